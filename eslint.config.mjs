@@ -1,0 +1,56 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import tseslint from 'typescript-eslint';
+
+/** From the bottom up. A folder of `lib/` may import only from those before it. */
+const LAYERS = [
+  'context',
+  'timing',
+  'options',
+  'adapter',
+  'connection',
+  'transaction',
+  'statement',
+  'manager',
+  'operators',
+  'pg',
+];
+
+export default defineConfig(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ['**/*.ts'], extends: [tseslint.configs.recommended] },
+  {
+    files: ['lib/**/*.ts'],
+    extends: [tseslint.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+    },
+  },
+  LAYERS.map((layer, index) => {
+    const above = LAYERS.slice(index + 1).map((name) => `../${name}/*`);
+    const group = layer === 'pg' ? ['../index'] : ['../index', 'pg', ...above];
+    return {
+      files: [`lib/${layer}/**/*.ts`],
+      rules: {
+        'no-restricted-imports': ['error', { patterns: [{ group, message: 'Imports point down.' }] }],
+      },
+    };
+  }),
+  {
+    files: ['spec/**/*.ts'],
+    languageOptions: { globals: globals.mocha },
+    rules: {
+      'no-restricted-properties': [
+        'error',
+        { object: 'it', property: 'only' },
+        { object: 'describe', property: 'only' },
+      ],
+    },
+  },
+);

@@ -1,0 +1,148 @@
+import type { AdapterConnection, ConnectionHost, TransactionAdapter } from '../adapter/adapter';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
+import { Context, runIn } from '../context/context';
+import { CannotCreateTransactionError, PoolDeadlockError } from '../errors';
+import { cleanUp, finishesWithin } from '../timing/deadline';
+import { type Borrower, type Claim, PoolLedger } from './pool-ledger';
+import type { Supervisor } from './supervisor';
+
+/** The session that a lease works for. */
+export interface Lessee extends Borrower, Pick<ConnectionHost, 'borrow'> {
+  readonly name: string | undefined;
+  readonly supervisor: Supervisor;
+  lose(error: unknown): void;
+}
+
+/** One connection, from the request to the pool until its one release. */
+export class Lease<Connection extends AdapterConnection = AdapterConnection>
+  implements Claim, ConnectionHost
+{
+  readonly borrower: Lessee;
+  /** Rejects as soon as the wait is given up, whatever the pool does. */
+  readonly granted: Promise<Connection>;
+  readonly #adapter: TransactionAdapter<Connection>;
+  readonly #ledger: PoolLedger | undefined;
+  readonly #enclosing: readonly Borrower[];
+  readonly #timer: NodeJS.Timeout;
+  #state: 'waiting' | 'held' | 'over' = 'waiting';
+  #isLost = false;
+  #grant!: (connection: Connection) => void;
+  #refuse!: (error: unknown) => void;
+  #request: Promise<void> | undefined;
+  #connection: Connection | undefined;
+  #abandoned: AbortController | undefined;
+  #released: Promise<void> | undefined;
+
+  constructor(adapter: TransactionAdapter<Connection>, borrower: Lessee) {
+    this.#adapter = adapter;
+    this.borrower = borrower;
+    this.#enclosing = borrower.enclosing;
+    this.granted = new Promise((resolve, reject) => {
+      this.#grant = resolve;
+      this.#refuse = reject;
+    });
+    this.#timer = setTimeout(() => this.#timeOut(), acquireTimeoutOf(adapter));
+    this.#ledger = adapter.capacity && PoolLedger.of(adapter.capacity);
+    this.#ledger?.wait(this, this.#enclosing);
+    // A socket keeps the context it was opened in for life, and must not keep this transaction's.
+    if (this.#state === 'waiting') this.#request = runIn(Context.EMPTY, () => this.#connect());
+  }
+
+  get signal(): AbortSignal {
+    this.#abandoned ??= new AbortController();
+    if (this.#state === 'over' && !this.#connection) this.#abandoned.abort();
+    return this.#abandoned.signal;
+  }
+
+  borrow<Member extends AdapterConnection>(member: TransactionAdapter<Member>): Promise<Member> {
+    return this.borrower.borrow(member);
+  }
+
+  lost(error: unknown): void {
+    this.#isLost = true;
+    if (this.#state === 'over') return;
+    if (this.#state === 'waiting') this.#giveUp(error);
+    else void this.release(true);
+    this.borrower.lose(error);
+  }
+
+  deadlocked(poolSize: number): void {
+    this.#giveUp(
+      new PoolDeadlockError(
+        `Every connection of the ${this.#adapter.name} pool (${poolSize}) is held by a transaction that is ` +
+          'waiting for another one. Enlarge the pool, give REQUIRES_NEW and NOT_SUPPORTED work a pool of ' +
+          'its own, or move that work to an afterCommit hook.',
+        { transactionName: this.borrower.name },
+      ),
+    );
+  }
+
+  /** Stops waiting, if the connection has not come yet. */
+  withdraw(): void {
+    if (this.#state === 'waiting') this.#giveUp(new Error('The connection is no longer needed.'));
+  }
+
+  /** Gives the connection back, or stops waiting for it. Returns a promise if the adapter takes time. */
+  release(destroy: boolean): Promise<void> | undefined {
+    this.withdraw();
+    if (this.#state === 'held' && this.#connection) {
+      this.#state = 'over';
+      this.#ledger?.release(this);
+      this.#released = this.#giveBack(this.#connection, destroy);
+    }
+    return this.#released;
+  }
+
+  async #connect(): Promise<void> {
+    try {
+      const connection = await this.#adapter.connect(this);
+      if (this.#state !== 'waiting') return await this.#giveBack(connection, this.#isLost);
+      this.#stopWaiting('held');
+      this.#connection = connection;
+      this.#grant(connection);
+      this.#ledger?.hold(this);
+    } catch (error) {
+      this.#giveUp(error);
+    }
+  }
+
+  #timeOut(): void {
+    this.#giveUp(
+      new CannotCreateTransactionError(
+        `No ${this.#adapter.name} connection came within ${acquireTimeoutOf(this.#adapter)} ms. Check that ` +
+          'the server can be reached and what holds the pool, or raise the pool size or acquireTimeout.',
+        { transactionName: this.borrower.name },
+      ),
+    );
+  }
+
+  #giveUp(error: unknown): void {
+    if (this.#state !== 'waiting') return;
+    this.#stopWaiting('over');
+    this.#refuse(error);
+    this.#abandoned?.abort();
+    if (!this.#request) return;
+    // The pool may be opening a connection for this request. It counts as out until it has come and gone.
+    const { supervisor } = this.borrower;
+    supervisor.hold();
+    void finishesWithin(acquireTimeoutOf(this.#adapter), this.#request).then(() => supervisor.letGo());
+  }
+
+  #stopWaiting(next: 'held' | 'over'): void {
+    this.#state = next;
+    clearTimeout(this.#timer);
+    this.#ledger?.stopWaiting(this, this.#enclosing);
+  }
+
+  #giveBack(connection: Connection, destroy: boolean): Promise<void> | undefined {
+    const report = (error: unknown): void =>
+      this.borrower.supervisor.report(error, 'releasing the connection', this.borrower.name);
+    try {
+      const releasing = runIn(Context.EMPTY, () => connection.release(destroy));
+      if (releasing) return cleanUp('The release', releasing).catch(report);
+    } catch (error) {
+      report(error);
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,65 @@
+/** A party that holds connections or waits for them. */
+export interface Borrower {
+  /** The borrowers in whose scope it works. They are taken to be waiting for it. */
+  readonly enclosing: readonly Borrower[];
+  /** It is on its way to give its connections back, whatever it encloses. */
+  readonly isLeaving: boolean;
+}
+
+/** One borrower's claim on one connection. */
+export interface Claim {
+  readonly borrower: Borrower;
+  /** Refuses the claim. It must call `stopWaiting`. */
+  deadlocked(poolSize: number): void;
+}
+
+const ledgers = new WeakMap<object, PoolLedger>();
+
+/** Knows who holds a pool's connections and who waits inside whom, which is enough to see a deadlock. */
+export class PoolLedger {
+  readonly #holding = new Set<Claim>();
+  readonly #waitingInside = new Map<Borrower, Set<Claim>>();
+  #size = Infinity;
+
+  static of({ pool, size }: { readonly pool: object; readonly size: number }): PoolLedger {
+    let ledger = ledgers.get(pool);
+    if (!ledger) ledgers.set(pool, (ledger = new PoolLedger()));
+    ledger.#size = size;
+    return ledger;
+  }
+
+  /** Call `stopWaiting` with the same `enclosing` when the wait ends, however it does. */
+  wait(claim: Claim, enclosing: readonly Borrower[]): void {
+    for (const borrower of enclosing) {
+      this.#waitingInside.set(borrower, (this.#waitingInside.get(borrower) ?? new Set()).add(claim));
+    }
+    if (enclosing.length > 0 && this.#isDeadlocked()) claim.deadlocked(this.#size);
+  }
+
+  stopWaiting(claim: Claim, enclosing: readonly Borrower[]): void {
+    for (const borrower of enclosing) {
+      const claims = this.#waitingInside.get(borrower);
+      if (claims?.delete(claim) && claims.size === 0) this.#waitingInside.delete(borrower);
+    }
+  }
+
+  hold(claim: Claim): void {
+    this.#holding.add(claim);
+    // A lazy transaction can take the last connection when work inside it is waiting already.
+    for (const inner of this.#waitingInside.get(claim.borrower) ?? []) {
+      if (this.#isDeadlocked()) inner.deadlocked(this.#size);
+    }
+  }
+
+  release(claim: Claim): void {
+    this.#holding.delete(claim);
+  }
+
+  #isDeadlocked(): boolean {
+    if (this.#holding.size < this.#size) return false;
+    for (const { borrower } of this.#holding) {
+      if (borrower.isLeaving || !this.#waitingInside.has(borrower)) return false;
+    }
+    return true;
+  }
+}

@@ -1,0 +1,144 @@
+import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import type { Failure } from '../errors';
+import { cleanUp, finishesWithin } from '../timing/deadline';
+import { Wakeup } from '../timing/wakeup';
+import { Lease, type Lessee } from './lease';
+import type { Borrower } from './pool-ledger';
+import type { Supervisor } from './supervisor';
+
+/** Most statements end sooner than a cancel request could reach them, so they get this long first. */
+const FIRST_CANCEL_DELAY = 5;
+const LONGEST_CANCEL_DELAY = 400;
+
+export interface SessionSetup {
+  readonly adapter: TransactionAdapter;
+  readonly name: string | undefined;
+  readonly supervisor: Supervisor;
+  readonly enclosing: readonly Borrower[];
+}
+
+/** The connection of one transaction or autocommit statement, and what is in flight on it. */
+export class Session implements Lessee {
+  readonly adapter: TransactionAdapter;
+  readonly name: string | undefined;
+  readonly supervisor: Supervisor;
+  enclosing: readonly Borrower[];
+  connection: AdapterConnection | undefined;
+  /** Why the connection cannot be trusted. Once set, nothing is sent and it is destroyed. */
+  fault: Failure | undefined;
+  /** Told when the connection fails under work that still needs it. */
+  onLost: ((error: unknown) => void) | undefined;
+  readonly #leases: Pick<Lease, 'withdraw' | 'release'>[] = [];
+  readonly #changed = new Wakeup();
+  #state: 'open' | 'leaving' | 'closed' = 'open';
+  #running = 0;
+  #cancelling: Promise<void> | undefined;
+
+  constructor({ adapter, name, supervisor, enclosing }: SessionSetup) {
+    this.adapter = adapter;
+    this.name = name;
+    this.supervisor = supervisor;
+    this.enclosing = enclosing;
+  }
+
+  get isLeaving(): boolean {
+    return this.#state !== 'open';
+  }
+
+  /** An operation or a cancel request is in flight. Nothing may be sent until this is false. */
+  get isBusy(): boolean {
+    return !this.fault && (this.#running > 0 || this.#cancelling !== undefined);
+  }
+
+  /** Resolves when `isBusy` may have changed. */
+  changed(): Promise<void> {
+    return this.#changed.wait();
+  }
+
+  async connect(): Promise<AdapterConnection> {
+    return (this.connection = await this.borrow(this.adapter));
+  }
+
+  borrow<Connection extends AdapterConnection>(adapter: TransactionAdapter<Connection>): Promise<Connection> {
+    if (this.#state === 'closed') return Promise.reject(new Error('The transaction has ended.'));
+    const lease = new Lease(adapter, this);
+    this.#leases.push(lease);
+    return lease.granted;
+  }
+
+  async send<T>(operation: () => PromiseLike<T> | T): Promise<T> {
+    this.#running++;
+    try {
+      return await operation();
+    } finally {
+      this.#running--;
+      this.#changed.notify();
+    }
+  }
+
+  /** Sends what the transaction cannot do without. A failure loses the connection before anything follows. */
+  sendVital<T>(operation: () => PromiseLike<T> | T): Promise<T | undefined> {
+    return this.send(async () => {
+      try {
+        return await operation();
+      } catch (error) {
+        this.lose(error);
+        return undefined;
+      }
+    });
+  }
+
+  /** Stops the running operation on the server, or else gives up the connection. Never rejects. */
+  interrupt(): Promise<void> | undefined {
+    if (!this.isBusy) return undefined;
+    return (this.#cancelling ??= cleanUp('Cancelling the statement', this.#cancelUntilStopped())
+      .catch((error: unknown) => this.discard(error, 'cancelling a statement'))
+      .finally(() => {
+        this.#cancelling = undefined;
+        this.#changed.notify();
+      }));
+  }
+
+  /** The connection failed by itself. */
+  lose(error: unknown): void {
+    if (this.fault || this.#state === 'closed') return;
+    this.fault = { error };
+    this.#changed.notify();
+    if (this.#state === 'open') this.onLost?.(error);
+  }
+
+  /** A clean-up failed. The connection goes, and the error is reported beside the one that came first. */
+  discard(error: unknown, during: string): void {
+    if (this.#state === 'closed') return;
+    this.fault ??= { error };
+    this.supervisor.report(error, during, this.name);
+    void this.close();
+    this.#changed.notify();
+  }
+
+  /** From here on the session only winds down. */
+  leave(): void {
+    if (this.#state !== 'open') return;
+    this.#state = 'leaving';
+    this.enclosing = [];
+    for (const lease of this.#leases) lease.withdraw();
+  }
+
+  /** Releases every connection, once. Returns a promise if that takes time. */
+  close(): Promise<unknown> | undefined {
+    this.leave();
+    const destroy = this.fault !== undefined || this.isBusy;
+    this.#state = 'closed';
+    const releasing = this.#leases.flatMap((lease) => lease.release(destroy) ?? []);
+    return releasing.length > 0 ? Promise.all(releasing) : undefined;
+  }
+
+  /** A request that overtakes its statement is ignored by the server, hence the repetition. */
+  async #cancelUntilStopped(): Promise<void> {
+    const isRunning = (): boolean => this.#running > 0 && !this.fault;
+    for (let delay = FIRST_CANCEL_DELAY; isRunning(); delay = Math.min(delay * 4, LONGEST_CANCEL_DELAY)) {
+      await finishesWithin(delay, this.changed());
+      if (isRunning()) await this.connection?.cancel?.();
+    }
+  }
+}

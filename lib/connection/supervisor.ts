@@ -1,0 +1,62 @@
+import { Context, runIn } from '../context/context';
+import { describeTransaction, TransactionError } from '../errors';
+import { Wakeup } from '../timing/wakeup';
+
+/** Where an error that has no subscriber to go to came from. */
+export interface ErrorOrigin {
+  /** For people: `'an afterCommit hook'`, `'ROLLBACK'` and the like. */
+  readonly during: string;
+  readonly transactionName: string | undefined;
+}
+
+/** Receives the errors that cannot change a transaction's outcome. It runs outside any transaction. */
+export type ErrorHandler = (error: unknown, origin: ErrorOrigin) => unknown;
+
+/** Looks after what no subscriber does: work that is still winding down, and stray errors. */
+export class Supervisor {
+  readonly #onError: ErrorHandler;
+  readonly #drained = new Wakeup();
+  #held = 0;
+
+  constructor(onError: ErrorHandler = warn) {
+    this.#onError = onError;
+  }
+
+  /** Keeps `drain()` waiting until the matching `letGo()`. */
+  hold(): void {
+    this.#held++;
+  }
+
+  letGo(): void {
+    if (--this.#held === 0) this.#drained.notify();
+  }
+
+  async drain(): Promise<void> {
+    while (this.#held > 0) await this.#drained.wait();
+  }
+
+  report(error: unknown, during: string, transactionName: string | undefined): void {
+    void runIn(Context.EMPTY, async () => {
+      try {
+        await this.#onError(error, { during, transactionName });
+      } catch (thrown) {
+        warn(error, { during, transactionName });
+        warn(thrown, { during: 'onError', transactionName });
+      }
+    });
+  }
+}
+
+function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
+  const message = `${describeTransaction(transactionName)} had an error in ${during}: ${summarise(error)}`;
+  process.emitWarning(Object.assign(new Error(message, { cause: error }), { name: 'TransactionWarning' }));
+}
+
+/** A driver's error, known by its code, is not quoted: its message can hold parameter values. */
+function summarise(error: unknown): string {
+  if (!(error instanceof Error)) return `a thrown ${typeof error}`;
+  const { code } = error as { code?: string | number };
+  return code === undefined || error instanceof TransactionError
+    ? `${error.name}: ${JSON.stringify(error.message)}`
+    : `${error.name} with code ${JSON.stringify(code)}`;
+}

@@ -1,0 +1,32 @@
+import { isObservable, type Subscription } from 'rxjs';
+import { type Context, runIn } from './context';
+import { subscribeIn } from './subscribers';
+
+/**
+ * Calls a user's function in `context` and waits for its value, Promise or Observable.
+ *
+ * An Observable's values go to `onValue`, and it is unsubscribed with `owner`. That resolves the wait,
+ * which then has no result. A value or a Promise gives the one result.
+ */
+export async function settle<T>(
+  context: Context,
+  action: () => unknown,
+  owner: Subscription,
+  onValue?: (value: T) => void,
+): Promise<T[]> {
+  // An async function that returns an Observable means it to run.
+  const result: unknown = await runIn(context, action);
+  if (!isObservable(result)) return [result as T];
+
+  let stop = (): void => undefined;
+  await new Promise<void>((resolve, reject) => {
+    stop = resolve;
+    owner.add(stop);
+    subscribeIn(context, result, owner, {
+      next: (value) => onValue?.(value as T),
+      error: reject,
+      complete: resolve,
+    });
+  }).finally(() => owner.remove(stop));
+  return [];
+}

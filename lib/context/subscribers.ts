@@ -1,0 +1,172 @@
+/**
+ * Makes a context follow the subscriber rather than the emitter. This is the only module that knows
+ * RxJS 7's internals:
+ *
+ * - An operator's subscriber keeps its downstream subscriber in `destination`, and registers with it
+ *   through `add()` before it subscribes. Scheduler actions and returned subscriptions arrive likewise.
+ * - A subscription lists what was added to it in `_finalizers` (`_teardowns` in early 7.x).
+ * - A scheduler action calls its own `work` property.
+ *
+ * So one subscriber can adopt all that is upstream of it. Adoption shadows methods on the instance and
+ * recognises objects by shape, so it touches no prototype and works across copies of RxJS.
+ */
+import { type Observable, type Observer, Subscriber, type Subscription } from 'rxjs';
+import { type Context, currentContext, runIn } from './context';
+
+const TIE = Symbol('rxjs-transactional');
+
+type Method = (this: Link, argument?: unknown) => void;
+
+/** A subscription, subscriber or scheduler action. */
+interface Link {
+  readonly closed: boolean;
+  readonly destination?: unknown;
+  readonly _finalizers?: readonly unknown[] | null;
+  readonly _teardowns?: readonly unknown[] | null;
+  readonly scheduler?: unknown;
+  add: Method;
+  unsubscribe: Method;
+  next?: Method;
+  error?: Method;
+  complete?: Method;
+  work?: Method;
+  [TIE]?: Tie;
+}
+
+/** A link's context and the methods that were shadowed. */
+interface Tie extends Pick<Link, 'add' | 'unsubscribe' | 'next' | 'error' | 'complete' | 'work'> {
+  /** Absent on a link that only passes a handover on, and otherwise follows its caller. */
+  context: Context | undefined;
+}
+
+type TiedLink = Link & { [TIE]: Tie };
+
+/** A context that travels downstream with a value, along the subscribers in `route` and no others. */
+interface Handover {
+  readonly from: Context;
+  readonly route: WeakSet<Link>;
+  isOver: boolean;
+}
+
+const handovers = new WeakMap<Context, Handover>();
+
+/** The context in which work for `subscriber` belongs. */
+export function contextOf(subscriber: Subscription): Context {
+  return inheritedFrom(subscriber as unknown as Link) ?? currentContext();
+}
+
+/**
+ * Subscribes to `source` so that everything upstream, now or later, runs in `context`.
+ * `parent` owns the subscription from before it starts, so it can stop a synchronous source.
+ */
+export function subscribeIn<T>(
+  context: Context,
+  source: Observable<T>,
+  parent: Subscription,
+  observer: Observer<T>,
+): void {
+  // eslint-disable-next-line @typescript-eslint/no-deprecated -- the one way to hold a subscriber before it is subscribed
+  const subscriber = new Subscriber<T>(observer);
+  tie(subscriber as unknown as Link).context = context;
+  parent.add(subscriber);
+  if (!subscriber.closed) runIn(context, () => source.subscribe(subscriber));
+}
+
+/** An observer that notifies `subscriber` in the context that it has at this moment. */
+export function observerFor<T>(subscriber: Subscriber<T>): Observer<T> {
+  const context = contextOf(subscriber);
+  return {
+    next: (value) => runIn(context, () => subscriber.next(value)),
+    error: (error) => runIn(context, () => subscriber.error(error)),
+    complete: () => runIn(context, () => subscriber.complete()),
+  };
+}
+
+/**
+ * Lets notifications made in `context` keep it on their way down from `subscriber`, so that what they
+ * subscribe to is adopted into it. After the returned function is called they arrive in `from` again.
+ */
+export function handOver(subscriber: Subscription, from: Context, context: Context): () => void {
+  const handover: Handover = { from, route: new WeakSet(), isOver: false };
+  for (let link: unknown = subscriber; isOpenLink(link); link = link.destination) {
+    tie(link);
+    handover.route.add(link);
+  }
+  handovers.set(context, handover);
+  return () => {
+    handover.isOver = true;
+  };
+}
+
+function isOpenLink(value: unknown): value is Link {
+  if (typeof value !== 'object' || value === null) return false;
+  const link = value as Partial<Link>;
+  return link.closed === false && typeof link.add === 'function' && typeof link.unsubscribe === 'function';
+}
+
+function adopt(link: unknown, context: Context): void {
+  if (!isOpenLink(link) || link[TIE]?.context) return;
+  tie(link).context = context;
+  // What was subscribed with a plain observer is only seen afterwards, with its upstream already built.
+  const upstream = link._finalizers ?? link._teardowns;
+  if (upstream) for (const child of upstream) adopt(child, context);
+}
+
+function tie(link: Link): Tie {
+  if (link[TIE]) return link[TIE];
+  const { add, unsubscribe, next, error, complete, work } = link;
+  const created: Tie = { context: undefined, add, unsubscribe, next, error, complete, work };
+  link[TIE] = created;
+  link.add = addAndAdopt as Method;
+  link.unsubscribe = unsubscribeInContext;
+  if (next && error && complete) {
+    link.next = nextInContext;
+    link.error = errorInContext;
+    link.complete = completeInContext;
+  } else if (work && link.scheduler) {
+    link.work = workInContext;
+  }
+  return created;
+}
+
+function addAndAdopt(this: TiedLink, child: unknown): void {
+  if (typeof child === 'object' && child !== this) {
+    const context = inheritedFrom(this);
+    if (context) adopt(child, context);
+  }
+  this[TIE].add.call(this, child);
+}
+
+const nextInContext = inContext((shadowed) => shadowed.next);
+const errorInContext = inContext((shadowed) => shadowed.error);
+const completeInContext = inContext((shadowed) => shadowed.complete);
+const unsubscribeInContext = inContext((shadowed) => shadowed.unsubscribe);
+const workInContext = inContext((shadowed) => shadowed.work);
+
+function inContext(select: (shadowed: Tie) => Method | undefined): Method {
+  return function (argument) {
+    const shadowed = (this as TiedLink)[TIE];
+    const method = select(shadowed);
+    const current = currentContext();
+    if (current === shadowed.context) method?.call(this, argument);
+    else runIn(arrivalAt(this, current), () => method?.call(this, argument));
+  };
+}
+
+/**
+ * The context for something subscribed on behalf of `link`. A handover counts even when it is over:
+ * work that is late for a transaction must be refused, not moved out of it.
+ */
+function inheritedFrom(link: Link): Context | undefined {
+  const own = link[TIE];
+  if (!own) return undefined;
+  const current = currentContext();
+  return current !== own.context && handovers.get(current)?.route.has(link) ? current : own.context;
+}
+
+/** The context in which `link` receives a notification that was made in `current`. */
+function arrivalAt(link: Link, current: Context): Context {
+  const handover = handovers.get(current);
+  if (!handover?.route.has(link)) return link[TIE]?.context ?? current;
+  return handover.isOver ? arrivalAt(link, handover.from) : current;
+}

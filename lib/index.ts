@@ -1,0 +1,38 @@
+export type {
+  AdapterConnection,
+  AdapterOptions,
+  CommitReply,
+  ConnectionHost,
+  TransactionAdapter,
+  TransactionDefinition,
+  TransactionTrouble,
+} from './adapter/adapter';
+export type { ErrorOrigin } from './connection/supervisor';
+export {
+  BufferLimitError,
+  CannotCreateTransactionError,
+  CommitOutcomeUnknownError,
+  IllegalTransactionStateError,
+  ImplicitCommitError,
+  PoolDeadlockError,
+  TransactionClosedError,
+  TransactionError,
+  TransactionTimeoutError,
+  UnexpectedRollbackError,
+  UnsupportedTransactionOptionError,
+} from './errors';
+export { currentTransaction } from './manager/current-transaction';
+export { type ManagerOptions, ReactiveTransactionManager } from './manager/reactive-transaction-manager';
+export { keepContext } from './operators/keep-context';
+export { transactional } from './operators/transactional';
+export { within } from './operators/within';
+export type {
+  Isolation,
+  ManualTransactionOptions,
+  Propagation,
+  RetryOptions,
+  TransactionOptions,
+} from './options/options';
+export { statement } from './statement/statement';
+export type { Transaction } from './transaction/transaction';
+export type { Outcome } from './transaction/unit';

@@ -1,0 +1,111 @@
+import { Observable, type Subscriber } from 'rxjs';
+import { runIn } from '../context/context';
+import { contextOf, handOver, observerFor } from '../context/subscribers';
+import { type Failure, IllegalTransactionStateError } from '../errors';
+import type { Scope } from '../transaction/scope';
+import type { Transaction } from '../transaction/transaction';
+import { TransactionHandle } from '../transaction/transaction-handle';
+import type { Ending } from '../transaction/unit';
+import { beginEagerly } from './begin-eagerly';
+import { openScope, type ScopeRequest } from './propagation';
+
+interface Ownership {
+  /** Lets the chain that received the transaction leave its context. */
+  readonly endHandover: () => void;
+  hasAskedToEnd: boolean;
+}
+
+/** The transactions of one manager that their callers end by hand. */
+export class ManualTransactions {
+  readonly #owned = new WeakMap<Scope, Ownership>();
+
+  begin(request: ScopeRequest): Observable<Transaction> {
+    return new Observable((subscriber) => {
+      if (subscriber.closed) return;
+      const outer = contextOf(subscriber);
+      const observer = observerFor(subscriber);
+      const scope = openScope(request, outer);
+
+      const emit = (): void => {
+        const { context } = scope;
+        this.#owned.set(scope, { endHandover: handOver(subscriber, outer, context), hasAskedToEnd: false });
+        runIn(context, () => subscriber.next(TransactionHandle.of(scope)));
+        observer.complete();
+      };
+      if (request.options.begin === 'lazy') {
+        emit();
+        return;
+      }
+      subscriber.add(() => {
+        if (!this.#owned.has(scope)) scope.cancel();
+      });
+      void scope.ended.then(({ failure }) => {
+        if (!this.#owned.has(scope)) observer.error(failure?.error);
+      });
+      beginEagerly(scope, emit);
+    });
+  }
+
+  commit(transaction: Transaction): Observable<void> {
+    return new Observable((subscriber) => {
+      const [scope, ownership] = this.#find(transaction, 'commit()');
+      if (ownership.hasAskedToEnd) throw illegal(scope, 'commit() was called after commit() or rollback().');
+      subscriber.add(() => scope.cancel());
+      ownership.hasAskedToEnd = true;
+      scope.commit();
+      void answer(scope, ownership, subscriber, ({ failure }) => failure);
+    });
+  }
+
+  /** Succeeds whenever the work is undone, so that it is safe in an error handler after a failed commit. */
+  rollback(transaction: Transaction): Observable<void> {
+    return new Observable((subscriber) => {
+      const [scope, ownership] = this.#find(transaction, 'rollback()');
+      ownership.hasAskedToEnd = true;
+      // A commit() that this overtakes must hear of a failure.
+      scope.rollback({ error: new DOMException('The scope was ended by rollback().', 'AbortError') });
+      void answer(scope, ownership, subscriber, ({ outcome, failure }) => {
+        if (outcome === 'committed')
+          return { error: illegal(scope, 'rollback() was called after commit().') };
+        return outcome === 'unknown' ? failure : undefined;
+      });
+    });
+  }
+
+  #find(transaction: Transaction, caller: string): [Scope, Ownership] {
+    const scope = TransactionHandle.scopeOf(transaction, caller);
+    const ownership = this.#owned.get(scope);
+    if (ownership) return [scope, ownership];
+    throw new IllegalTransactionStateError(
+      `${caller} takes a transaction from this manager's getTransaction(). One from transactional(), ` +
+        'execute() or run() ends with its source: throw, or call setRollbackOnly(), to roll it back.',
+      { transactionName: scope.name },
+    );
+  }
+}
+
+async function answer(
+  scope: Scope,
+  ownership: Ownership,
+  subscriber: Subscriber<void>,
+  failureOf: (ending: Ending) => Failure | undefined,
+): Promise<void> {
+  const observer = observerFor(subscriber);
+  const ending = await scope.ended;
+  ownership.endHandover();
+  const failure = failureOf(ending);
+  if (!failure) {
+    observer.next();
+    observer.complete();
+  } else if (!subscriber.closed) {
+    observer.error(failure.error);
+  } else if (ending.outcome === 'unknown') {
+    scope.supervisor.report(failure.error, 'an ending with no subscriber', scope.name);
+  }
+}
+
+function illegal(scope: Scope, what: string): Error {
+  return new IllegalTransactionStateError(`${what} End each transaction once.`, {
+    transactionName: scope.name,
+  });
+}

@@ -1,0 +1,109 @@
+import type { TransactionAdapter } from '../adapter/adapter';
+import { Session } from '../connection/session';
+import type { Supervisor } from '../connection/supervisor';
+import type { Context } from '../context/context';
+import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
+import { ISOLATIONS, type Propagation, type ResolvedOptions } from '../options/options';
+import { bindingFor, countOpenScopes, enclosingSessions } from '../transaction/bindings';
+import { PhysicalTransaction } from '../transaction/physical-transaction';
+import { Savepoint } from '../transaction/savepoint';
+import { type Role, Scope } from '../transaction/scope';
+
+/** A scope's role with and without a transaction around it. */
+const ROLES: Record<Propagation, Record<'inside' | 'outside', Role | 'refused'>> = {
+  REQUIRED: { inside: 'joined', outside: 'owner' },
+  REQUIRES_NEW: { inside: 'owner', outside: 'owner' },
+  NESTED: { inside: 'nested', outside: 'owner' },
+  SUPPORTS: { inside: 'joined', outside: 'none' },
+  NOT_SUPPORTED: { inside: 'none', outside: 'none' },
+  MANDATORY: { inside: 'joined', outside: 'refused' },
+  NEVER: { inside: 'refused', outside: 'none' },
+};
+
+const MAX_DEPTH = 256;
+
+/** What a manager opens scopes with. */
+export interface ScopeRequest {
+  readonly adapter: TransactionAdapter;
+  readonly supervisor: Supervisor;
+  readonly options: ResolvedOptions;
+}
+
+/** Opens the scope that the propagation asks for in `outer`. Throws if it is refused. */
+export function openScope(
+  { adapter, supervisor, options }: ScopeRequest,
+  outer: Context,
+  attempt = 1,
+): Scope {
+  const { propagation, isolation, readOnly, name, signal } = options;
+  if (signal?.aborted) throw signal.reason;
+  if (countOpenScopes(outer) >= MAX_DEPTH) {
+    throw illegal(
+      options,
+      `More than ${MAX_DEPTH} scopes would be open inside one another. Look for a recursion.`,
+    );
+  }
+
+  const binding = bindingFor(outer, adapter);
+  const around = binding?.scope?.unit && binding.scope;
+  const roles = ROLES[propagation];
+  // Only the modes that ignore the transaction around them can run where it has ended.
+  const parent = roles.inside === roles.outside ? undefined : around?.requireLive();
+  const role = parent ? roles.inside : roles.outside;
+  if (role === 'refused') {
+    throw illegal(
+      options,
+      parent
+        ? "A scope with propagation 'NEVER' was opened inside a transaction. Move it out, or use 'NOT_SUPPORTED'."
+        : "A scope with propagation 'MANDATORY' was opened with no transaction. Call it under transactional().",
+    );
+  }
+
+  if (parent?.unit && binding?.lane) {
+    checkJoin(parent.unit.transaction, role, options);
+    const unit = role === 'nested' ? new Savepoint(parent.unit, binding.lane) : parent.unit;
+    const lane = role === 'nested' ? unit.lane : binding.lane;
+    return new Scope({ role, adapter, options, supervisor, outer, parent, unit, lane });
+  }
+  if (role === 'none') return new Scope({ role, adapter, options, supervisor, outer });
+
+  checkIsolation(adapter, options);
+  const session = new Session({ adapter, name, supervisor, enclosing: enclosingSessions(outer) });
+  const unit = new PhysicalTransaction(session, { isolation, readOnly, name }, attempt);
+  const scope = new Scope({ role, adapter, options, supervisor, outer, unit, lane: unit.lane });
+  session.onLost = (error) => scope.abort(error);
+  return scope;
+}
+
+function checkIsolation(adapter: TransactionAdapter, { isolation, name }: ResolvedOptions): void {
+  if (!isolation || adapter.isolationLevels.includes(isolation)) return;
+  throw new UnsupportedTransactionOptionError(
+    `${adapter.name} has no isolation level '${isolation}'. Leave the option out` +
+      adapter.isolationLevels.map((level) => `, or use '${level}'`).join('') +
+      '.',
+    { transactionName: name },
+  );
+}
+
+function checkJoin({ session, definition }: PhysicalTransaction, role: Role, options: ResolvedOptions): void {
+  const { adapter } = session;
+  if (role === 'nested' && !adapter.supportsSavepoints) {
+    throw new UnsupportedTransactionOptionError(
+      `${adapter.name} has no savepoints, which 'NESTED' needs inside a transaction. Use 'REQUIRED' or 'REQUIRES_NEW'.`,
+      { transactionName: options.name },
+    );
+  }
+  if (!options.isolation) return;
+  checkIsolation(adapter, options);
+  const actual = definition.isolation ?? adapter.defaultIsolation;
+  if (actual && ISOLATIONS.indexOf(actual) >= ISOLATIONS.indexOf(options.isolation)) return;
+  throw illegal(
+    options,
+    `A scope asked for isolation '${options.isolation}', but would join a transaction that has ` +
+      `${actual ? `'${actual}'` : 'no known level'}. Set the level on the outer scope, or use 'REQUIRES_NEW'.`,
+  );
+}
+
+function illegal({ name }: ResolvedOptions, message: string): Error {
+  return new IllegalTransactionStateError(message, { transactionName: name });
+}

@@ -1,0 +1,153 @@
+import { Observable, type Observer, type Subscriber, Subscription } from 'rxjs';
+import { type Context, runIn } from '../context/context';
+import { contextOf, observerFor, subscribeIn } from '../context/subscribers';
+import { BufferLimitError, causesOf, type Failure } from '../errors';
+import { retryDelay } from '../options/retry-policy';
+import { rollsBack } from '../options/rollback-rules';
+import { pause } from '../timing/pause';
+import type { Scope } from '../transaction/scope';
+import type { Ending } from '../transaction/unit';
+import { beginEagerly } from './begin-eagerly';
+import { openScope, type ScopeRequest } from './propagation';
+
+/** Runs `sourceFor(scope)` in a scope of its own for each subscriber. Every style but the manual one ends here. */
+export function runScope<T>(
+  request: ScopeRequest,
+  sourceFor: (scope: Scope) => Observable<T>,
+): Observable<T> {
+  return new Observable((subscriber) => {
+    if (!subscriber.closed) void new ScopeRun(request, sourceFor, subscriber).run();
+  });
+}
+
+/** One subscription: its attempts, the values held back, and what the subscriber is told. */
+class ScopeRun<T> {
+  readonly #request: ScopeRequest;
+  readonly #sourceFor: (scope: Scope) => Observable<T>;
+  readonly #subscriber: Subscriber<T>;
+  readonly #observer: Observer<T>;
+  readonly #outer: Context;
+  #scope: Scope | undefined;
+  #held: T[] = [];
+  /** A `noRollbackFor` error, which is delivered after the commit. */
+  #exempt: Failure | undefined;
+
+  constructor(request: ScopeRequest, sourceFor: (scope: Scope) => Observable<T>, subscriber: Subscriber<T>) {
+    this.#request = request;
+    this.#sourceFor = sourceFor;
+    this.#subscriber = subscriber;
+    this.#observer = observerFor(subscriber);
+    this.#outer = contextOf(subscriber);
+    subscriber.add(() => this.#scope?.cancel());
+  }
+
+  async run(): Promise<void> {
+    const { supervisor, options } = this.#request;
+    for (let attempt = 1; !this.#subscriber.closed; attempt++) {
+      let scope: Scope;
+      try {
+        scope = this.#scope = openScope(this.#request, this.#outer, attempt);
+      } catch (error) {
+        this.#observer.error(error);
+        return;
+      }
+      this.#subscribeToSource(scope);
+      const ending = await scope.ended;
+      this.#scope = undefined;
+
+      const delay = this.#retryDelay(scope, ending, attempt);
+      if (delay === undefined) {
+        this.#deliver(scope, ending);
+        return;
+      }
+      this.#held = [];
+      this.#exempt = undefined;
+      supervisor.hold();
+      await pause(delay, this.#subscriber, options.signal);
+      // The next attempt opens before a drain() that this wakes can look again.
+      supervisor.letGo();
+    }
+  }
+
+  #subscribeToSource(scope: Scope): void {
+    if (this.#request.options.begin === 'eager') beginEagerly(scope);
+    const source = new Subscription();
+    scope.teardown.add(source);
+
+    // Operators such as take() complete before they unsubscribe. What they leave behind must be gone first.
+    const commit = (): void => {
+      try {
+        source.unsubscribe();
+        scope.commit();
+      } catch (error) {
+        scope.rollback(this.#exempt ?? { error });
+      }
+    };
+    subscribeIn(scope.context, this.#sourceFor(scope), source, {
+      next: (value) => this.#accept(scope, value),
+      complete: commit,
+      error: (error: unknown) => {
+        if (this.#ask(scope, 'a rollback rule', () => rollsBack(error, this.#request.options)) ?? true) {
+          scope.rollback({ error });
+        } else {
+          this.#exempt = { error };
+          commit();
+        }
+      },
+    });
+  }
+
+  #accept(scope: Scope, value: T): void {
+    const { emit, maxBuffered } = this.#request.options;
+    if (emit === 'immediately') {
+      this.#observer.next(value);
+    } else if (this.#held.push(value) > maxBuffered) {
+      const error = new BufferLimitError(
+        `The source emitted more than ${maxBuffered} values before the commit, so the work was rolled back. ` +
+          "Drop or reduce them before transactional(), raise maxBuffered, or set emit: 'immediately'.",
+        { transactionName: scope.name },
+      );
+      scope.rollback({ error });
+    }
+  }
+
+  #retryDelay(scope: Scope, { outcome, failure }: Ending, attempt: number): number | undefined {
+    const { adapter, options } = this.#request;
+    if (!failure || outcome !== 'rolled-back' || scope.role !== 'owner') return undefined;
+    if (this.#subscriber.closed || options.signal?.aborted) return undefined;
+    const isTransient = (error: unknown): boolean => adapter.isTransient?.(error) ?? false;
+    return this.#ask(scope, 'the retry option', () =>
+      retryDelay(options.retry, failure.error, attempt, isTransient),
+    );
+  }
+
+  #deliver(scope: Scope, { outcome, failure }: Ending): void {
+    const { supervisor } = this.#request;
+    if (!failure) {
+      for (const value of this.#held) {
+        if (this.#subscriber.closed) break;
+        this.#observer.next(value);
+      }
+      if (this.#exempt) this.#observer.error(this.#exempt.error);
+      else this.#observer.complete();
+      return;
+    }
+    // Delivering the exempt error would say that the work is committed, but it must not vanish either.
+    if (this.#exempt && !causesOf(failure.error).includes(this.#exempt.error)) {
+      supervisor.report(this.#exempt.error, 'a source whose commit then failed', scope.name);
+    }
+    if (!this.#subscriber.closed) this.#observer.error(failure.error);
+    else if (outcome === 'unknown')
+      supervisor.report(failure.error, 'an ending with no subscriber', scope.name);
+  }
+
+  /** Asks one of the user's policies. If it throws, the error that it was asked about still comes first. */
+  #ask<Answer>(scope: Scope, policy: string, question: () => Answer): Answer | undefined {
+    try {
+      return runIn(this.#outer, question);
+    } catch (error) {
+      this.#request.supervisor.report(error, policy, scope.name);
+      return undefined;
+    }
+  }
+}

@@ -1,0 +1,35 @@
+import { causesOf, CommitOutcomeUnknownError, ImplicitCommitError } from '../errors';
+import { invalid, isDelay } from './checks';
+import type { RetryOptions } from './options';
+import { isYes } from './rollback-rules';
+
+const FIRST_BACKOFF = 10;
+const LONGEST_BACKOFF = 1_000;
+
+/**
+ * How many ms to wait before repeating a failed attempt, or `undefined` to give up.
+ * Throws what the user's `when` or `delay` throws.
+ */
+export function retryDelay(
+  { count, delay = FIRST_BACKOFF, when }: RetryOptions,
+  error: unknown,
+  attempt: number,
+  isTransient: (error: unknown) => boolean,
+): number | undefined {
+  if (attempt > count) return undefined;
+  const causes = causesOf(error);
+  if (causes.some(mayHaveCommitted)) return undefined;
+  if (!(when ? isYes(when(error, attempt), 'retry.when') : causes.some(isTransient))) return undefined;
+
+  if (typeof delay === 'function') {
+    const exact = delay(error, attempt);
+    if (!isDelay(exact)) throw invalid('result of retry.delay', exact, 'milliseconds');
+    return exact;
+  }
+  const backoff = Math.min(delay * 2 ** Math.min(attempt - 1, 30), Math.max(delay, LONGEST_BACKOFF));
+  return backoff * (0.5 + Math.random());
+}
+
+function mayHaveCommitted(error: unknown): boolean {
+  return error instanceof CommitOutcomeUnknownError || error instanceof ImplicitCommitError;
+}

@@ -1,0 +1,40 @@
+import { invalid } from './checks';
+import type { ErrorMatcher, ResolvedOptions } from './options';
+
+/** Whether `error` rolls the scope back. Throws what a predicate throws. */
+export function rollsBack(error: unknown, { rollbackFor, noRollbackFor }: ResolvedOptions): boolean {
+  const exemption = nearest(noRollbackFor, error);
+  return exemption === Infinity || nearest(rollbackFor, error) <= exemption;
+}
+
+/** Reads a predicate's answer. A Promise is truthy whatever it resolves to, so it is refused. */
+export function isYes(answer: unknown, label: string): boolean {
+  if (answer instanceof Promise) throw invalid(`result of ${label}`, answer, 'a boolean, not a Promise');
+  return Boolean(answer);
+}
+
+function nearest(matchers: readonly ErrorMatcher[], error: unknown): number {
+  return Math.min(...matchers.map((matcher) => distance(matcher, error)));
+}
+
+/** Steps from the error's own class up to `matcher`. A predicate that holds is as near as can be. */
+function distance(matcher: ErrorMatcher, error: unknown): number {
+  if (!isClass(matcher)) {
+    return isYes((matcher as (error: unknown) => unknown)(error), 'a rollback rule') ? 0 : Infinity;
+  }
+  let steps = 0;
+  for (let link = prototypeOf(error); link !== null; link = prototypeOf(link), steps++) {
+    if (link === matcher.prototype) return steps;
+  }
+  return Infinity;
+}
+
+function prototypeOf(value: unknown): unknown {
+  return typeof value === 'object' && value !== null ? Object.getPrototypeOf(value) : null;
+}
+
+/** A class has a read-only `prototype`. One compiled to ES5, as RxJS's are, is known by its ancestry. */
+function isClass(matcher: ErrorMatcher): boolean {
+  const prototype = Object.getOwnPropertyDescriptor(matcher, 'prototype');
+  return prototype !== undefined && (prototype.writable === false || prototype.value instanceof Error);
+}

@@ -1,0 +1,36 @@
+/** The parts of pg that the adapter uses and `@types/pg` leaves out. The specs run at both ends of the peer range. */
+import type { EventEmitter } from 'node:events';
+import type { Pool, PoolClient } from 'pg';
+
+/** pg's `Connection`: a socket that emits the protocol's messages. */
+export interface Wire extends EventEmitter {
+  readonly stream: { destroy(): void };
+  readonly ssl: unknown;
+  readonly sslNegotiation?: string;
+  connect(portOrPath: number | string, host?: string): void;
+  requestSsl(): void;
+  cancel(processID: number, secretKey: number): void;
+}
+
+export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus'> & {
+  /** Missing on pg-native's client. */
+  readonly connection: Wire;
+  readonly readyForQuery: boolean;
+  readonly processID: number;
+  readonly secretKey: number;
+  getTransactionStatus?(): ServerStatus | null;
+};
+
+export type DriverPool = Pool & {
+  readonly Client: new (options: unknown) => Client;
+  readonly _pendingQueue?: unknown[];
+};
+
+/** Idle, in a transaction, or in a failed transaction. */
+export type ServerStatus = 'I' | 'T' | 'E';
+
+/** The SQLSTATE of an error that the server sent. Node's own errors have a `code` too, but no `severity`. */
+export function sqlStateOf(error: unknown): string | undefined {
+  const { severity, code } = (error ?? {}) as { severity?: unknown; code?: unknown };
+  return typeof severity === 'string' && typeof code === 'string' ? code : undefined;
+}

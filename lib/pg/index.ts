@@ -1,0 +1,2 @@
+export type { PgBatchQuery, PgQuery } from './query-config';
+export { PgAdapter } from './pg-adapter';

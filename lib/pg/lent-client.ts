@@ -1,0 +1,51 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { ClientBase } from 'pg';
+import { IllegalTransactionStateError, TransactionClosedError } from '../errors';
+import type { Client } from './driver';
+
+/** pg's client, without the methods that would take it from the pool. */
+export type LentClient = ClientBase;
+
+type Callback = (...values: unknown[]) => unknown;
+
+/**
+ * The client, behind a guard. A reference that outlives the loan would otherwise send its statements
+ * into whichever transaction has the connection by then.
+ */
+export function guardClient(
+  client: Client,
+  transactionName: string | undefined,
+  isOver: () => boolean,
+): LentClient {
+  const query = (...args: unknown[]): unknown => {
+    // pg calls back in the context of its socket.
+    const bound = args.map((arg) => (typeof arg === 'function' ? AsyncResource.bind(arg as Callback) : arg));
+    if (!isOver()) return (client.query as Callback).apply(client, bound);
+    const error = new TransactionClosedError(
+      'The client was used after its use() callback or its transaction had ended, and nothing was sent. ' +
+        'Finish with the client before the callback resolves.',
+      { transactionName },
+    );
+    return refuse(error, bound);
+  };
+  const release = (): never => {
+    throw new IllegalTransactionStateError(
+      'A client from use() must not be released or ended. It goes back by itself when the callback is done.',
+      { transactionName },
+    );
+  };
+  const guarded: Record<PropertyKey, unknown> = { __proto__: null, query, release, end: release };
+
+  return new Proxy(client, {
+    get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
+  }) as unknown as LentClient;
+}
+
+/** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */
+function refuse(error: Error, args: readonly unknown[]): unknown {
+  const config = args[0] as { submit?: unknown; callback?: unknown } | undefined;
+  const callback = [...args, config?.callback].find((arg) => typeof arg === 'function');
+  if (callback) process.nextTick(callback, error);
+  else if (config?.submit) throw error;
+  return callback ? undefined : Promise.reject(error);
+}

@@ -1,0 +1,107 @@
+import type { ClientBase, Pool, QueryResult, QueryResultRow } from 'pg';
+import type { Observable } from 'rxjs';
+import type {
+  AdapterConnection,
+  AdapterOptions,
+  ConnectionHost,
+  TransactionAdapter,
+} from '../adapter/adapter';
+import { ADAPTER_CHECKS, acquireTimeoutOf } from '../adapter/adapter-options';
+import { aBatchSize, batchedRead, DEFAULT_BATCH_SIZE } from '../operators/batched-read';
+import { aFunction, checkOptions, invalid } from '../options/checks';
+import type { Isolation } from '../options/options';
+import { type Emitted, lend } from '../statement/lend';
+import { statement } from '../statement/statement';
+import { checkOut } from './check-out';
+import { type DriverPool, sqlStateOf } from './driver';
+import type { PgConnection } from './pg-connection';
+import { type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
+import { readCursor } from './read-cursor';
+
+const SERIALIZATION_FAILURE = '40001';
+const DEADLOCK_DETECTED = '40P01';
+
+/**
+ * PostgreSQL through your own `pg.Pool`, which it never closes. Make one adapter for each pool:
+ * a statement joins the transactions of its own adapter only.
+ */
+export class PgAdapter implements TransactionAdapter {
+  readonly name: string = 'PostgreSQL';
+  readonly isolationLevels: readonly Isolation[] = [
+    'READ_UNCOMMITTED',
+    'READ_COMMITTED',
+    'REPEATABLE_READ',
+    'SERIALIZABLE',
+  ];
+  readonly defaultIsolation: Isolation = 'READ_COMMITTED';
+  readonly supportsSavepoints: boolean = true;
+  readonly acquireTimeout: number;
+  readonly requireTransaction: boolean;
+  readonly #pool: DriverPool;
+  /** This adapter, typed with the connection that stays out of the public types. */
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
+  readonly #self = this as TransactionAdapter as TransactionAdapter<PgConnection>;
+
+  constructor(pool: Pool, options?: AdapterOptions) {
+    if (!isPool(pool)) throw invalid('first argument of new PgAdapter()', pool, 'a pg.Pool');
+    const checked = checkOptions(options, ADAPTER_CHECKS, 'the PgAdapter options');
+    this.#pool = pool as DriverPool;
+    this.acquireTimeout = acquireTimeoutOf(checked);
+    this.requireTransaction = checked.requireTransaction ?? false;
+  }
+
+  /** Runs a statement on subscription, in the subscriber's transaction if it has one. Emits pg's result. */
+  query<Row extends QueryResultRow = QueryResultRow>(
+    query: string | PgQuery,
+    values?: readonly unknown[],
+  ): Observable<QueryResult<Row>> {
+    const config = toQueryConfig(query, values, 'query()');
+    return statement(this.#self, (connection) => connection.query<Row>(config()));
+  }
+
+  /**
+   * Lends the native client to `callback`, as one statement, and emits what it returns: a value, a
+   * Promise's result or an Observable's values. The client stops working when the callback is done.
+   */
+  use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
+    aFunction(callback, 'argument of use()');
+    return lend(this.#self, (connection) => connection.lend(), callback);
+  }
+
+  /**
+   * Reads a large result in constant memory. The next batch is fetched when the Promise or Observable
+   * that `handler` returned has finished. Emits the number of rows read.
+   */
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller states the row type, as with query()
+  readBatches<Row extends QueryResultRow = QueryResultRow>(
+    query: string | PgBatchQuery,
+    handler: (rows: Row[]) => unknown,
+  ): Observable<number> {
+    const config = toQueryConfig(query, undefined, 'readBatches()');
+    const given = typeof query === 'string' ? undefined : query.batchSize;
+    const batchSize = aBatchSize(given ?? DEFAULT_BATCH_SIZE, '"batchSize" of readBatches()');
+    aFunction(handler, 'handler of readBatches()');
+    return batchedRead(this, (handle) => readCursor(this.#self, config(), batchSize, handle), handler);
+  }
+
+  /** For the manager: the pool and its size. */
+  get capacity(): { readonly pool: object; readonly size: number } {
+    return { pool: this.#pool, size: this.#pool.options.max };
+  }
+
+  /** For the manager: takes a connection from the pool. */
+  connect(host: ConnectionHost): Promise<AdapterConnection> {
+    return checkOut(this.#pool, host);
+  }
+
+  /** Whether `error` is a serialization failure or a deadlock, which `retry` repeats by default. */
+  isTransient(error: unknown): boolean {
+    const state = sqlStateOf(error);
+    return state === SERIALIZATION_FAILURE || state === DEADLOCK_DETECTED;
+  }
+}
+
+function isPool(value: unknown): boolean {
+  const pool = value as Partial<Pool> | null | undefined;
+  return typeof pool?.connect === 'function' && typeof pool.options?.max === 'number';
+}

@@ -1,0 +1,78 @@
+import type { TransactionTrouble } from '../adapter/adapter';
+import type { ServerStatus, Wire } from './driver';
+
+const ACTIVE_SQL_TRANSACTION = '25001';
+
+/**
+ * Follows the server's own account of the transaction: the command tags, and the status that ends each
+ * exchange. No SQL is parsed, so it also sees what a lent client or a multi-statement string does.
+ */
+export class TransactionWatch {
+  status: ServerStatus = 'I';
+  trouble: TransactionTrouble | undefined;
+  /** The server's error in the exchange that is under way. If the socket closes next, it says why. */
+  serverError: Error | undefined;
+  /** Between our BEGIN and our COMMIT or ROLLBACK. */
+  isInTransaction = false;
+  /** The exchange under way is one of our own savepoint commands. */
+  isOwnCommand = false;
+  /** The server warned that BEGIN found a transaction in progress. */
+  wasBegunTwice = false;
+  readonly #wire: Wire;
+  #userHasSavepoints = false;
+  /** Whether this exchange had a ROLLBACK tag, and whether anything ran after it. */
+  #rollback: 'none' | 'last' | 'followed' = 'none';
+
+  constructor(wire: Wire) {
+    this.#wire = wire;
+    // Ahead of pg's listeners, which call back into code that reads this state.
+    wire.prependListener('commandComplete', this.#onCommand);
+    wire.prependListener('errorMessage', this.#onError);
+    wire.prependListener('notice', this.#onNotice);
+    wire.prependListener('readyForQuery', this.#onReady);
+  }
+
+  get isOver(): boolean {
+    return this.trouble !== undefined && this.trouble.kind !== 'failed';
+  }
+
+  stop(): void {
+    this.#wire.off('commandComplete', this.#onCommand);
+    this.#wire.off('errorMessage', this.#onError);
+    this.#wire.off('notice', this.#onNotice);
+    this.#wire.off('readyForQuery', this.#onReady);
+  }
+
+  readonly #onCommand = ({ text: tag }: { text: string }): void => {
+    if (!this.isInTransaction || this.isOwnCommand) return;
+    if (this.#rollback !== 'none') this.#rollback = 'followed';
+    else if (tag === 'ROLLBACK') this.#rollback = 'last';
+    if (tag === 'SAVEPOINT') this.#userHasSavepoints = true;
+    // The status alone would miss COMMIT AND CHAIN.
+    if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION') this.trouble = { kind: 'committed' };
+  };
+
+  readonly #onError = (error: Error): void => {
+    this.serverError = error;
+  };
+
+  readonly #onNotice = ({ code }: { code?: string }): void => {
+    if (code === ACTIVE_SQL_TRANSACTION) this.wasBegunTwice = true;
+  };
+
+  readonly #onReady = ({ status }: { status: ServerStatus }): void => {
+    this.status = status;
+    if (this.isInTransaction && !this.isOver) this.trouble = this.#assess();
+    this.serverError = undefined;
+    this.#rollback = 'none';
+  };
+
+  #assess(): TransactionTrouble | undefined {
+    const cause = this.trouble?.cause ?? this.serverError;
+    // ROLLBACK TO SAVEPOINT has the same tag as ROLLBACK AND CHAIN, but needs a savepoint to go to.
+    if (this.status === 'I' || (this.#rollback !== 'none' && !this.#userHasSavepoints)) {
+      return { kind: this.#rollback === 'last' ? 'rolled-back' : 'committed', cause };
+    }
+    return this.status === 'E' ? { kind: 'failed', cause } : undefined;
+  }
+}

@@ -1,0 +1,159 @@
+import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
+import { Session } from '../connection/session';
+import { Supervisor } from '../connection/supervisor';
+import type { Context } from '../context/context';
+import {
+  CannotCreateTransactionError,
+  type Failure,
+  IllegalTransactionStateError,
+  ImplicitCommitError,
+} from '../errors';
+import { bindingFor, enclosingSessions } from '../transaction/bindings';
+import type { Lane, Turn } from '../transaction/lane';
+import type { Scope } from '../transaction/scope';
+import type { Unit } from '../transaction/unit';
+
+/** Where one statement runs: its turn in a transaction, or a connection of its own. */
+export interface Venue {
+  readonly session: Session;
+  /** The scope that can interrupt the statement. */
+  readonly scope: Scope | undefined;
+  readonly turn: Turn | undefined;
+  /** Waits until the statement may be sent, and calls `send` in that very tick. Not if it has left. */
+  enter<T>(send: (connection: AdapterConnection) => Promise<T>): Promise<T | undefined>;
+  /** The failure to report, given the statement's own. */
+  review(failure: Failure | undefined): Failure | undefined;
+  /** Returns a promise if releasing takes time. */
+  leave(): Promise<unknown> | undefined;
+}
+
+const unmanaged = new Supervisor();
+
+/** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
+export function venueFor(adapter: TransactionAdapter, context: Context): Venue {
+  const binding = bindingFor(context, adapter);
+  if (binding?.scope?.unit && binding.lane) {
+    const scope = binding.scope.requireLive();
+    return new TransactionVenue(adapter, scope, scope.unit ?? binding.scope.unit, binding.lane);
+  }
+  const scope = binding?.scope?.live;
+  checkAutocommit(adapter, scope?.name);
+  const supervisor = scope?.supervisor ?? unmanaged;
+  const enclosing = enclosingSessions(context);
+  return new AutocommitVenue(new Session({ adapter, name: scope?.name, supervisor, enclosing }), scope);
+}
+
+export function checkAutocommit(adapter: TransactionAdapter, transactionName?: string): void {
+  if (!adapter.requireTransaction) return;
+  throw new IllegalTransactionStateError(
+    `A statement was issued outside a transaction, and this ${adapter.name} adapter has requireTransaction ` +
+      'set. Put it under transactional(), or use within(tx) if the context was lost.',
+    { transactionName },
+  );
+}
+
+class AutocommitVenue implements Venue {
+  readonly session: Session;
+  readonly scope: Scope | undefined;
+  readonly turn = undefined;
+
+  constructor(session: Session, scope: Scope | undefined) {
+    this.session = session;
+    this.scope = scope;
+  }
+
+  async enter<T>(send: (connection: AdapterConnection) => Promise<T>): Promise<T | undefined> {
+    const connection = await this.session.connect();
+    return this.session.isLeaving ? undefined : send(connection);
+  }
+
+  review(failure: Failure | undefined): Failure | undefined {
+    return failure;
+  }
+
+  leave(): Promise<unknown> | undefined {
+    return this.session.close();
+  }
+}
+
+class TransactionVenue implements Venue {
+  readonly session: Session;
+  readonly scope: Scope;
+  readonly turn: Turn;
+  readonly #adapter: TransactionAdapter;
+  readonly #unit: Unit;
+
+  constructor(adapter: TransactionAdapter, scope: Scope, unit: Unit, lane: Lane) {
+    this.#adapter = adapter;
+    this.#unit = unit;
+    this.scope = scope;
+    this.session = unit.transaction.session;
+    this.turn = lane.take();
+  }
+
+  async enter<T>(send: (connection: AdapterConnection) => Promise<T>): Promise<T | undefined> {
+    const { session } = this;
+    if (this.turn.state === 'waiting') await this.#waitForTurn();
+    const opening = this.#hasLeft() ? undefined : this.#unit.open();
+    if (opening) await opening;
+
+    let connection = this.#adapter === session.adapter ? session.connection : undefined;
+    for (;;) {
+      while (session.isBusy && !this.#hasLeft()) await session.changed();
+      if (this.#hasLeft()) return undefined;
+      const gone = this.#unit.transaction.gone();
+      if (gone) throw gone;
+      if (connection) return send(connection);
+      connection = await session.sendVital(() => this.#enlist());
+    }
+  }
+
+  review(failure: Failure | undefined): Failure | undefined {
+    const gone = this.#unit.transaction.gone();
+    return gone && (!failure || gone instanceof ImplicitCommitError) ? { error: gone } : failure;
+  }
+
+  leave(): undefined {
+    this.turn.lane.leave(this.turn);
+  }
+
+  #hasLeft(): boolean {
+    return this.turn.state === 'left';
+  }
+
+  async #enlist(): Promise<AdapterConnection> {
+    const { adapter, connection } = this.session;
+    const enlisted = await connection?.enlist?.(this.#adapter);
+    if (enlisted) return enlisted;
+    throw new TypeError(
+      `The ${adapter.name} adapter covers ${this.#adapter.name}, but enlisted no connection.`,
+    );
+  }
+
+  /** Time behind running statements is not limited. Time behind an idle savepoint scope is. */
+  #waitForTurn(): Promise<void> {
+    const { turn } = this;
+    const limit = acquireTimeoutOf(this.session.adapter);
+    return new Promise((resolve, reject) => {
+      const check = (): void => {
+        const remaining = limit - turn.lane.stalledFor();
+        if (remaining > 0) timer = setTimeout(check, Math.ceil(remaining));
+        else reject(this.#stalled(limit));
+      };
+      let timer = turn.lane.isBehindSavepoint ? setTimeout(check, limit) : undefined;
+      turn.onChange = () => {
+        clearTimeout(timer);
+        resolve();
+      };
+    });
+  }
+
+  #stalled(limit: number): Error {
+    return new CannotCreateTransactionError(
+      `A statement waited ${limit} ms for a NESTED scope that sent nothing. Such a scope has the connection ` +
+        'to itself until it ends, so it must not wait for work of its parent or siblings.',
+      { transactionName: this.scope.name },
+    );
+  }
+}

@@ -1,0 +1,167 @@
+import type { AdapterConnection, CommitReply, TransactionDefinition } from '../adapter/adapter';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
+import type { Session } from '../connection/session';
+import {
+  CommitOutcomeUnknownError,
+  type Failure,
+  ImplicitCommitError,
+  UnexpectedRollbackError,
+} from '../errors';
+import { cleanUp } from '../timing/deadline';
+import { Lane } from './lane';
+import { COMMITTED, type Ending, type RollbackMark, type Unit } from './unit';
+
+/** A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection. */
+export class PhysicalTransaction implements Unit {
+  readonly transaction: PhysicalTransaction = this;
+  readonly parent = undefined;
+  readonly lane: Lane = new Lane();
+  readonly session: Session;
+  readonly definition: TransactionDefinition;
+  readonly attempt: number;
+  mark: RollbackMark | undefined;
+  isUndone = false;
+  #opening: Promise<void> | undefined;
+  /** Set from the moment BEGIN is sent. */
+  #connection: AdapterConnection | undefined;
+  #savepoints = 0;
+  #giveUpCommit: ((error: unknown) => void) | undefined;
+  #commitTimer: NodeJS.Timeout | undefined;
+
+  constructor(session: Session, definition: TransactionDefinition, attempt: number) {
+    this.session = session;
+    this.definition = definition;
+    this.attempt = attempt;
+  }
+
+  nextSavepointName(): string {
+    return `rxtx_savepoint_${++this.#savepoints}`;
+  }
+
+  open(): Promise<void> | undefined {
+    return this.#connection ? undefined : (this.#opening ??= this.#begin());
+  }
+
+  pending(): Promise<void> | undefined {
+    if (!this.lane.isEmpty) return this.lane.emptied();
+    return this.session.isBusy ? this.session.changed() : undefined;
+  }
+
+  /** The error for a statement, if the database no longer has the transaction that it belongs in. */
+  gone(): Error | undefined {
+    const trouble = this.#connection?.trouble;
+    if (trouble?.kind === 'committed') return this.#implicitCommit(trouble.cause);
+    if (trouble?.kind === 'rolled-back')
+      return this.#rolledBack('The database rolled it back', trouble.cause);
+    const { fault } = this.session;
+    return fault && this.#rolledBack('Its connection was given up, which rolled it back', fault.error);
+  }
+
+  veto(): Error | undefined {
+    const gone = this.gone();
+    const trouble = this.#connection?.trouble;
+    // A savepoint that is still rolling back may yet clear the failure.
+    if (gone || !trouble || !this.lane.isEmpty) return gone;
+    return this.swallowedFailure(trouble.cause);
+  }
+
+  swallowedFailure(cause: unknown): Error {
+    return new UnexpectedRollbackError(
+      'A statement failed and its error was caught, but the database cannot commit after it, so the work ' +
+        "was rolled back. To survive a failing statement, give it a scope with propagation 'NESTED'.",
+      { transactionName: this.definition.name, cause },
+    );
+  }
+
+  async commit(): Promise<Ending> {
+    this.session.leave();
+    let ending = COMMITTED;
+    try {
+      const reply = this.#connection && (await this.#sendCommit(this.#connection));
+      if (reply?.outcome === 'rolled-back') {
+        const error =
+          reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
+        ending = { outcome: 'rolled-back', failure: { error } };
+      }
+    } catch (cause) {
+      this.session.lose(cause);
+      const error = new CommitOutcomeUnknownError(
+        'COMMIT was sent and no answer came, so the writes may or may not exist. Look in the database ' +
+          'before you run the work again.',
+        { transactionName: this.definition.name, cause },
+      );
+      ending = { outcome: 'unknown', failure: { error } };
+    }
+    clearTimeout(this.#commitTimer);
+    this.#giveUpCommit = undefined;
+    const closing = this.session.close();
+    if (closing) await closing;
+    return ending;
+  }
+
+  /** A COMMIT that was sent is left to finish, but once it is overdue, not for ever. */
+  limitCommit(reason: unknown): void {
+    if (!this.#giveUpCommit) return;
+    this.#commitTimer ??= setTimeout(this.#giveUpCommit, acquireTimeoutOf(this.session.adapter), reason);
+  }
+
+  undo(): void {
+    this.isUndone = true;
+    this.session.leave();
+  }
+
+  async rollback(failure: Failure | undefined): Promise<Ending> {
+    const connection = this.#connection;
+    try {
+      if (connection) await cleanUp('ROLLBACK', this.#sendRollback(connection));
+    } catch (error) {
+      this.session.discard(error, 'ROLLBACK');
+    }
+    const trouble = connection?.trouble;
+    await this.session.close();
+    if (trouble?.kind !== 'committed') return { outcome: 'rolled-back', failure };
+    const first = failure?.error ?? trouble.cause;
+    const error = first instanceof ImplicitCommitError ? first : this.#implicitCommit(first);
+    return { outcome: 'unknown', failure: { error } };
+  }
+
+  /** Never rejects: a failure ends the whole transaction, so that no statement can run without it. */
+  async #begin(): Promise<void> {
+    const { session } = this;
+    try {
+      const connection = await session.connect();
+      if (session.isLeaving) return;
+      this.#connection = connection;
+      await session.sendVital(() => connection.begin(this.definition));
+    } catch (error) {
+      if (!session.isLeaving) session.lose(error);
+    }
+  }
+
+  #sendCommit(connection: AdapterConnection): Promise<CommitReply> {
+    return new Promise((resolve, reject) => {
+      this.#giveUpCommit = reject;
+      connection.commit().then(resolve, reject);
+    });
+  }
+
+  async #sendRollback(connection: AdapterConnection): Promise<void> {
+    while (this.session.isBusy) await this.session.changed();
+    if (!this.session.fault) await connection.rollback();
+  }
+
+  #rolledBack(what: string, cause: unknown): Error {
+    return new UnexpectedRollbackError(`${what}. Nothing was written. See the cause, then run it again.`, {
+      transactionName: this.definition.name,
+      cause,
+    });
+  }
+
+  #implicitCommit(cause: unknown): Error {
+    return new ImplicitCommitError(
+      'One of its statements ended it, so earlier writes may be committed and cannot be rolled back. ' +
+        'Leave COMMIT to the manager, and run statements that commit by themselves outside a transaction.',
+      { transactionName: this.definition.name, cause },
+    );
+  }
+}

@@ -1,0 +1,117 @@
+import type { Session } from '../connection/session';
+import type { Failure } from '../errors';
+import { cleanUp } from '../timing/deadline';
+import type { Lane } from './lane';
+import type { PhysicalTransaction } from './physical-transaction';
+import { COMMITTED, type Ending, type RollbackMark, type Unit } from './unit';
+
+/** The unit of a `NESTED` scope. It has the connection to itself from its turn until its end. */
+export class Savepoint implements Unit {
+  readonly transaction: PhysicalTransaction;
+  readonly parent: Unit;
+  readonly lane: Lane;
+  mark: RollbackMark | undefined;
+  readonly #session: Session;
+  readonly #name: string;
+  #state: 'active' | 'released' | 'undone' = 'active';
+  #onServer: 'absent' | 'sent' | 'created' = 'absent';
+  #opening: Promise<void> | undefined;
+
+  constructor(parent: Unit, outerLane: Lane) {
+    this.parent = parent;
+    this.transaction = parent.transaction;
+    this.lane = outerLane.takeForSavepoint();
+    this.#session = parent.transaction.session;
+    this.#name = parent.transaction.nextSavepointName();
+  }
+
+  get isUndone(): boolean {
+    return this.#state === 'undone' || this.parent.isUndone;
+  }
+
+  open(): Promise<void> | undefined {
+    if (this.#onServer === 'created') return undefined;
+    return (this.#opening ??= this.#create().finally(() => (this.#opening = undefined)));
+  }
+
+  pending(): Promise<void> | undefined {
+    if (!this.lane.isEmpty) return this.lane.emptied();
+    return this.#onServer !== 'absent' && this.#session.isBusy ? this.#session.changed() : undefined;
+  }
+
+  veto(): Error | undefined {
+    const gone = this.transaction.gone();
+    const trouble = this.#session.connection?.trouble;
+    if (gone || !trouble || this.#onServer !== 'created' || !this.lane.isEmpty) return gone;
+    return this.transaction.swallowedFailure(trouble.cause);
+  }
+
+  /** Nobody waits for RELEASE, so there is no moment at which the scope is neither kept nor undoable. */
+  commit(): Ending {
+    this.#state = 'released';
+    if (this.#onServer === 'created') void this.#session.sendVital(() => this.#command('release'));
+    this.lane.close();
+    return COMMITTED;
+  }
+
+  undo(): void {
+    this.#state = 'undone';
+    // Those who wait behind this scope must not take it for idle.
+    this.lane.take();
+  }
+
+  async rollback(failure: Failure | undefined): Promise<Ending> {
+    if (this.#onServer !== 'absent') {
+      await cleanUp('ROLLBACK TO SAVEPOINT', this.#rollBackOnServer()).catch((error: unknown) =>
+        this.#discard(error),
+      );
+    }
+    this.lane.close();
+    return { outcome: 'rolled-back', failure };
+  }
+
+  async #create(): Promise<void> {
+    await this.parent.open();
+    while (this.#session.isBusy) await this.#session.changed();
+    if (this.#state !== 'active' || !this.#canSend()) return;
+    this.#onServer = 'sent';
+    await this.#session.send(async () => {
+      try {
+        await this.#command('create');
+        this.#onServer = 'created';
+      } catch (error) {
+        this.#onServer = 'absent';
+        throw error;
+      }
+    });
+  }
+
+  async #rollBackOnServer(): Promise<void> {
+    while (this.#session.isBusy) await this.#session.changed();
+    if (this.#onServer !== 'created' || !this.#canSend()) return;
+    await this.#session.send(async () => {
+      try {
+        await this.#command('rollback');
+      } catch (error) {
+        this.#discard(error);
+      }
+    });
+  }
+
+  #canSend(): boolean {
+    return !this.parent.isUndone && !this.transaction.gone();
+  }
+
+  /** Writes that cannot be undone must not be committed, so the whole transaction goes. */
+  #discard(error: unknown): void {
+    this.#session.discard(error, 'ROLLBACK TO SAVEPOINT');
+  }
+
+  #command(action: 'create' | 'release' | 'rollback'): Promise<void> | void {
+    const { adapter, connection } = this.#session;
+    if (!connection?.savepoint) {
+      throw new TypeError(`The ${adapter.name} adapter says it supports savepoints, but has no savepoint().`);
+    }
+    return connection.savepoint(action, this.#name);
+  }
+}

@@ -1,0 +1,44 @@
+import {
+  type Failure,
+  IllegalTransactionStateError,
+  TransactionClosedError,
+  UnexpectedRollbackError,
+} from '../errors';
+import type { RollbackMark } from './unit';
+
+/** The reason of a scope whose subscriber left, in the form that an `AbortSignal`'s users expect. */
+export function unsubscribed(): Error {
+  return new DOMException('The scope was unsubscribed before it had ended.', 'AbortError');
+}
+
+export function scopeClosed(transactionName: string | undefined, failure: Failure | undefined): Error {
+  return new TransactionClosedError(
+    'The transaction has ended, so this work was refused and nothing was sent. Make the transaction wait ' +
+      "for it, move it to an afterCommit hook, or detach it with propagation 'REQUIRES_NEW' or 'NOT_SUPPORTED'.",
+    { transactionName, cause: failure?.error },
+  );
+}
+
+export function markedRollbackOnly(
+  transactionName: string | undefined,
+  { scopeName, failure }: RollbackMark,
+): Error {
+  const what = failure ? 'failed or was cancelled' : 'asked for a rollback';
+  return new UnexpectedRollbackError(
+    `The work was rolled back because a joined scope${quoted(scopeName, transactionName)} ${what}. ` +
+      "To let that scope end badly by itself, give it propagation 'NESTED' or 'REQUIRES_NEW'.",
+    { transactionName, cause: failure?.error },
+  );
+}
+
+export function childStillOpen(transactionName: string | undefined, childName: string | undefined): Error {
+  return new IllegalTransactionStateError(
+    `The work was rolled back because it completed while an inner scope${quoted(childName, transactionName)} ` +
+      "was still open. Wait for that scope, or detach it with propagation 'REQUIRES_NEW'.",
+    { transactionName },
+  );
+}
+
+function quoted(name: string | undefined, inherited: string | undefined): string {
+  return name === undefined || name === inherited ? '' : ` (${JSON.stringify(name)})`;
+}

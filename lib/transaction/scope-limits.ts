@@ -1,0 +1,62 @@
+import { type Failure, TransactionTimeoutError } from '../errors';
+import type { ResolvedOptions } from '../options/options';
+import { onAbort } from '../timing/on-abort';
+
+/** A scope's `timeout` and `signal` options, and the signal that it gives to its own work. */
+export class ScopeLimits {
+  readonly #timeout: number | undefined;
+  readonly #name: string | undefined;
+  readonly #abort: (reason: unknown) => void;
+  readonly #deadline: number = Infinity;
+  readonly #timer: NodeJS.Timeout | undefined;
+  readonly #stopListening: (() => void) | undefined;
+  #controller: AbortController | undefined;
+  #aborted: Failure | undefined;
+
+  constructor(
+    { timeout, signal }: ResolvedOptions,
+    name: string | undefined,
+    abort: (reason: unknown) => void,
+  ) {
+    this.#timeout = timeout;
+    this.#name = name;
+    this.#abort = abort;
+    if (timeout !== undefined) {
+      this.#deadline = performance.now() + timeout;
+      this.#timer = setTimeout(() => this.#expire(), timeout);
+    }
+    this.#stopListening = signal && onAbort(signal, () => abort(signal.reason));
+  }
+
+  /** Made on first use, since few transactions need it and an `AbortController` is costly. */
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.#aborted) this.#controller.abort(this.#aborted.error);
+    return this.#controller.signal;
+  }
+
+  abortSignal(reason: unknown): void {
+    this.#aborted = { error: reason };
+    this.#controller?.abort(reason);
+  }
+
+  /** Synchronous work can outlast the timeout without giving the timer a chance. */
+  check(): void {
+    if (this.#timer && performance.now() > this.#deadline) this.#expire();
+  }
+
+  clear(): void {
+    clearTimeout(this.#timer);
+    this.#stopListening?.();
+  }
+
+  #expire(): void {
+    this.#abort(
+      new TransactionTimeoutError(
+        `The timeout of ${String(this.#timeout)} ms passed before the work was done. Look for a slow ` +
+          'statement, a lock or a source that never completes, or raise the timeout.',
+        { transactionName: this.#name },
+      ),
+    );
+  }
+}

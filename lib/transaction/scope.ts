@@ -1,0 +1,243 @@
+import { Subscription } from 'rxjs';
+import type { TransactionAdapter } from '../adapter/adapter';
+import type { Supervisor } from '../connection/supervisor';
+import { Context, runIn } from '../context/context';
+import type { Failure } from '../errors';
+import type { ResolvedOptions } from '../options/options';
+import { cleanUp } from '../timing/deadline';
+import { bindScope, detach } from './bindings';
+import { Hooks } from './hooks';
+import type { Lane } from './lane';
+import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
+import { ScopeLimits } from './scope-limits';
+import type { Transaction } from './transaction';
+import { COMMITTED, type Ending, type Outcome, type Unit } from './unit';
+
+/**
+ * ```text
+ * active ──▶ preparing ──▶ draining ──▶ committing ──▶ committed, rolled-back or unknown
+ *    └───────────┴────────────┴───────▶ rolling-back ─▶ rolled-back or unknown
+ * ```
+ * `preparing` runs the before-hooks and still takes work. `draining` waits for the work it has taken.
+ */
+type State = 'active' | 'preparing' | 'draining' | 'committing' | 'rolling-back' | Outcome;
+
+/** Whether a scope owns a transaction, owns a savepoint, joins another's unit, or has no transaction. */
+export type Role = 'owner' | 'nested' | 'joined' | 'none';
+
+/** A statement or an inner scope, which cannot go on once its scope has ended badly. */
+export interface Member {
+  /** `reason` is set if the scope was interrupted. The promise is for what it has to wind down. */
+  evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined;
+}
+
+export interface ScopeSetup {
+  readonly role: Role;
+  readonly adapter: TransactionAdapter;
+  readonly options: ResolvedOptions;
+  readonly supervisor: Supervisor;
+  readonly outer: Context;
+  /** The scope that this one joins or nests in. */
+  readonly parent?: Scope;
+  readonly unit?: Unit;
+  readonly lane?: Lane;
+}
+
+/** The life of one `transactional()` subscription, one `run()` call or one manual transaction. */
+export class Scope implements Member {
+  readonly role: Role;
+  readonly adapter: TransactionAdapter;
+  readonly name: string | undefined;
+  readonly parent: Scope | undefined;
+  readonly unit: Unit | undefined;
+  readonly lane: Lane | undefined;
+  readonly hooks: Hooks;
+  readonly limits: ScopeLimits;
+  /** What stops when the scope ends, or starts to roll back: its source and its running hooks. */
+  readonly teardown: Subscription = new Subscription();
+  /** Resolves once the connection is back and the after-hooks have run. Never rejects. */
+  readonly ended: Promise<Ending>;
+  /** The context of the work inside. */
+  context: Context;
+  handle: Transaction | undefined;
+  /** The scope's own `setRollbackOnly()`, which ends it without an error. */
+  wantsRollback = false;
+  readonly supervisor: Supervisor;
+  readonly #members = new Set<Member>();
+  #state: State = 'active';
+  #failure: Failure | undefined;
+  #resolveEnded!: (ending: Ending) => void;
+
+  constructor({ role, adapter, options, supervisor, outer, parent, unit, lane }: ScopeSetup) {
+    this.role = role;
+    this.adapter = adapter;
+    this.name = options.name ?? parent?.name;
+    this.parent = parent;
+    this.unit = unit;
+    this.lane = lane;
+    this.supervisor = supervisor;
+    this.hooks = parent?.hooks ?? new Hooks(supervisor, this.name);
+    this.context = bindScope(this, outer);
+    this.ended = new Promise((resolve) => (this.#resolveEnded = resolve));
+    this.limits = new ScopeLimits(options, this.name, (reason) => this.abort(reason));
+    parent?.admit(this);
+    if (role === 'owner') supervisor.hold();
+  }
+
+  /** The scope can still be rolled back. */
+  get isOpen(): boolean {
+    return this.#state === 'active' || this.#state === 'preparing' || this.#state === 'draining';
+  }
+
+  get isRolledBack(): boolean {
+    return this.#state === 'rolling-back' || this.#state === 'rolled-back';
+  }
+
+  /** The scope that takes work issued in this one. What outlives an inner scope that ended well goes on. */
+  get live(): Scope | undefined {
+    if (this.#state === 'active' || this.#state === 'preparing') return this;
+    return this.#state === 'committed' ? this.parent?.live : undefined;
+  }
+
+  /** Like `live`, but throws `TransactionClosedError` if there is none. */
+  requireLive(): Scope {
+    const { live } = this;
+    if (!live) throw scopeClosed(this.name, this.#failure);
+    return live;
+  }
+
+  admit(member: Member): void {
+    this.#members.add(member);
+  }
+
+  dismiss(member: Member): void {
+    if (!this.#members.delete(member) && this.#state === 'committed') this.parent?.dismiss(member);
+  }
+
+  /** Ends the scope well, if it may. The result comes through `ended`. */
+  commit(): void {
+    if (this.#state === 'active') void this.#commit();
+  }
+
+  /** Ends the scope badly, from the inside. */
+  rollback(failure: Failure | undefined): void {
+    if (this.isOpen) void this.#rollBack(failure, undefined);
+  }
+
+  /** Ends the scope badly, from the outside: a timeout, a signal, an unsubscription, a lost connection. */
+  abort(reason: unknown): void {
+    if (this.isOpen) void this.#rollBack({ error: reason }, { error: reason });
+    else if (this.#state === 'committing') this.unit?.transaction.limitCommit(reason);
+  }
+
+  /** Aborts because the subscriber has left. */
+  cancel(): void {
+    if (this.isOpen || this.#state === 'committing') this.abort(unsubscribed());
+  }
+
+  evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined {
+    if (this.isOpen) this.abort(reason ? reason.error : closed());
+    return undefined;
+  }
+
+  async #commit(): Promise<void> {
+    this.#state = 'preparing';
+    if (!this.parent && !this.hooks.isEmpty && this.#mayCommit()) {
+      try {
+        await this.hooks.beforeCommit(this.context, this.unit, this.teardown);
+      } catch (error) {
+        this.rollback({ error });
+      }
+      if (this.#mayCommit()) await this.hooks.beforeCompletion(this.context, this.teardown);
+    }
+    if (!this.#mayCommit()) return;
+
+    const unit = this.#ownUnit;
+    this.#state = 'draining';
+    for (let pending = unit?.pending(); pending; pending = unit?.pending()) {
+      await pending;
+      if (!this.#mayCommit()) return;
+    }
+
+    this.#state = 'committing';
+    const ending = unit?.commit() ?? COMMITTED;
+    void this.#end(ending instanceof Promise ? await ending : ending);
+  }
+
+  /** Says whether the commit can go on, and starts the rollback if not. */
+  #mayCommit(): boolean {
+    this.limits.check();
+    if (!this.isOpen) return false;
+    const error = this.wantsRollback ? undefined : this.#objection();
+    if (error || this.wantsRollback) this.rollback(error && { error });
+    return !error && !this.wantsRollback;
+  }
+
+  #objection(): Error | undefined {
+    const unit = this.#ownUnit;
+    if (!unit) return undefined;
+    if (unit.mark) return markedRollbackOnly(this.name, unit.mark);
+    for (const member of this.#members) {
+      if (member instanceof Scope && member.isOpen) return childStillOpen(this.name, member.name);
+    }
+    return unit.veto();
+  }
+
+  async #rollBack(failure: Failure | undefined, reason: Failure | undefined): Promise<void> {
+    // Up to the first await nothing else can run, and after it nothing more of this scope is sent.
+    this.#state = 'rolling-back';
+    this.#failure = failure;
+    if (this.#ownUnit) this.#ownUnit.undo();
+    else if (this.unit) this.unit.mark ??= { scopeName: this.name, failure };
+    this.supervisor.hold();
+    this.#stop();
+    const closed = (): Error => scopeClosed(this.name, failure);
+    const windingDown = [...this.#members].flatMap((member) => member.evict(closed, reason) ?? []);
+    if (reason) runIn(this.context, () => this.limits.abortSignal(reason.error));
+
+    if (!this.parent && !this.hooks.isEmpty) windingDown.push(this.#beforeRollback());
+    if (windingDown.length > 0) await Promise.all(windingDown);
+    await this.#end((await this.#ownUnit?.rollback(failure)) ?? { outcome: 'rolled-back', failure });
+    this.supervisor.letGo();
+  }
+
+  /** A hook that hangs must not keep a doomed transaction's locks. */
+  #beforeRollback(): Promise<void> {
+    const hooks = this.hooks.beforeCompletion(this.context, new Subscription());
+    return cleanUp('The hook', hooks).catch((error: unknown) =>
+      this.#report(error, 'a beforeCompletion hook'),
+    );
+  }
+
+  async #end(ending: Ending): Promise<void> {
+    const { context, parent } = this;
+    this.#state = ending.outcome;
+    this.#failure = ending.failure;
+    this.context = Context.EMPTY;
+    this.limits.clear();
+    this.#stop();
+    parent?.dismiss(this);
+    if (ending.outcome === 'committed') for (const member of this.#members) parent?.admit(member);
+    this.#members.clear();
+
+    if (!parent && !this.hooks.isEmpty) await this.hooks.after(detach(context, this.adapter), ending.outcome);
+    this.#resolveEnded(ending);
+    if (this.role === 'owner') this.supervisor.letGo();
+  }
+
+  get #ownUnit(): Unit | undefined {
+    return this.role === 'joined' ? undefined : this.unit;
+  }
+
+  #stop(): void {
+    try {
+      this.teardown.unsubscribe();
+    } catch (error) {
+      this.#report(error, 'a teardown');
+    }
+  }
+
+  #report(error: unknown, during: string): void {
+    this.supervisor.report(error, during, this.name);
+  }
+}

@@ -1,0 +1,47 @@
+import type { Failure } from '../errors';
+import type { Lane } from './lane';
+import type { PhysicalTransaction } from './physical-transaction';
+
+/** How a transaction ended. `'unknown'` includes one that may be committed in part. */
+export type Outcome = 'committed' | 'rolled-back' | 'unknown';
+
+/** How a scope ended. A scope that asked for its rollback has no `failure`. */
+export interface Ending {
+  readonly outcome: Outcome;
+  readonly failure?: Failure | undefined;
+}
+
+export const COMMITTED: Ending = { outcome: 'committed' };
+
+/** Why a transaction or savepoint can only roll back. */
+export interface RollbackMark {
+  readonly scopeName: string | undefined;
+  readonly failure: Failure | undefined;
+}
+
+/**
+ * Work that is kept or undone as a whole: a transaction, or a savepoint in one.
+ * One scope owns it and ends it. Any number of scopes may join it.
+ */
+export interface Unit {
+  readonly transaction: PhysicalTransaction;
+  readonly parent: Unit | undefined;
+  readonly lane: Lane;
+  /** Set by a joined scope that did not end well. */
+  mark: RollbackMark | undefined;
+  /** It, or a unit around it, has started to roll back. */
+  readonly isUndone: boolean;
+
+  /** Makes it real on the server, on first need. Returns nothing if it is real already. */
+  open(): Promise<void> | undefined;
+  /** Something to wait for, while work that was issued is still under way. */
+  pending(): Promise<void> | undefined;
+  /** What the database has against committing it. */
+  veto(): Error | undefined;
+  /** Never rejects. Call it when nothing is pending. */
+  commit(): Promise<Ending> | Ending;
+  /** The synchronous first half of a rollback, after which nothing more of it is sent. */
+  undo(): void;
+  /** Never rejects. */
+  rollback(failure: Failure | undefined): Promise<Ending>;
+}
