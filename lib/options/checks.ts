@@ -6,7 +6,7 @@ export type Check<T> = (value: unknown, label: string) => T;
 /** One check for each key of an options object. */
 export type Checks<T> = { readonly [Key in keyof T]-?: Check<T[Key]> };
 
-/** The error for a bad value. It shows no contents of an object, which could be a pool with a password. */
+/** The error for a bad value. It shows no object, and no string that could be a connection string. */
 export function invalid(label: string, value: unknown, expected: string): TypeError {
   return new TypeError(`Invalid ${label}: got ${show(value)}, expected ${expected}.`);
 }
@@ -75,7 +75,7 @@ export function isDelay(value: unknown): value is number {
 }
 
 function show(value: unknown): string {
-  if (typeof value === 'string') return JSON.stringify(value);
+  if (typeof value === 'string') return /[:=@]/.test(value) ? 'a string' : JSON.stringify(value);
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
   return typeof value === 'object' && value !== null ? 'an object' : String(value);
