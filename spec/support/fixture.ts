@@ -30,7 +30,7 @@ function create({ max = 4, pool: poolOptions, adapter, defaults }: Setup) {
   /** The text of everything given to the driver, in order. */
   const sent: string[] = [];
   /** Lets a spec act on a text as it is sent, or swap it for another. */
-  const wiretap = { rewrite: (text: string): string | void => text };
+  const wiretap = { rewrite: (text: string): string | void => text, onRelease: (): unknown => undefined };
   const counts = { acquired: 0, released: 0, destroyed: 0 };
   pool.on('connect', (client) => {
     const { query, connection } = client;
@@ -51,6 +51,7 @@ function create({ max = 4, pool: poolOptions, adapter, defaults }: Setup) {
         const value = (destroy) => {
           counts.released++;
           if (destroy) counts.destroyed++;
+          wiretap.onRelease();
           release(destroy);
         };
         Object.defineProperty(client, 'release', { value, configurable: true, writable: true });

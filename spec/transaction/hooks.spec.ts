@@ -25,8 +25,8 @@ describe('hooks', () => {
     ],
   ] as const) {
     it(`run in order around a ${ending}, before the subscriber hears`, async () => {
-      const { tm, insert, sent, pool } = setUp();
-      pool.on('release', () => sent.push('release'));
+      const { tm, insert, sent, wiretap } = setUp();
+      wiretap.onRelease = () => sent.push('release');
       await value(tm.execute((tx) => (listen(tx, sent), concat(insert(1), last$)))).catch(() => undefined);
       expect(sent.slice(2)).to.eql(order);
     });
