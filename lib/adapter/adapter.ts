@@ -40,7 +40,11 @@ export interface ConnectionHost {
   readonly signal: AbortSignal;
   /** Reports that the connection is beyond use. Its transaction fails at once with `error`. */
   lost(error: unknown): void;
-  /** Takes a member's connection, with its timeout and deadlock detection. The core releases it. */
+  /**
+   * Takes a member's connection, with its timeout and deadlock detection. The core watches its `trouble`,
+   * cancels on it and releases it. If it is lost, the transaction fails and every member is destroyed,
+   * unless `commit` is under way: that goes on with the others, and decides the outcome.
+   */
   borrow<Connection extends AdapterConnection>(member: TransactionAdapter<Connection>): Promise<Connection>;
 }
 
@@ -51,7 +55,7 @@ export interface TransactionDefinition {
   readonly name: string | undefined;
 }
 
-/** What the database did to a transaction without being asked by the core. */
+/** What the database did to a transaction without being asked by the core. More kinds may be added. */
 export interface TransactionTrouble {
   /**
    * - `'failed'`: it cannot commit, unless it is rolled back to a savepoint.
@@ -62,13 +66,16 @@ export interface TransactionTrouble {
   readonly cause?: unknown;
 }
 
-/** The database's answer to COMMIT. `error` is its reason for refusing, and is delivered as it is. */
+/**
+ * The database's answer to COMMIT. `error` is its reason for refusing, and is delivered as it is.
+ * More outcomes may be added.
+ */
 export type CommitReply =
   { readonly outcome: 'committed' } | { readonly outcome: 'rolled-back'; readonly error?: unknown };
 
 /**
  * A connection, session or channel that is on loan to one transaction or one autocommit statement.
- * The core starts one operation on it at a time. Only `cancel` and `release` can overlap another.
+ * By default the core starts one operation on it at a time. Only `cancel` and `release` can overlap another.
  */
 export interface AdapterConnection {
   /** Read around every statement and before the end. It must be current once an operation has settled. */

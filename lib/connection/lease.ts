@@ -1,4 +1,9 @@
-import type { AdapterConnection, ConnectionHost, TransactionAdapter } from '../adapter/adapter';
+import type {
+  AdapterConnection,
+  ConnectionHost,
+  TransactionAdapter,
+  TransactionTrouble,
+} from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { Context, runIn } from '../context/context';
 import { CannotCreateTransactionError, PoolDeadlockError } from '../errors';
@@ -46,6 +51,10 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     this.#ledger?.wait(this, this.#enclosing);
     // A socket keeps the context it was opened in for life, and must not keep this transaction's.
     if (this.#state === 'waiting') this.#request = runIn(Context.EMPTY, () => this.#connect());
+  }
+
+  get trouble(): TransactionTrouble | undefined {
+    return this.#connection?.trouble;
   }
 
   get signal(): AbortSignal {

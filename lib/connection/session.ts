@@ -1,4 +1,4 @@
-import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import type { AdapterConnection, TransactionAdapter, TransactionTrouble } from '../adapter/adapter';
 import type { Failure } from '../errors';
 import { cleanUp, finishesWithin } from '../timing/deadline';
 import { Wakeup } from '../timing/wakeup';
@@ -9,6 +9,8 @@ import type { Supervisor } from './supervisor';
 /** Most statements end sooner than a cancel request could reach them, so they get this long first. */
 const FIRST_CANCEL_DELAY = 5;
 const LONGEST_CANCEL_DELAY = 400;
+
+const SEVERITY = { failed: 1, 'rolled-back': 2, committed: 3 };
 
 export interface SessionSetup {
   readonly adapter: TransactionAdapter;
@@ -28,11 +30,14 @@ export class Session implements Lessee {
   fault: Failure | undefined;
   /** Told when the connection fails under work that still needs it. */
   onLost: ((error: unknown) => void) | undefined;
-  readonly #leases: Pick<Lease, 'withdraw' | 'release'>[] = [];
+  #leases: Pick<Lease, 'trouble' | 'withdraw' | 'release'>[] = [];
   readonly #changed = new Wakeup();
   #state: 'open' | 'leaving' | 'closed' = 'open';
   #running = 0;
   #cancelling: Promise<void> | undefined;
+  #closing: Promise<unknown> | undefined;
+  /** What `trouble` was when the connections went. */
+  #lastTrouble: TransactionTrouble | undefined;
 
   constructor({ adapter, name, supervisor, enclosing }: SessionSetup) {
     this.adapter = adapter;
@@ -50,13 +55,24 @@ export class Session implements Lessee {
     return !this.fault && (this.#running > 0 || this.#cancelling !== undefined);
   }
 
+  /** The worst that a database has done by itself, on the connection or on one that it borrowed. */
+  get trouble(): TransactionTrouble | undefined {
+    let worst = this.#lastTrouble;
+    for (const { trouble } of this.#leases) {
+      if (trouble && (!worst || SEVERITY[trouble.kind] > SEVERITY[worst.kind])) worst = trouble;
+    }
+    return worst;
+  }
+
   /** Resolves when `isBusy` may have changed. */
   changed(): Promise<void> {
     return this.#changed.wait();
   }
 
   async connect(): Promise<AdapterConnection> {
-    return (this.connection = await this.borrow(this.adapter));
+    const connection = await this.borrow(this.adapter);
+    if (!this.isLeaving) this.connection = connection;
+    return connection;
   }
 
   borrow<Connection extends AdapterConnection>(adapter: TransactionAdapter<Connection>): Promise<Connection> {
@@ -89,9 +105,9 @@ export class Session implements Lessee {
   }
 
   /** Stops the running operation on the server, or else gives up the connection. Never rejects. */
-  interrupt(): Promise<void> | undefined {
+  interrupt(connection: AdapterConnection | undefined): Promise<void> | undefined {
     if (!this.isBusy) return undefined;
-    return (this.#cancelling ??= cleanUp('Cancelling the statement', this.#cancelUntilStopped())
+    return (this.#cancelling ??= cleanUp('Cancelling the statement', this.#cancelUntilStopped(connection))
       .catch((error: unknown) => this.discard(error, 'cancelling a statement'))
       .finally(() => {
         this.#cancelling = undefined;
@@ -113,7 +129,6 @@ export class Session implements Lessee {
     this.fault ??= { error };
     this.supervisor.report(error, during, this.name);
     void this.close();
-    this.#changed.notify();
   }
 
   /** From here on the session only winds down. */
@@ -126,19 +141,27 @@ export class Session implements Lessee {
 
   /** Releases every connection, once. Returns a promise if that takes time. */
   close(): Promise<unknown> | undefined {
+    if (this.#state === 'closed') return this.#closing;
     this.leave();
     const destroy = this.fault !== undefined || this.isBusy;
+    const leases = this.#leases;
     this.#state = 'closed';
-    const releasing = this.#leases.flatMap((lease) => lease.release(destroy) ?? []);
-    return releasing.length > 0 ? Promise.all(releasing) : undefined;
+    this.#lastTrouble = this.trouble;
+    // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.
+    this.#leases = [];
+    this.connection = this.onLost = undefined;
+    this.#changed.notify();
+    const releasing = leases.flatMap((lease) => lease.release(destroy) ?? []);
+    if (releasing.length > 0) this.#closing = Promise.all(releasing).then(() => (this.#closing = undefined));
+    return this.#closing;
   }
 
   /** A request that overtakes its statement is ignored by the server, hence the repetition. */
-  async #cancelUntilStopped(): Promise<void> {
+  async #cancelUntilStopped(connection: AdapterConnection | undefined): Promise<void> {
     const isRunning = (): boolean => this.#running > 0 && !this.fault;
     for (let delay = FIRST_CANCEL_DELAY; isRunning(); delay = Math.min(delay * 4, LONGEST_CANCEL_DELAY)) {
       await finishesWithin(delay, this.changed());
-      if (isRunning()) await this.connection?.cancel?.();
+      if (isRunning()) await connection?.cancel?.();
     }
   }
 }

@@ -4,8 +4,9 @@ import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
 import { ISOLATIONS, type Propagation, type ResolvedOptions } from '../options/options';
-import { bindingFor, countOpenScopes, enclosingSessions } from '../transaction/bindings';
+import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
+import { placeIn } from '../transaction/place';
 import { Savepoint } from '../transaction/savepoint';
 import { type Role, Scope } from '../transaction/scope';
 
@@ -44,33 +45,38 @@ export function openScope(
     );
   }
 
-  const binding = bindingFor(outer, adapter);
-  const around = binding?.scope?.unit && binding.scope;
   const roles = ROLES[propagation];
   // Only the modes that ignore the transaction around them can run where it has ended.
-  const parent = roles.inside === roles.outside ? undefined : around?.requireLive();
-  const role = parent ? roles.inside : roles.outside;
+  const caresForOuter = roles.inside !== roles.outside;
+  const place = caresForOuter ? placeIn(outer, adapter) : undefined;
+  if (caresForOuter && !place && adapter.covers && memberHasTransaction(outer, adapter)) {
+    throw illegal(
+      options,
+      `A ${adapter.name} scope cannot join a transaction of one of its members. Open the outer scope with ` +
+        "this manager too, or use 'REQUIRES_NEW'.",
+    );
+  }
+  const role = place ? roles.inside : roles.outside;
   if (role === 'refused') {
     throw illegal(
       options,
-      parent
+      place
         ? "A scope with propagation 'NEVER' was opened inside a transaction. Move it out, or use 'NOT_SUPPORTED'."
         : "A scope with propagation 'MANDATORY' was opened with no transaction. Call it under transactional().",
     );
   }
 
-  if (parent?.unit && binding?.lane) {
-    checkJoin(parent.unit.transaction, role, options);
-    const unit = role === 'nested' ? new Savepoint(parent.unit, binding.lane) : parent.unit;
-    const lane = role === 'nested' ? unit.lane : binding.lane;
-    return new Scope({ role, adapter, options, supervisor, outer, parent, unit, lane });
+  if (place) {
+    checkJoin(place.unit.transaction, role, options);
+    const unit = role === 'nested' ? new Savepoint(place.unit, place.lane) : place.unit;
+    return new Scope({ role, adapter, options, supervisor, outer, parent: place.scope, unit });
   }
   if (role === 'none') return new Scope({ role, adapter, options, supervisor, outer });
 
   checkIsolation(adapter, options);
   const session = new Session({ adapter, name, supervisor, enclosing: enclosingSessions(outer) });
   const unit = new PhysicalTransaction(session, { isolation, readOnly, name }, attempt);
-  const scope = new Scope({ role, adapter, options, supervisor, outer, unit, lane: unit.lane });
+  const scope = new Scope({ role, adapter, options, supervisor, outer, unit });
   session.onLost = (error) => scope.abort(error);
   return scope;
 }

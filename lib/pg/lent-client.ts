@@ -15,18 +15,13 @@ type Callback = (...values: unknown[]) => unknown;
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  isOver: () => boolean,
+  objection: () => Error | undefined,
 ): LentClient {
   const query = (...args: unknown[]): unknown => {
     // pg calls back in the context of its socket.
     const bound = args.map((arg) => (typeof arg === 'function' ? AsyncResource.bind(arg as Callback) : arg));
-    if (!isOver()) return (client.query as Callback).apply(client, bound);
-    const error = new TransactionClosedError(
-      'The client was used after its use() callback or its transaction had ended, and nothing was sent. ' +
-        'Finish with the client before the callback resolves.',
-      { transactionName },
-    );
-    return refuse(error, bound);
+    const error = objection();
+    return error ? refuse(error, bound) : (client.query as Callback).apply(client, bound);
   };
   const release = (): never => {
     throw new IllegalTransactionStateError(
@@ -39,6 +34,14 @@ export function guardClient(
   return new Proxy(client, {
     get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
   }) as unknown as LentClient;
+}
+
+export function loanIsOver(transactionName: string | undefined): Error {
+  return new TransactionClosedError(
+    'The client was used after its use() callback or its transaction had ended, and nothing was sent. ' +
+      'Finish with the client before the callback resolves.',
+    { transactionName },
+  );
 }
 
 /** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */

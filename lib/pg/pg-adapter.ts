@@ -65,7 +65,7 @@ export class PgAdapter implements TransactionAdapter {
    */
   use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
     aFunction(callback, 'argument of use()');
-    return lend(this.#self, (connection) => connection.lend(), callback);
+    return lend(this.#self, (connection, objection) => connection.lend(objection), callback);
   }
 
   /**

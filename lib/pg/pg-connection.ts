@@ -12,7 +12,7 @@ import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
 import { Wakeup } from '../timing/wakeup';
 import { sendCancelRequest } from './cancel-request';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
-import { guardClient, type LentClient } from './lent-client';
+import { guardClient, type LentClient, loanIsOver } from './lent-client';
 import { TransactionWatch } from './transaction-watch';
 
 const SAVEPOINT_SQL = {
@@ -98,10 +98,12 @@ export class PgConnection implements AdapterConnection {
     return result as QueryResult<Row>;
   }
 
-  lend(): Loan<LentClient> {
+  lend(objection: () => Error | undefined): Loan<LentClient> {
     let isOver = false;
     return {
-      native: guardClient(this.#client, this.#name, () => isOver || this.#watch.isOver || !!this.#lost),
+      native: guardClient(this.#client, this.#name, () =>
+        isOver || this.#watch.isOver || this.#lost ? loanIsOver(this.#name) : objection(),
+      ),
       end: async () => {
         isOver = true;
         await this.#quiet();
@@ -124,6 +126,8 @@ export class PgConnection implements AdapterConnection {
   }
 
   async #send(query: QueryConfig | string): Promise<QueryResult> {
+    // Once released, the client may be another transaction's.
+    if (this.#lost) throw this.#lost.error;
     let wasRefusedAtOnce = false as boolean;
     try {
       return await new Promise((resolve, reject) => {

@@ -48,8 +48,9 @@ export class TransactionWatch {
     if (this.#rollback !== 'none') this.#rollback = 'followed';
     else if (tag === 'ROLLBACK') this.#rollback = 'last';
     if (tag === 'SAVEPOINT') this.#userHasSavepoints = true;
-    // The status alone would miss COMMIT AND CHAIN.
-    if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION') this.trouble = { kind: 'committed' };
+    // The status alone would miss COMMIT AND CHAIN, and what a lent client had queued behind a ROLLBACK.
+    if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION' || this.isOver)
+      this.trouble = { kind: 'committed' };
   };
 
   readonly #onError = (error: Error): void => {

@@ -1,10 +1,10 @@
 import { Observable, type Subscriber, Subscription } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
-import type { Context } from '../context/context';
+import { type Context, currentContext } from '../context/context';
 import { settle } from '../context/settle';
 import { observerFor } from '../context/subscribers';
-import type { Failure } from '../errors';
-import { bind } from '../transaction/bindings';
+import { type Failure, IllegalTransactionStateError } from '../errors';
+import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
 import { Lane } from '../transaction/lane';
 import { StatementRun, type Task } from './statement-run';
 import type { Venue } from './venue';
@@ -16,13 +16,19 @@ export interface Loan<Native> {
   end(): Promise<void>;
 }
 
+/** Starts a loan. Before each use of the native connection, `objection` says if it must be refused. */
+type OpenWith<Connection, Native> = (
+  connection: Connection,
+  objection: () => Error | undefined,
+) => Loan<Native>;
+
 /** What a `use()` callback's return value emits. */
 export type Emitted<Result> = Awaited<Result> extends Observable<infer T> ? T : Awaited<Result>;
 
 /** The shared part of every adapter's `use()`: one statement that lasts as long as a user's callback. */
 export function lend<Connection extends AdapterConnection, Native, Result>(
   adapter: TransactionAdapter<Connection>,
-  open: (connection: Connection) => Loan<Native>,
+  open: OpenWith<Connection, Native>,
   callback: (native: Native) => Result,
 ): Observable<Emitted<Result>> {
   return new Observable((subscriber) =>
@@ -34,15 +40,15 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
 
 class Lending<Connection, Native, T> implements Task<Connection, T> {
   readonly #adapter: TransactionAdapter;
-  readonly #open: (connection: Connection) => Loan<Native>;
+  readonly #open: OpenWith<Connection, Native>;
   readonly #callback: (native: Native) => unknown;
   readonly #subscriber: Subscriber<T>;
   readonly #inner = new Subscription();
-  #takeBack: (() => Promise<void>) | undefined;
+  #stop: (() => void) | undefined;
 
   constructor(
     adapter: TransactionAdapter,
-    open: (connection: Connection) => Loan<Native>,
+    open: OpenWith<Connection, Native>,
     callback: (native: Native) => unknown,
     subscriber: Subscriber<T>,
   ) {
@@ -54,12 +60,18 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
   }
 
   async perform(connection: Connection, { session, scope, turn }: Venue, outer: Context): Promise<T[]> {
-    const loan = this.#open(connection);
-    let ending: Promise<void> | undefined;
-    const takeBack = (this.#takeBack = () => (ending ??= session.send(() => loan.end())));
     // The callback's own statements get a lane inside its turn. Behind it, they would wait for ever.
     const lane = turn && new Lane(turn);
-    const context = bind(outer, { adapter: this.#adapter, scope, lane, session });
+    const open: OpenLoan = { unit: scope?.heir.unit, lane, isOver: false };
+    const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
+    const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name));
+    let ending: Promise<void> | undefined;
+    const takeBack = (): Promise<void> => (ending ??= session.send(() => loan.end()));
+    this.#stop = () => {
+      open.isOver = true;
+      // The subscriber gets the scope's reason, so a failure here has nothing to add.
+      takeBack().catch(() => undefined);
+    };
 
     let values: T[] = [];
     let failure: Failure | undefined;
@@ -71,13 +83,35 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     }
     await takeBack().catch((error: unknown) => (failure ??= { error }));
     while (lane && !lane.isEmpty) await lane.emptied();
-    if (failure) throw failure.error;
-    return values;
+    const wasStopped = open.isOver;
+    open.isOver = true;
+    if (!failure) return values;
+    // Nobody will hear that the callback stopped half-way, so that half must not be committed.
+    if (open.unit && this.#subscriber.closed && !wasStopped) {
+      open.unit.mark ??= { by: 'callback', scopeName: undefined, failure };
+    }
+    throw failure.error;
   }
 
   stop(): void {
-    // The subscriber gets the scope's reason, so a failure here has nothing to add.
-    this.#takeBack?.().catch(() => undefined);
+    this.#stop?.();
     this.#inner.unsubscribe();
   }
+}
+
+/** The native connection knows nothing of scopes opened inside the callback, and would go round them. */
+function objectionTo(
+  loan: OpenLoan,
+  adapter: TransactionAdapter,
+  transactionName: string | undefined,
+): Error | undefined {
+  const context = currentContext();
+  const isInOtherUnit =
+    loansIn(context).includes(loan) && bindingFor(context, adapter)?.scope?.heir.unit !== loan.unit;
+  if (!isInOtherUnit && !loan.lane?.isBehindSavepoint) return undefined;
+  return new IllegalTransactionStateError(
+    'A connection from use() was used inside or beside a scope that its callback had opened, and would have ' +
+      'missed that scope. Open the scope first, and call use() inside it.',
+    { transactionName },
+  );
 }

@@ -20,6 +20,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   readonly #observer: Observer<T>;
   readonly #venue: Venue;
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
+  #connection: AdapterConnection | undefined;
 
   constructor(adapter: TransactionAdapter<Connection>, task: Task<Connection, T>, subscriber: Subscriber<T>) {
     const context = contextOf(subscriber);
@@ -27,6 +28,8 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     this.#observer = observerFor(subscriber);
     this.#venue = venueFor(adapter, context);
     this.#venue.scope?.admit(this);
+    // In a transaction, a lost connection reaches the statement by way of its scope.
+    if (!this.#venue.turn) this.#venue.session.onLost = (error) => void this.evict(() => error, { error });
     void this.#run(context);
   }
 
@@ -35,19 +38,19 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     if (this.#state === 'unsent') void this.#settle();
   }
 
-  evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined {
+  evict(closed: () => unknown, reason: Failure | undefined): Promise<unknown> | undefined {
     if (this.#state === 'settled') return undefined;
     const { session, turn } = this.#venue;
     const error = reason && turn?.state !== 'waiting' ? reason.error : closed();
     let cancelling: Promise<void> | undefined;
     if (this.#state === 'sent') {
       this.#task.stop?.();
-      cancelling = session.interrupt();
+      cancelling = session.interrupt(this.#connection);
     }
     this.#state = 'settled';
     const settled = cancelling ? cancelling.then(() => this.#settle()) : Promise.resolve(this.#settle());
     // Users' code runs later, when the scope has stopped all its members.
-    void settled.then(() => this.#observer.error(error));
+    void settled.then(() => this.#deliver([], { error }));
     return settled;
   }
 
@@ -57,6 +60,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     try {
       values = await this.#venue.enter((connection) => {
         this.#state = 'sent';
+        this.#connection = connection;
         return this.#task.perform(connection as Connection, this.#venue, context);
       });
     } catch (error) {
@@ -68,11 +72,19 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     // The next statement wakes a tick later, so it is still unsent if this one's result ends the scope.
     const releasing = this.#settle();
     if (releasing) await releasing;
-    if (failure) {
-      this.#observer.error(failure.error);
-    } else {
-      for (const value of values ?? []) this.#observer.next(value);
-      this.#observer.complete();
+    this.#deliver(values ?? [], failure);
+  }
+
+  #deliver(values: readonly T[], failure: Failure | undefined): void {
+    try {
+      for (const value of failure ? [] : values) this.#observer.next(value);
+      if (failure) this.#observer.error(failure.error);
+      else this.#observer.complete();
+    } catch (error) {
+      // A finalizer threw. RxJS leaves the chain stuck after that, and the transaction would stay open.
+      const { scope, session } = this.#venue;
+      if (scope?.heir.isOpen) scope.heir.abort(error);
+      else session.supervisor.report(error, 'a teardown', session.name);
     }
   }
 

@@ -10,8 +10,10 @@ import {
   ImplicitCommitError,
 } from '../errors';
 import { bindingFor, enclosingSessions } from '../transaction/bindings';
-import type { Lane, Turn } from '../transaction/lane';
+import type { Turn } from '../transaction/lane';
+import { type Place, placeIn } from '../transaction/place';
 import type { Scope } from '../transaction/scope';
+import { scopeClosed } from '../transaction/scope-errors';
 import type { Unit } from '../transaction/unit';
 
 /** Where one statement runs: its turn in a transaction, or a connection of its own. */
@@ -32,12 +34,9 @@ const unmanaged = new Supervisor();
 
 /** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
 export function venueFor(adapter: TransactionAdapter, context: Context): Venue {
-  const binding = bindingFor(context, adapter);
-  if (binding?.scope?.unit && binding.lane) {
-    const scope = binding.scope.requireLive();
-    return new TransactionVenue(adapter, scope, scope.unit ?? binding.scope.unit, binding.lane);
-  }
-  const scope = binding?.scope?.live;
+  const place = placeIn(context, adapter);
+  if (place) return new TransactionVenue(adapter, place);
+  const scope = bindingFor(context, adapter)?.scope?.live;
   checkAutocommit(adapter, scope?.name);
   const supervisor = scope?.supervisor ?? unmanaged;
   const enclosing = enclosingSessions(context);
@@ -84,7 +83,7 @@ class TransactionVenue implements Venue {
   readonly #adapter: TransactionAdapter;
   readonly #unit: Unit;
 
-  constructor(adapter: TransactionAdapter, scope: Scope, unit: Unit, lane: Lane) {
+  constructor(adapter: TransactionAdapter, { scope, unit, lane }: Place) {
     this.#adapter = adapter;
     this.#unit = unit;
     this.scope = scope;
@@ -98,15 +97,11 @@ class TransactionVenue implements Venue {
     const opening = this.#hasLeft() ? undefined : this.#unit.open();
     if (opening) await opening;
 
-    let connection = this.#adapter === session.adapter ? session.connection : undefined;
-    for (;;) {
-      while (session.isBusy && !this.#hasLeft()) await session.changed();
-      if (this.#hasLeft()) return undefined;
-      const gone = this.#unit.transaction.gone();
-      if (gone) throw gone;
-      if (connection) return send(connection);
-      connection = await session.sendVital(() => this.#enlist());
-    }
+    while (session.isBusy && !this.#hasLeft()) await session.changed();
+    if (!this.#maySend()) return undefined;
+    const connection =
+      this.#adapter === session.adapter ? session.connection : await session.sendVital(() => this.#enlist());
+    return this.#maySend() && connection ? send(connection) : undefined;
   }
 
   review(failure: Failure | undefined): Failure | undefined {
@@ -120,6 +115,15 @@ class TransactionVenue implements Venue {
 
   #hasLeft(): boolean {
     return this.turn.state === 'left';
+  }
+
+  /** False if the statement was dropped. Throws if there is no transaction left to send it in. */
+  #maySend(): boolean {
+    if (this.#hasLeft()) return false;
+    const gone = this.#unit.transaction.gone();
+    if (gone) throw gone;
+    if (this.#unit.isUndone || this.session.isLeaving) throw scopeClosed(this.scope.name, undefined);
+    return true;
   }
 
   async #enlist(): Promise<AdapterConnection> {

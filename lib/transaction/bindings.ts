@@ -3,14 +3,22 @@ import type { Session } from '../connection/session';
 import type { Context, ContextKey } from '../context/context';
 import type { Lane } from './lane';
 import type { Scope } from './scope';
+import type { Unit } from './unit';
 
 /** Where an adapter's statements go in some context. With no `scope`, they autocommit. */
 export interface Binding {
   readonly adapter: TransactionAdapter;
   readonly scope: Scope | undefined;
-  readonly lane: Lane | undefined;
   /** Whose connection is held up while the work in this context runs. */
-  readonly session: Session | undefined;
+  readonly session?: Session | undefined;
+  readonly loan?: OpenLoan;
+}
+
+/** A `use()` callback that has the connection. In a transaction, it has a lane for its own statements. */
+export interface OpenLoan {
+  readonly unit: Unit | undefined;
+  readonly lane: Lane | undefined;
+  isOver: boolean;
 }
 
 /** From the outermost to the innermost. Suspended ones stay, for the depth limit and deadlock detection. */
@@ -25,15 +33,12 @@ export function bind(context: Context, binding: Binding): Context {
 
 /** `context`, with the statements of the scope's adapter going to `scope`. */
 export function bindScope(scope: Scope, context: Context): Context {
-  const { adapter, lane, unit } = scope;
-  // Rebinding would lose the lane of a `use()` callback, and then wait for that callback.
-  if (bindingFor(context, adapter)?.scope === scope) return context;
-  return bind(context, { adapter, scope, lane, session: unit?.transaction.session });
+  return bind(context, { adapter: scope.adapter, scope, session: scope.unit?.transaction.session });
 }
 
 /** A context in which `adapter` has no transaction. */
 export function detach(context: Context, adapter: TransactionAdapter): Context {
-  return bind(context, { adapter, scope: undefined, lane: undefined, session: undefined });
+  return bind(context, { adapter, scope: undefined });
 }
 
 export function bindingFor(context: Context, adapter: TransactionAdapter): Binding | undefined {
@@ -44,9 +49,14 @@ export function bindingFor(context: Context, adapter: TransactionAdapter): Bindi
 
 /** The innermost scope, of any adapter, that has a transaction and is not suspended. */
 export function innermostScope(context: Context): Scope | undefined {
+  return context.get(BINDINGS).findLast((binding) => isInForce(context, binding))?.scope;
+}
+
+/** Whether a member of the composite `adapter` has a transaction in `context`. */
+export function memberHasTransaction(context: Context, adapter: TransactionAdapter): boolean {
   return context
     .get(BINDINGS)
-    .findLast((binding) => binding.scope?.unit && bindingFor(context, binding.adapter) === binding)?.scope;
+    .some((binding) => adapter.covers?.(binding.adapter) && isInForce(context, binding));
 }
 
 export function countOpenScopes(context: Context): number {
@@ -65,6 +75,19 @@ export function enclosingSessions(context: Context): Session[] {
   return sessions;
 }
 
-function isInUse({ scope, session }: Binding): boolean {
-  return scope ? scope.isOpen : session?.isLeaving === false;
+/** The `use()` callbacks that `context` is inside, from the outermost to the innermost. */
+export function loansIn(context: Context): OpenLoan[] {
+  const loans: OpenLoan[] = [];
+  for (const { loan } of context.get(BINDINGS)) {
+    if (loan && !loan.isOver) loans.push(loan);
+  }
+  return loans;
+}
+
+function isInForce(context: Context, binding: Binding): boolean {
+  return binding.scope?.unit !== undefined && bindingFor(context, binding.adapter) === binding;
+}
+
+function isInUse({ scope, loan }: Binding): boolean {
+  return loan ? !loan.isOver : scope?.isOpen === true;
 }

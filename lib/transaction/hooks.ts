@@ -2,7 +2,8 @@ import { Subscription } from 'rxjs';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import { settle } from '../context/settle';
-import type { Outcome, Unit } from './unit';
+import { IllegalTransactionStateError } from '../errors';
+import { isInside, type Outcome, type Unit } from './unit';
 
 export type HookPhase =
   'beforeCommit' | 'beforeCompletion' | 'afterCommit' | 'afterRollback' | 'afterCompletion';
@@ -19,6 +20,7 @@ export class Hooks {
   readonly #supervisor: Supervisor;
   readonly #name: string | undefined;
   #entries: Partial<Record<HookPhase, Entry[]>> | undefined;
+  #isCompleting = false;
 
   constructor(supervisor: Supervisor, name: string | undefined) {
     this.#supervisor = supervisor;
@@ -30,6 +32,12 @@ export class Hooks {
   }
 
   add(phase: HookPhase, hook: Entry['hook'], unit: Unit | undefined): void {
+    if (phase === 'beforeCommit' && this.#isCompleting) {
+      throw new IllegalTransactionStateError(
+        'A beforeCommit hook was added during beforeCompletion, too late to run. Do that work in beforeCommit.',
+        { transactionName: this.#name },
+      );
+    }
     ((this.#entries ??= {})[phase] ??= []).push({ hook, unit });
   }
 
@@ -50,6 +58,7 @@ export class Hooks {
 
   /** Runs each once, even when a rollback takes over from a commit half-way. Never rejects. */
   async beforeCompletion(context: Context, owner: Subscription): Promise<void> {
+    this.#isCompleting = true;
     for (const entry of this.#of('beforeCompletion')) {
       if (owner.closed) return;
       if (entry.isRunning) continue;
@@ -96,8 +105,4 @@ export class Hooks {
       this.#supervisor.report(error, during, this.#name);
     }
   }
-}
-
-function isInside(inner: Unit | undefined, outer: Unit | undefined): boolean {
-  return inner === outer || (inner !== undefined && isInside(inner.parent, outer));
 }

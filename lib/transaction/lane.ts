@@ -52,9 +52,7 @@ export class Lane {
     return this.#emptied.wait();
   }
 
-  /** Joins the queue. Work that outlives an inner lane queues in the lane around it. */
   take(): Turn {
-    if (this.#gate?.state === 'left') return this.#gate.lane.take();
     const turn = new Turn(this);
     turn.previous = this.#last;
     if (this.#last) this.#last.next = turn;
@@ -67,7 +65,7 @@ export class Lane {
   /** Joins the queue on behalf of a savepoint, and returns the savepoint's own lane. */
   takeForSavepoint(): Lane {
     const turn = this.take();
-    turn.lane.#savepoints++;
+    this.#savepoints++;
     turn.savepoint = new Lane(turn);
     turn.savepoint.#emptySince = performance.now();
     return turn.savepoint;
@@ -76,6 +74,7 @@ export class Lane {
   /** Gives up the turn that this lane runs inside. */
   close(): void {
     this.#gate?.lane.leave(this.#gate);
+    this.#emptied.notify();
   }
 
   leave(turn: Turn): void {

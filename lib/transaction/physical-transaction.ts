@@ -22,8 +22,7 @@ export class PhysicalTransaction implements Unit {
   mark: RollbackMark | undefined;
   isUndone = false;
   #opening: Promise<void> | undefined;
-  /** Set from the moment BEGIN is sent. */
-  #connection: AdapterConnection | undefined;
+  #isBeginSent = false;
   #savepoints = 0;
   #giveUpCommit: ((error: unknown) => void) | undefined;
   #commitTimer: NodeJS.Timeout | undefined;
@@ -39,7 +38,7 @@ export class PhysicalTransaction implements Unit {
   }
 
   open(): Promise<void> | undefined {
-    return this.#connection ? undefined : (this.#opening ??= this.#begin());
+    return this.#isBeginSent ? undefined : (this.#opening ??= this.#begin());
   }
 
   pending(): Promise<void> | undefined {
@@ -49,17 +48,16 @@ export class PhysicalTransaction implements Unit {
 
   /** The error for a statement, if the database no longer has the transaction that it belongs in. */
   gone(): Error | undefined {
-    const trouble = this.#connection?.trouble;
+    const { trouble, fault } = this.session;
     if (trouble?.kind === 'committed') return this.#implicitCommit(trouble.cause);
     if (trouble?.kind === 'rolled-back')
       return this.#rolledBack('The database rolled it back', trouble.cause);
-    const { fault } = this.session;
     return fault && this.#rolledBack('Its connection was given up, which rolled it back', fault.error);
   }
 
   veto(): Error | undefined {
     const gone = this.gone();
-    const trouble = this.#connection?.trouble;
+    const { trouble } = this.session;
     // A savepoint that is still rolling back may yet clear the failure.
     if (gone || !trouble || !this.lane.isEmpty) return gone;
     return this.swallowedFailure(trouble.cause);
@@ -93,7 +91,7 @@ export class PhysicalTransaction implements Unit {
       ending = { outcome: 'unknown', failure: { error } };
     }
     clearTimeout(this.#commitTimer);
-    this.#giveUpCommit = undefined;
+    this.#giveUpCommit = this.#commitTimer = undefined;
     const closing = this.session.close();
     if (closing) await closing;
     return ending;
@@ -117,12 +115,17 @@ export class PhysicalTransaction implements Unit {
     } catch (error) {
       this.session.discard(error, 'ROLLBACK');
     }
-    const trouble = connection?.trouble;
     await this.session.close();
+    const { trouble } = this.session;
     if (trouble?.kind !== 'committed') return { outcome: 'rolled-back', failure };
     const first = failure?.error ?? trouble.cause;
     const error = first instanceof ImplicitCommitError ? first : this.#implicitCommit(first);
     return { outcome: 'unknown', failure: { error } };
+  }
+
+  /** The connection, from BEGIN until it is released. */
+  get #connection(): AdapterConnection | undefined {
+    return this.#isBeginSent ? this.session.connection : undefined;
   }
 
   /** Never rejects: a failure ends the whole transaction, so that no statement can run without it. */
@@ -131,10 +134,12 @@ export class PhysicalTransaction implements Unit {
     try {
       const connection = await session.connect();
       if (session.isLeaving) return;
-      this.#connection = connection;
+      this.#isBeginSent = true;
       await session.sendVital(() => connection.begin(this.definition));
     } catch (error) {
       if (!session.isLeaving) session.lose(error);
+    } finally {
+      this.#opening = undefined;
     }
   }
 

@@ -41,7 +41,7 @@ export class Savepoint implements Unit {
 
   veto(): Error | undefined {
     const gone = this.transaction.gone();
-    const trouble = this.#session.connection?.trouble;
+    const { trouble } = this.#session;
     if (gone || !trouble || this.#onServer !== 'created' || !this.lane.isEmpty) return gone;
     return this.transaction.swallowedFailure(trouble.cause);
   }

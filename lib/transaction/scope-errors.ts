@@ -21,12 +21,16 @@ export function scopeClosed(transactionName: string | undefined, failure: Failur
 
 export function markedRollbackOnly(
   transactionName: string | undefined,
-  { scopeName, failure }: RollbackMark,
+  { by, scopeName, failure }: RollbackMark,
 ): Error {
   const what = failure ? 'failed or was cancelled' : 'asked for a rollback';
+  const why =
+    by === 'scope'
+      ? `a joined scope${quoted(scopeName, transactionName)} ${what}`
+      : 'a use() callback failed after its subscriber had left';
   return new UnexpectedRollbackError(
-    `The work was rolled back because a joined scope${quoted(scopeName, transactionName)} ${what}. ` +
-      "To let that scope end badly by itself, give it propagation 'NESTED' or 'REQUIRES_NEW'.",
+    `The work was rolled back because ${why}. To let that part end badly by itself, give it propagation ` +
+      "'NESTED' or 'REQUIRES_NEW'.",
     { transactionName, cause: failure?.error },
   );
 }

@@ -8,8 +8,8 @@ export class ScopeLimits {
   readonly #name: string | undefined;
   readonly #abort: (reason: unknown) => void;
   readonly #deadline: number = Infinity;
-  readonly #timer: NodeJS.Timeout | undefined;
-  readonly #stopListening: (() => void) | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #stopListening: (() => void) | undefined;
   #controller: AbortController | undefined;
   #aborted: Failure | undefined;
 
@@ -48,6 +48,7 @@ export class ScopeLimits {
   clear(): void {
     clearTimeout(this.#timer);
     this.#stopListening?.();
+    this.#timer = this.#stopListening = undefined;
   }
 
   #expire(): void {

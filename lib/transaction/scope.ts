@@ -7,7 +7,6 @@ import type { ResolvedOptions } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { bindScope, detach } from './bindings';
 import { Hooks } from './hooks';
-import type { Lane } from './lane';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';
@@ -40,7 +39,6 @@ export interface ScopeSetup {
   /** The scope that this one joins or nests in. */
   readonly parent?: Scope;
   readonly unit?: Unit;
-  readonly lane?: Lane;
 }
 
 /** The life of one `transactional()` subscription, one `run()` call or one manual transaction. */
@@ -50,7 +48,6 @@ export class Scope implements Member {
   readonly name: string | undefined;
   readonly parent: Scope | undefined;
   readonly unit: Unit | undefined;
-  readonly lane: Lane | undefined;
   readonly hooks: Hooks;
   readonly limits: ScopeLimits;
   /** What stops when the scope ends, or starts to roll back: its source and its running hooks. */
@@ -68,17 +65,17 @@ export class Scope implements Member {
   #failure: Failure | undefined;
   #resolveEnded!: (ending: Ending) => void;
 
-  constructor({ role, adapter, options, supervisor, outer, parent, unit, lane }: ScopeSetup) {
+  constructor({ role, adapter, options, supervisor, outer, parent, unit }: ScopeSetup) {
     this.role = role;
     this.adapter = adapter;
     this.name = options.name ?? parent?.name;
     this.parent = parent;
     this.unit = unit;
-    this.lane = lane;
     this.supervisor = supervisor;
     this.hooks = parent?.hooks ?? new Hooks(supervisor, this.name);
     this.context = bindScope(this, outer);
-    this.ended = new Promise((resolve) => (this.#resolveEnded = resolve));
+    // A promise keeps the context it was made in, and this one would chain each scope to the one before it.
+    this.ended = runIn(Context.EMPTY, () => new Promise((resolve) => (this.#resolveEnded = resolve)));
     this.limits = new ScopeLimits(options, this.name, (reason) => this.abort(reason));
     parent?.admit(this);
     if (role === 'owner') supervisor.hold();
@@ -93,25 +90,30 @@ export class Scope implements Member {
     return this.#state === 'rolling-back' || this.#state === 'rolled-back';
   }
 
-  /** The scope that takes work issued in this one. What outlives an inner scope that ended well goes on. */
+  /** This scope, or once it has ended well inside another, the scope that took its work over. */
+  get heir(): Scope {
+    return this.#state === 'committed' && this.parent ? this.parent.heir : this;
+  }
+
+  /** The scope that takes work issued in this one, if any still does. */
   get live(): Scope | undefined {
-    if (this.#state === 'active' || this.#state === 'preparing') return this;
-    return this.#state === 'committed' ? this.parent?.live : undefined;
+    const { heir } = this;
+    return heir.#state === 'active' || heir.#state === 'preparing' ? heir : undefined;
   }
 
   /** Like `live`, but throws `TransactionClosedError` if there is none. */
   requireLive(): Scope {
     const { live } = this;
-    if (!live) throw scopeClosed(this.name, this.#failure);
+    if (!live) throw scopeClosed(this.name, this.heir.#failure);
     return live;
   }
 
   admit(member: Member): void {
-    this.#members.add(member);
+    this.heir.#members.add(member);
   }
 
   dismiss(member: Member): void {
-    if (!this.#members.delete(member) && this.#state === 'committed') this.parent?.dismiss(member);
+    this.heir.#members.delete(member);
   }
 
   /** Ends the scope well, if it may. The result comes through `ended`. */
@@ -174,6 +176,9 @@ export class Scope implements Member {
   }
 
   #objection(): Error | undefined {
+    // A rollback around this scope has begun, and is about to evict it.
+    if (this.parent && (this.parent.heir.isRolledBack || this.unit?.isUndone))
+      return scopeClosed(this.name, undefined);
     const unit = this.#ownUnit;
     if (!unit) return undefined;
     if (unit.mark) return markedRollbackOnly(this.name, unit.mark);
@@ -184,15 +189,20 @@ export class Scope implements Member {
   }
 
   async #rollBack(failure: Failure | undefined, reason: Failure | undefined): Promise<void> {
-    // Up to the first await nothing else can run, and after it nothing more of this scope is sent.
+    // By the first await, all the work of this scope has been stopped.
     this.#state = 'rolling-back';
     this.#failure = failure;
     if (this.#ownUnit) this.#ownUnit.undo();
-    else if (this.unit) this.unit.mark ??= { scopeName: this.name, failure };
+    else if (this.unit) this.unit.mark ??= { by: 'scope', scopeName: this.name, failure };
     this.supervisor.hold();
     this.#stop();
     const closed = (): Error => scopeClosed(this.name, failure);
-    const windingDown = [...this.#members].flatMap((member) => member.evict(closed, reason) ?? []);
+    const windingDown: Promise<unknown>[] = [];
+    // Evicting runs users' code, which can still add to the set, so this walks no copy of it.
+    for (const member of this.#members) {
+      const evicting = member.evict(closed, reason);
+      if (evicting) windingDown.push(evicting);
+    }
     if (reason) runIn(this.context, () => this.limits.abortSignal(reason.error));
 
     if (!this.parent && !this.hooks.isEmpty) windingDown.push(this.#beforeRollback());

@@ -82,7 +82,7 @@ export class TransactionHandle implements Transaction {
     } else {
       // The work belongs to another scope's unit, or has been handed to one, and can only go with it.
       const { unit } = scope.requireLive();
-      if (unit) unit.mark ??= { scopeName: scope.name, failure: undefined };
+      if (unit) unit.mark ??= { by: 'scope', scopeName: scope.name, failure: undefined };
     }
   }
 

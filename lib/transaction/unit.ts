@@ -15,6 +15,8 @@ export const COMMITTED: Ending = { outcome: 'committed' };
 
 /** Why a transaction or savepoint can only roll back. */
 export interface RollbackMark {
+  /** Who set it: a joined scope, or a `use()` callback that failed unheard. */
+  readonly by: 'scope' | 'callback';
   readonly scopeName: string | undefined;
   readonly failure: Failure | undefined;
 }
@@ -27,7 +29,6 @@ export interface Unit {
   readonly transaction: PhysicalTransaction;
   readonly parent: Unit | undefined;
   readonly lane: Lane;
-  /** Set by a joined scope that did not end well. */
   mark: RollbackMark | undefined;
   /** It, or a unit around it, has started to roll back. */
   readonly isUndone: boolean;
@@ -44,4 +45,9 @@ export interface Unit {
   undo(): void;
   /** Never rejects. */
   rollback(failure: Failure | undefined): Promise<Ending>;
+}
+
+/** Whether `inner` is `outer` or one of its savepoints. */
+export function isInside(inner: Unit | undefined, outer: Unit | undefined): boolean {
+  return inner === outer || (inner !== undefined && isInside(inner.parent, outer));
 }

@@ -1,0 +1,33 @@
+import type { TransactionAdapter } from '../adapter/adapter';
+import type { Context } from '../context/context';
+import { IllegalTransactionStateError } from '../errors';
+import { bindingFor, loansIn } from './bindings';
+import type { Lane } from './lane';
+import type { Scope } from './scope';
+import { isInside, type Unit } from './unit';
+
+/** Where in a transaction a new statement or scope goes. */
+export interface Place {
+  readonly scope: Scope;
+  readonly unit: Unit;
+  readonly lane: Lane;
+}
+
+/** The place for `adapter`'s work in `context`, if it has a transaction there. Throws if it has ended. */
+export function placeIn(context: Context, adapter: TransactionAdapter): Place | undefined {
+  const bound = bindingFor(context, adapter)?.scope;
+  const unit = bound?.heir.unit;
+  if (!bound || !unit) return undefined;
+
+  const loan = loansIn(context).findLast((open) => open.unit?.transaction === unit.transaction);
+  // A scope that waits for a use() callback before it commits has to take that callback's work.
+  const scope = loan && bound.heir.isOpen ? bound.heir : bound.requireLive();
+  if (loan && !isInside(unit, loan.unit)) {
+    throw new IllegalTransactionStateError(
+      'A use() callback in a NESTED scope issued work for an outer scope, which would wait for that very ' +
+        'callback. Issue it after the NESTED scope has ended.',
+      { transactionName: scope.name },
+    );
+  }
+  return { scope, unit, lane: (loan?.unit === unit ? loan.lane : undefined) ?? unit.lane };
+}
