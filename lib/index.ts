@@ -7,7 +7,7 @@ export type {
   TransactionDefinition,
   TransactionTrouble,
 } from './adapter/adapter';
-export type { ErrorOrigin } from './connection/supervisor';
+export type { ErrorHandler, ErrorOrigin } from './connection/supervisor';
 export {
   BufferLimitError,
   CannotCreateTransactionError,
@@ -27,6 +27,7 @@ export { keepContext } from './operators/keep-context';
 export { transactional } from './operators/transactional';
 export { within } from './operators/within';
 export type {
+  ErrorMatcher,
   Isolation,
   ManualTransactionOptions,
   Propagation,

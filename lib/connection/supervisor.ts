@@ -47,6 +47,9 @@ export class Supervisor {
   }
 }
 
+/** For work outside every manager's scopes. */
+export const UNMANAGED: Supervisor = new Supervisor();
+
 function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
   const message = `${describeTransaction(transactionName)} had an error in ${during}: ${summarise(error)}`;
   process.emitWarning(Object.assign(new Error(message, { cause: error }), { name: 'TransactionWarning' }));

@@ -41,7 +41,13 @@ interface Tie extends Pick<Link, 'add' | 'unsubscribe' | 'next' | 'error' | 'com
 
 type TiedLink = Link & { [TIE]: Tie };
 
-/** A context that travels downstream with a value, along the subscribers in `route` and no others. */
+/**
+ * A context that travels downstream with a value, along the subscribers in `route` and no others.
+ *
+ * In `getTransaction().pipe(concatMap(work), concatMap(next))` the route is both `concatMap` subscribers and
+ * all below them. They keep the transaction's context when notified in it, so `work` is adopted into it for
+ * good. Once the handover is over they are notified in `from`, so the `next` after a commit is outside.
+ */
 interface Handover {
   readonly from: Context;
   readonly route: WeakSet<Link>;

@@ -47,8 +47,9 @@ export class ManualTransactions {
   }
 
   commit(transaction: Transaction): Observable<void> {
+    const scope = TransactionHandle.scopeOf(transaction, 'commit()');
     return new Observable((subscriber) => {
-      const [scope, ownership] = this.#find(transaction, 'commit()');
+      const ownership = this.#ownershipOf(scope, 'commit()');
       if (ownership.hasAskedToEnd) throw illegal(scope, 'commit() was called after commit() or rollback().');
       subscriber.add(() => scope.cancel());
       ownership.hasAskedToEnd = true;
@@ -59,8 +60,9 @@ export class ManualTransactions {
 
   /** Succeeds whenever the work is undone, so that it is safe in an error handler after a failed commit. */
   rollback(transaction: Transaction): Observable<void> {
+    const scope = TransactionHandle.scopeOf(transaction, 'rollback()');
     return new Observable((subscriber) => {
-      const [scope, ownership] = this.#find(transaction, 'rollback()');
+      const ownership = this.#ownershipOf(scope, 'rollback()');
       ownership.hasAskedToEnd = true;
       // A commit() that this overtakes must hear of a failure.
       scope.rollback({ error: new DOMException('The scope was ended by rollback().', 'AbortError') });
@@ -72,10 +74,9 @@ export class ManualTransactions {
     });
   }
 
-  #find(transaction: Transaction, caller: string): [Scope, Ownership] {
-    const scope = TransactionHandle.scopeOf(transaction, caller);
+  #ownershipOf(scope: Scope, caller: string): Ownership {
     const ownership = this.#owned.get(scope);
-    if (ownership) return [scope, ownership];
+    if (ownership) return ownership;
     throw new IllegalTransactionStateError(
       `${caller} takes a transaction from this manager's getTransaction(). One from transactional(), ` +
         'execute() or run() ends with its source: throw, or call setRollbackOnly(), to roll it back.',

@@ -3,7 +3,7 @@ import { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
-import { ISOLATIONS, type Propagation, type ResolvedOptions } from '../options/options';
+import { ISOLATIONS, type Propagation, type ResolvedOptions, type ScopeOptions } from '../options/options';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
 import { placeIn } from '../transaction/place';
@@ -24,18 +24,14 @@ const ROLES: Record<Propagation, Record<'inside' | 'outside', Role | 'refused'>>
 const MAX_DEPTH = 256;
 
 /** What a manager opens scopes with. */
-export interface ScopeRequest {
+export interface ScopeRequest extends ScopeOptions {
   readonly adapter: TransactionAdapter;
   readonly supervisor: Supervisor;
-  readonly options: ResolvedOptions;
 }
 
 /** Opens the scope that the propagation asks for in `outer`. Throws if it is refused. */
-export function openScope(
-  { adapter, supervisor, options }: ScopeRequest,
-  outer: Context,
-  attempt = 1,
-): Scope {
+export function openScope(request: ScopeRequest, outer: Context, attempt = 1): Scope {
+  const { adapter, supervisor, options } = request;
   const { propagation, isolation, readOnly, name, signal } = options;
   if (signal?.aborted) throw signal.reason;
   if (countOpenScopes(outer) >= MAX_DEPTH) {
@@ -67,18 +63,28 @@ export function openScope(
   }
 
   if (place) {
-    checkJoin(place.unit.transaction, role, options);
+    const joining = optionsForJoining(request, place.unit.transaction);
+    checkJoin(place.unit.transaction, role, joining);
     const unit = role === 'nested' ? new Savepoint(place.unit, place.lane) : place.unit;
-    return new Scope({ role, adapter, options, supervisor, outer, parent: place.scope, unit });
+    return new Scope({ role, adapter, options: joining, supervisor, outer, parent: place.scope, unit });
   }
-  if (role === 'none') return new Scope({ role, adapter, options, supervisor, outer });
 
   checkIsolation(adapter, options);
+  if (role === 'none') return new Scope({ role, adapter, options, supervisor, outer });
   const session = new Session({ adapter, name, supervisor, enclosing: enclosingSessions(outer) });
   const unit = new PhysicalTransaction(session, { isolation, readOnly, name }, attempt);
   const scope = new Scope({ role, adapter, options, supervisor, outer, unit });
   session.onLost = (error) => scope.abort(error);
   return scope;
+}
+
+/** An owner that overrode its manager's default timeout or isolation has done so for its joiners too. */
+function optionsForJoining(
+  { supervisor, options, own }: ScopeRequest,
+  { session }: PhysicalTransaction,
+): ResolvedOptions {
+  if (session.supervisor !== supervisor) return options;
+  return { ...options, timeout: own.timeout ?? Infinity, isolation: own.isolation };
 }
 
 function checkIsolation(adapter: TransactionAdapter, { isolation, name }: ResolvedOptions): void {

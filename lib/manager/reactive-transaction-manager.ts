@@ -1,4 +1,11 @@
-import { defer, isObservable, lastValueFrom, type Observable, type ObservableInput } from 'rxjs';
+import {
+  defer,
+  isObservable,
+  lastValueFrom,
+  type Observable,
+  type ObservableInput,
+  type ObservedValueOf,
+} from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { type ErrorHandler, Supervisor } from '../connection/supervisor';
 import { aFunction, checkOptions, type Checks, invalid } from '../options/checks';
@@ -13,39 +20,41 @@ import { runScope } from './scope-run';
 /** The options of a manager. */
 export interface ManagerOptions {
   /** Options for every scope that does not set its own. */
-  readonly defaults?: TransactionOptions;
+  readonly defaults?: TransactionOptions | undefined;
   /** Gets what has no subscriber to go to: hook errors, a failed ROLLBACK. Default: a process warning. */
-  readonly onError?: ErrorHandler;
+  readonly onError?: ErrorHandler | undefined;
 }
 
 const CHECKS: Checks<{ defaults: ResolvedOptions; onError: ErrorHandler }> = {
-  defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label),
+  defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label).options,
   onError: aFunction,
 };
 
-/** Checks a manager and options that a user passed to `caller`. It is how operators reach the manager. */
-export let requestFor: (manager: unknown, options: unknown, caller: string) => ScopeRequest;
+/** Each manager's adapter, supervisor and default options, where operators can reach them and users cannot. */
+const bases = new WeakMap<object, ScopeRequest>();
+
+/** Checks a manager that a user passed to `caller`, and returns what it opens scopes with by default. */
+export function baseOf(manager: ReactiveTransactionManager, caller: string): ScopeRequest {
+  const base = bases.get(manager);
+  if (!base) throw invalid(`first argument of ${caller}`, manager, 'a ReactiveTransactionManager');
+  return base;
+}
+
+/** Checks a scope's options, and lays them over the defaults. */
+export function withOptions(base: ScopeRequest, options: TransactionOptions | undefined): ScopeRequest {
+  return options === undefined ? base : { ...base, ...resolveOptions(options, base.options) };
+}
 
 /** Begins and ends the transactions of one adapter. Its Observables are cold. */
 export class ReactiveTransactionManager {
-  /** The adapter, the supervisor and the default options. */
   readonly #base: ScopeRequest;
   readonly #manual = new ManualTransactions();
 
-  static {
-    requestFor = (manager, options, caller) => {
-      if (typeof manager !== 'object' || manager === null || !(#base in manager)) {
-        throw invalid(`first argument of ${caller}`, manager, 'a ReactiveTransactionManager');
-      }
-      const base = manager.#base;
-      return options === undefined ? base : { ...base, options: resolveOptions(options, base.options) };
-    };
-  }
-
   constructor(adapter: TransactionAdapter, options?: ManagerOptions) {
     if (!isAdapter(adapter)) throw invalid('adapter', adapter, 'an adapter, such as new PgAdapter(pool)');
-    const { defaults = DEFAULT_OPTIONS, onError } = checkOptions(options, CHECKS, 'the manager options');
-    this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults };
+    const { defaults = DEFAULT_OPTIONS, onError } = checkOptions(options, CHECKS, 'manager options');
+    this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults, own: {} };
+    bases.set(this, this.#base);
   }
 
   /**
@@ -53,7 +62,7 @@ export class ReactiveTransactionManager {
    * What is subscribed from the emission runs in it. After an `await`, use `within(tx)`.
    */
   getTransaction(options?: ManualTransactionOptions): Observable<Transaction> {
-    return this.#manual.begin({ ...this.#base, options: resolveManualOptions(options, this.#base.options) });
+    return this.#manual.begin({ ...this.#base, ...resolveManualOptions(options, this.#base.options) });
   }
 
   /** Commits a transaction from `getTransaction`. Emits once, when the connection is back. */
@@ -67,13 +76,16 @@ export class ReactiveTransactionManager {
   }
 
   /** Like `transactional()`, for work that needs the `Transaction`. `work` is called for each attempt. */
-  execute<T>(
-    work: (transaction: Transaction) => ObservableInput<T>,
+  execute<Source extends ObservableInput<unknown>>(
+    work: (transaction: Transaction) => Source,
     options?: TransactionOptions,
-  ): Observable<T> {
+  ): Observable<ObservedValueOf<Source>> {
     aFunction(work, 'first argument of execute()');
-    return runScope(requestFor(this, options, 'execute()'), (scope) =>
-      defer(() => work(TransactionHandle.of(scope))),
+    return runScope(withOptions(this.#base, options), (scope) =>
+      defer(() => {
+        const source = work(TransactionHandle.of(scope));
+        return (source instanceof Promise ? source.then(refuseObservable) : source) as Source;
+      }),
     );
   }
 
@@ -83,9 +95,7 @@ export class ReactiveTransactionManager {
     options?: TransactionOptions,
   ): Promise<T> {
     aFunction(work, 'first argument of run()');
-    return lastValueFrom(
-      this.execute(async (transaction) => refuseObservable(await work(transaction)), options),
-    );
+    return lastValueFrom(this.execute(async (transaction) => work(transaction), options));
   }
 
   /** Resolves when the open transactions have ended and their connections are back. It stops none of them. */
@@ -104,7 +114,7 @@ function isAdapter(value: unknown): boolean {
 function refuseObservable<T>(result: T): T {
   if (!isObservable(result)) return result;
   throw new TypeError(
-    'The function given to run() returned an Observable, which would not run in the transaction. ' +
-      'Use execute(), or await it with lastValueFrom().',
+    "A scope's function resolved with an Observable, which would not run in the transaction. Await it " +
+      'with lastValueFrom(), or use execute() with a function that is not async.',
   );
 }

@@ -1,5 +1,9 @@
 import type { MonoTypeOperatorFunction } from 'rxjs';
-import { type ReactiveTransactionManager, requestFor } from '../manager/reactive-transaction-manager';
+import {
+  baseOf,
+  type ReactiveTransactionManager,
+  withOptions,
+} from '../manager/reactive-transaction-manager';
 import { runScope } from '../manager/scope-run';
 import type { TransactionOptions } from '../options/options';
 
@@ -13,6 +17,6 @@ export function transactional<T>(
   manager: ReactiveTransactionManager,
   options?: TransactionOptions,
 ): MonoTypeOperatorFunction<T> {
-  const request = requestFor(manager, options, 'transactional()');
+  const request = withOptions(baseOf(manager, 'transactional()'), options);
   return (source) => runScope(request, () => source);
 }

@@ -26,9 +26,11 @@ export type Isolation = (typeof ISOLATIONS)[number];
 type Separated<Name, By extends string> = Name extends `${infer A}_${infer B}` ? `${A}${By}${B}` : Name;
 type Spelling<Name extends string> = Separated<Name | Lowercase<Name>, '_' | ' ' | '-'>;
 
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- lets a callback name the error type it expects, as catchError does
+type Thrown = any;
+
 /** An error class, or a synchronous predicate on the error. */
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- lets a predicate name the error type it expects
-export type ErrorMatcher = (abstract new (...args: never[]) => unknown) | ((error: any) => boolean);
+export type ErrorMatcher = (abstract new (...args: never[]) => unknown) | ((error: Thrown) => boolean);
 
 /** When and how often to run a failed transaction again. */
 export interface RetryOptions {
@@ -38,41 +40,41 @@ export interface RetryOptions {
    * The first backoff in ms (default 10), which doubles up to a second and is jittered by half.
    * A function gives the exact wait after the failed attempt, counted from 1.
    */
-  readonly delay?: number | ((error: unknown, attempt: number) => number);
+  readonly delay?: number | ((error: Thrown, attempt: number) => number) | undefined;
   /** Which errors to retry. Default: serialization failures and deadlocks. */
-  readonly when?: (error: unknown, attempt: number) => boolean;
+  readonly when?: ((error: Thrown, attempt: number) => boolean) | undefined;
 }
 
 /** The options of `getTransaction()`, where the caller decides how the transaction ends. */
 export interface ManualTransactionOptions {
   /** Default: `'REQUIRED'`. */
-  readonly propagation?: Spelling<Propagation>;
+  readonly propagation?: Spelling<Propagation> | undefined;
   /** Default: the server's. */
-  readonly isolation?: Spelling<Isolation>;
+  readonly isolation?: Spelling<Isolation> | undefined;
   /** Makes the database refuse writes in a transaction that this scope begins. */
-  readonly readOnly?: boolean;
-  /** Milliseconds for each attempt, the wait for a connection included. Default: none. */
-  readonly timeout?: number;
+  readonly readOnly?: boolean | undefined;
+  /** Milliseconds for each attempt, the wait for a connection included. Default: `Infinity`. */
+  readonly timeout?: number | undefined;
   /** `'lazy'` (default) takes a connection with the first statement, `'eager'` at subscription. */
-  readonly begin?: 'lazy' | 'eager';
+  readonly begin?: 'lazy' | 'eager' | undefined;
   /** Shown in errors. */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /** Rolls back when aborted. The subscriber gets the signal's `reason`. */
-  readonly signal?: AbortSignal;
+  readonly signal?: AbortSignal | undefined;
 }
 
 /** The options of `transactional()`, `execute()` and `run()`. */
 export interface TransactionOptions extends ManualTransactionOptions {
   /** Runs the source again in a fresh transaction. Only the scope that began it retries. */
-  readonly retry?: number | RetryOptions;
+  readonly retry?: number | RetryOptions | undefined;
   /** Exceptions to `noRollbackFor`. The nearest class wins, and rollback wins a tie. */
-  readonly rollbackFor?: ErrorMatcher | readonly ErrorMatcher[];
+  readonly rollbackFor?: ErrorMatcher | readonly ErrorMatcher[] | undefined;
   /** Errors that commit and are then delivered. Default: every error rolls back. */
-  readonly noRollbackFor?: ErrorMatcher | readonly ErrorMatcher[];
+  readonly noRollbackFor?: ErrorMatcher | readonly ErrorMatcher[] | undefined;
   /** `'after-commit'` (default) holds values until the scope has ended well. */
-  readonly emit?: 'after-commit' | 'immediately';
+  readonly emit?: 'after-commit' | 'immediately' | undefined;
   /** How many values `'after-commit'` may hold. Default: 100,000. */
-  readonly maxBuffered?: number;
+  readonly maxBuffered?: number | undefined;
 }
 
 /** Options that have been checked, spelled one way, and filled in from the defaults. */
@@ -80,7 +82,7 @@ export interface ResolvedOptions {
   readonly propagation: Propagation;
   readonly isolation: Isolation | undefined;
   readonly readOnly: boolean;
-  readonly timeout: number | undefined;
+  readonly timeout: number;
   readonly begin: 'lazy' | 'eager';
   readonly name: string | undefined;
   readonly signal: AbortSignal | undefined;
@@ -89,4 +91,10 @@ export interface ResolvedOptions {
   readonly noRollbackFor: readonly ErrorMatcher[];
   readonly emit: 'after-commit' | 'immediately';
   readonly maxBuffered: number;
+}
+
+/** A scope's options, and the part of them that it set itself. */
+export interface ScopeOptions {
+  readonly options: ResolvedOptions;
+  readonly own: Partial<ResolvedOptions>;
 }

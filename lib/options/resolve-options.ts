@@ -18,13 +18,14 @@ import {
   PROPAGATIONS,
   type ResolvedOptions,
   type RetryOptions,
+  type ScopeOptions,
 } from './options';
 
 export const DEFAULT_OPTIONS: ResolvedOptions = {
   propagation: 'REQUIRED',
   isolation: undefined,
   readOnly: false,
-  timeout: undefined,
+  timeout: Infinity,
   begin: 'lazy',
   name: undefined,
   signal: undefined,
@@ -39,7 +40,7 @@ const MANUAL_CHECKS: Checks<Pick<ResolvedOptions, keyof ManualTransactionOptions
   propagation: oneOf(PROPAGATIONS),
   isolation: oneOf(ISOLATIONS),
   readOnly: aBoolean,
-  timeout: aTimeout,
+  timeout: (value, label) => (value === Infinity ? value : aTimeout(value, label)),
   begin: oneOf(['lazy', 'eager']),
   name: aString,
   signal: satisfying('an AbortSignal', isSignal),
@@ -64,14 +65,18 @@ const RETRY_CHECKS: Checks<RetryOptions> = {
 export function resolveOptions(
   options: unknown,
   defaults: ResolvedOptions,
-  label = 'the transaction options',
-): ResolvedOptions {
-  return options === undefined ? defaults : { ...defaults, ...checkOptions(options, CHECKS, label) };
+  label = 'transaction options',
+): ScopeOptions {
+  return layOver(defaults, checkOptions(options, CHECKS, label));
 }
 
 /** Likewise, but refuses the options that need a source to act on. */
-export function resolveManualOptions(options: unknown, defaults: ResolvedOptions): ResolvedOptions {
-  return { ...defaults, ...checkOptions(options, MANUAL_CHECKS, 'the options of getTransaction()') };
+export function resolveManualOptions(options: unknown, defaults: ResolvedOptions): ScopeOptions {
+  return layOver(defaults, checkOptions(options, MANUAL_CHECKS, 'options of getTransaction()'));
+}
+
+function layOver(defaults: ResolvedOptions, own: Partial<ResolvedOptions>): ScopeOptions {
+  return { options: { ...defaults, ...own }, own };
 }
 
 function aRetry(value: unknown, label: string): RetryOptions {

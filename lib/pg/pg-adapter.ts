@@ -7,7 +7,7 @@ import type {
   TransactionAdapter,
 } from '../adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf } from '../adapter/adapter-options';
-import { aBatchSize, batchedRead, DEFAULT_BATCH_SIZE } from '../operators/batched-read';
+import { batchedRead } from '../manager/batched-read';
 import { aFunction, checkOptions, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { type Emitted, lend } from '../statement/lend';
@@ -15,7 +15,7 @@ import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
 import { type DriverPool, sqlStateOf } from './driver';
 import type { PgConnection } from './pg-connection';
-import { type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
+import { batchSizeOf, type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
 import { readCursor } from './read-cursor';
 
 const SERIALIZATION_FAILURE = '40001';
@@ -44,7 +44,7 @@ export class PgAdapter implements TransactionAdapter {
 
   constructor(pool: Pool, options?: AdapterOptions) {
     if (!isPool(pool)) throw invalid('first argument of new PgAdapter()', pool, 'a pg.Pool');
-    const checked = checkOptions(options, ADAPTER_CHECKS, 'the PgAdapter options');
+    const checked = checkOptions(options, ADAPTER_CHECKS, 'PgAdapter options');
     this.#pool = pool as DriverPool;
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
@@ -78,8 +78,7 @@ export class PgAdapter implements TransactionAdapter {
     handler: (rows: Row[]) => unknown,
   ): Observable<number> {
     const config = toQueryConfig(query, undefined, 'readBatches()');
-    const given = typeof query === 'string' ? undefined : query.batchSize;
-    const batchSize = aBatchSize(given ?? DEFAULT_BATCH_SIZE, '"batchSize" of readBatches()');
+    const batchSize = batchSizeOf(query);
     aFunction(handler, 'handler of readBatches()');
     return batchedRead(this, (handle) => readCursor(this.#self, config(), batchSize, handle), handler);
   }

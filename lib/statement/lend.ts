@@ -23,7 +23,9 @@ type OpenWith<Connection, Native> = (
 ) => Loan<Native>;
 
 /** What a `use()` callback's return value emits. */
-export type Emitted<Result> = Awaited<Result> extends Observable<infer T> ? T : Awaited<Result>;
+export type Emitted<Result> = Flattened<Awaited<Result>>;
+
+type Flattened<Result> = Result extends Observable<infer T> ? T : Result;
 
 /** The shared part of every adapter's `use()`: one statement that lasts as long as a user's callback. */
 export function lend<Connection extends AdapterConnection, Native, Result>(

@@ -1,7 +1,7 @@
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { Session } from '../connection/session';
-import { Supervisor } from '../connection/supervisor';
+import { UNMANAGED } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import {
   CannotCreateTransactionError,
@@ -30,15 +30,13 @@ export interface Venue {
   leave(): Promise<unknown> | undefined;
 }
 
-const unmanaged = new Supervisor();
-
 /** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
 export function venueFor(adapter: TransactionAdapter, context: Context): Venue {
   const place = placeIn(context, adapter);
   if (place) return new TransactionVenue(adapter, place);
   const scope = bindingFor(context, adapter)?.scope?.live;
   checkAutocommit(adapter, scope?.name);
-  const supervisor = scope?.supervisor ?? unmanaged;
+  const supervisor = scope?.supervisor ?? UNMANAGED;
   const enclosing = enclosingSessions(context);
   return new AutocommitVenue(new Session({ adapter, name: scope?.name, supervisor, enclosing }), scope);
 }

@@ -12,7 +12,8 @@ interface Entry {
   readonly hook: (outcome?: Outcome) => unknown;
   /** Where it was registered. The fate of a savepoint decides for its hooks. */
   readonly unit: Unit | undefined;
-  isRunning?: boolean;
+  /** Keeps a second run from starting: while it runs, or for `beforeCompletion`, from then on. */
+  isTaken?: boolean;
 }
 
 /** The hooks of one transaction, its joined and nested scopes included, in the order registered. */
@@ -46,12 +47,12 @@ export class Hooks {
     for (const entry of this.#of('beforeCommit')) {
       if (owner.closed) return;
       // A hook that calls flush() would otherwise call itself.
-      if (entry.isRunning || entry.unit?.isUndone || !isInside(entry.unit, unit)) continue;
-      entry.isRunning = true;
+      if (entry.isTaken || entry.unit?.isUndone || !isInside(entry.unit, unit)) continue;
+      entry.isTaken = true;
       try {
         await settle(context, entry.hook, owner);
       } finally {
-        entry.isRunning = false;
+        entry.isTaken = false;
       }
     }
   }
@@ -61,8 +62,8 @@ export class Hooks {
     this.#isCompleting = true;
     for (const entry of this.#of('beforeCompletion')) {
       if (owner.closed) return;
-      if (entry.isRunning) continue;
-      entry.isRunning = true;
+      if (entry.isTaken) continue;
+      entry.isTaken = true;
       await this.#reporting('a beforeCompletion hook', context, entry.hook, owner);
     }
   }

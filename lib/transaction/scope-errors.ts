@@ -13,8 +13,8 @@ export function unsubscribed(): Error {
 
 export function scopeClosed(transactionName: string | undefined, failure: Failure | undefined): Error {
   return new TransactionClosedError(
-    'The transaction has ended, so this work was refused and nothing was sent. Make the transaction wait ' +
-      "for it, move it to an afterCommit hook, or detach it with propagation 'REQUIRES_NEW' or 'NOT_SUPPORTED'.",
+    'The transaction has ended, so this statement, scope or hook was refused and nothing was sent. Issue it ' +
+      "before the end, or detach it with propagation 'REQUIRES_NEW' or 'NOT_SUPPORTED'.",
     { transactionName, cause: failure?.error },
   );
 }

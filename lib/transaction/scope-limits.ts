@@ -4,7 +4,7 @@ import { onAbort } from '../timing/on-abort';
 
 /** A scope's `timeout` and `signal` options, and the signal that it gives to its own work. */
 export class ScopeLimits {
-  readonly #timeout: number | undefined;
+  readonly #timeout: number;
   readonly #name: string | undefined;
   readonly #abort: (reason: unknown) => void;
   readonly #deadline: number = Infinity;
@@ -21,7 +21,7 @@ export class ScopeLimits {
     this.#timeout = timeout;
     this.#name = name;
     this.#abort = abort;
-    if (timeout !== undefined) {
+    if (timeout !== Infinity) {
       this.#deadline = performance.now() + timeout;
       this.#timer = setTimeout(() => this.#expire(), timeout);
     }
@@ -54,7 +54,7 @@ export class ScopeLimits {
   #expire(): void {
     this.#abort(
       new TransactionTimeoutError(
-        `The timeout of ${String(this.#timeout)} ms passed before the work was done. Look for a slow ` +
+        `The timeout of ${this.#timeout} ms passed before the work was done. Look for a slow ` +
           'statement, a lock or a source that never completes, or raise the timeout.',
         { transactionName: this.#name },
       ),

@@ -144,21 +144,21 @@ export class Scope implements Member {
 
   async #commit(): Promise<void> {
     this.#state = 'preparing';
-    if (!this.parent && !this.hooks.isEmpty && this.#mayCommit()) {
+    if (!this.parent && !this.hooks.isEmpty && this.#vetCommit()) {
       try {
         await this.hooks.beforeCommit(this.context, this.unit, this.teardown);
       } catch (error) {
         this.rollback({ error });
       }
-      if (this.#mayCommit()) await this.hooks.beforeCompletion(this.context, this.teardown);
+      if (this.#vetCommit()) await this.hooks.beforeCompletion(this.context, this.teardown);
     }
-    if (!this.#mayCommit()) return;
+    if (!this.#vetCommit()) return;
 
     const unit = this.#ownUnit;
     this.#state = 'draining';
     for (let pending = unit?.pending(); pending; pending = unit?.pending()) {
       await pending;
-      if (!this.#mayCommit()) return;
+      if (!this.#vetCommit()) return;
     }
 
     this.#state = 'committing';
@@ -166,8 +166,8 @@ export class Scope implements Member {
     void this.#end(ending instanceof Promise ? await ending : ending);
   }
 
-  /** Says whether the commit can go on, and starts the rollback if not. */
-  #mayCommit(): boolean {
+  /** Starts the rollback if anything now stands against the commit. Returns whether the commit goes on. */
+  #vetCommit(): boolean {
     this.limits.check();
     if (!this.isOpen) return false;
     const error = this.wantsRollback ? undefined : this.#objection();

@@ -9,10 +9,11 @@ import {
   transactional,
   UnsupportedTransactionOptionError,
 } from '../../lib';
-import { setUp, watched } from '../support/fixture';
-import { boom, boom$, failure, value, values } from '../support/observe';
-import { committed, look } from '../support/server';
+import { setUp, SLEEP, watched } from '../support/fixture';
+import { boom, boom$, failure, value, values, watch } from '../support/observe';
+import { committed, look, untilSleeping } from '../support/server';
 
+const swallow = catchError(() => EMPTY);
 const manage = (adapter, options?) => watched(new ReactiveTransactionManager(adapter, options));
 
 describe('an adapter with no savepoints, levels or cancel, such as a broker (simulated)', () => {
@@ -108,7 +109,7 @@ describe('an adapter that sends BEGIN with the first statement', () => {
 
   it('autocommits nothing when that BEGIN never ran', async () => {
     const { tm, insert } = fusing(setUp().pool, 'BEGIN nonsense');
-    const work$ = concat(insert(1).pipe(catchError(() => EMPTY)), insert(2));
+    const work$ = concat(insert(1).pipe(swallow), insert(2));
     expect((await failure(work$.pipe(transactional(tm)))).code).to.equal('42601');
     expect(await committed()).to.eql([]);
   });
@@ -135,8 +136,11 @@ describe('an adapter made of adapters', () => {
             return connection;
           },
           async commit() {
-            for (const connection of enlisted.values()) await connection.commit();
-            return { outcome: 'committed' };
+            const replies = [];
+            for (const connection of enlisted.values()) replies.push(await connection.commit());
+            if (new Set(replies.map(({ outcome }) => outcome)).size > 1)
+              throw new Error('The members disagree.');
+            return replies[0] ?? { outcome: 'committed' };
           },
           async rollback() {
             for (const connection of enlisted.values()) await connection.rollback();
@@ -168,6 +172,36 @@ describe('an adapter made of adapters', () => {
     });
     expect(await failure(run)).to.equal(boom);
     expect(await committed()).to.eql([2]);
+  });
+
+  it("refuses to open inside a member's transaction, which it could not join", async () => {
+    const { tm, db, insert } = setUp();
+    const work$ = insert(1).pipe(transactional(composite([db])), transactional(tm));
+    expect((await failure(work$)).code).to.equal('ILLEGAL_TRANSACTION_STATE');
+  });
+
+  it("has its members' trouble noticed, and their statements cancelled", async () => {
+    const [a, b] = [setUp(), setUp()];
+    const tm = composite([a.db, b.db]);
+    for (const sql of ['select 1/0', 'ROLLBACK']) {
+      const work$ = concat(a.insert(1), b.db.query(sql).pipe(swallow), b.insert(2).pipe(swallow));
+      expect((await failure(work$.pipe(transactional(tm)))).code).to.equal('UNEXPECTED_ROLLBACK');
+    }
+    const run = watch(concat(a.insert(1), b.db.query(SLEEP)).pipe(transactional(tm)));
+    await untilSleeping();
+    run.unsubscribe();
+    await tm.drain();
+    expect(b.counts.destroyed).to.equal(0);
+    expect(await committed()).to.eql([]);
+  });
+
+  it("lets one member's use() callback issue another's statements", async () => {
+    const [a, b] = [setUp(), setUp()];
+    const tm = composite([a.db, b.db]);
+    await values(
+      a.db.use(() => concat(b.insert(1), a.insert(2).pipe(transactional(tm)))).pipe(transactional(tm)),
+    );
+    expect(await committed()).to.eql([1, 2]);
   });
 
   it('can keep a transaction on one target, as a router must', async () => {

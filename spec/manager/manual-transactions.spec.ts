@@ -107,6 +107,13 @@ describe('a manual transaction', () => {
     expect(await committed()).to.eql([2]);
   });
 
+  it('refuses a statement that follows commit() in the chain that was subscribed from its emission', async () => {
+    const { tm, insert } = setUp();
+    const chain$ = tm.getTransaction().pipe(concatMap((tx) => concat(insert(1), tm.commit(tx), insert(2))));
+    expect((await watch(chain$).ended).error).to.be.instanceOf(TransactionClosedError);
+    expect(await committed()).to.eql([1]);
+  });
+
   it('refuses the rest of its chain after a timeout, rather than autocommit it', async () => {
     const { tm, insert } = setUp();
     const timedOut = (tx) => new Promise((resolve) => tx.afterRollback(() => resolve(undefined)));
@@ -225,7 +232,7 @@ describe('a manual transaction', () => {
     expect(await failure(tm.execute((tx) => tm.commit(tx)))).to.be.instanceOf(IllegalTransactionStateError);
     const tx = await value(tm.getTransaction());
     expect(await failure(other.tm.commit(tx))).to.be.instanceOf(IllegalTransactionStateError);
-    expect(await failure(tm.commit({}))).to.be.instanceOf(TypeError);
+    expect(() => tm.commit({})).to.throw(TypeError, 'expected a Transaction');
     await value(tm.rollback(tx));
   });
 });

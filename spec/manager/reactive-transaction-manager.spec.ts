@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concat } from 'rxjs';
+import { concat, timer } from 'rxjs';
 import { ReactiveTransactionManager, TransactionClosedError, TransactionTimeoutError } from '../../lib';
 import { setUp } from '../support/fixture';
 import { boom, deferred, failure, value, values, watch } from '../support/observe';
@@ -25,9 +25,13 @@ describe('ReactiveTransactionManager', () => {
     expect(await committed()).to.eql([1, 2]);
   });
 
-  it('run() refuses a function that returns an Observable', async () => {
+  it('rolls back a function that resolves with an Observable, which nobody would subscribe to', async () => {
     const { tm, insert } = setUp();
-    expect((await failure(tm.run(() => insert(1)))).message).to.include('Use execute()');
+    const half = async () => (await value(insert(1)), insert(2));
+    for (const work of [tm.run(() => insert(1)), tm.execute(half)].map(failure)) {
+      expect((await work).message).to.include('lastValueFrom()');
+    }
+    expect(await committed()).to.eql([]);
   });
 
   it('run() rejects on a timeout without waiting for the function, whose later statements are refused', async () => {
@@ -44,6 +48,16 @@ describe('ReactiveTransactionManager', () => {
     const describe = (tx) => [tx.isolation, tx.readOnly];
     expect(await tm.run(describe)).to.eql(['SERIALIZABLE', true]);
     expect(await tm.run(describe, { readOnly: false, isolation: undefined })).to.eql(['SERIALIZABLE', false]);
+  });
+
+  it("does not hold a joiner to defaults that its owner overrode, but holds another manager's", async () => {
+    const { tm, db, insert } = setUp({ defaults: { isolation: 'SERIALIZABLE', timeout: 1 } });
+    const override = { isolation: 'READ_COMMITTED', timeout: Infinity } as const;
+    await tm.run(() => value(tm.execute(() => concat(timer(5), insert(1)))), override);
+    const strict = new ReactiveTransactionManager(db, { defaults: { isolation: 'SERIALIZABLE' } });
+    const refused = await failure(tm.run(() => value(strict.execute(() => insert(2))), override));
+    expect(refused.code).to.equal('ILLEGAL_TRANSACTION_STATE');
+    expect(await committed()).to.eql([1]);
   });
 
   it('drain() waits for open transactions, their connections and their after-hooks', async () => {

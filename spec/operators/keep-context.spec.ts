@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concatMap, EMPTY, Observable, of, share, Subject } from 'rxjs';
+import { asapScheduler, concatMap, EMPTY, Observable, observeOn, of, share, Subject } from 'rxjs';
 import { keepContext, transactional } from '../../lib';
 import { setUp } from '../support/fixture';
 import { boom, boom$, failure, values } from '../support/observe';
@@ -35,6 +35,16 @@ describe('keepContext', () => {
     feed(hot);
     expect(await failure(run)).to.equal(boom);
     expect(await committed()).to.eql([]);
+  });
+
+  it('keeps the chains of two async functions apart on a shared scheduler', async () => {
+    const { tm, insert } = setUp();
+    const write = (id) => values(of(id).pipe(observeOn(asapScheduler), concatMap(insert), keepContext()));
+    await Promise.all([
+      failure(tm.run(() => write(1).then(() => Promise.reject(boom)))),
+      tm.run(() => write(2)),
+    ]);
+    expect(await committed()).to.eql([2]);
   });
 
   it('bridges an operator that hides its subscription in a function', async () => {

@@ -5,7 +5,7 @@ import { DEFAULT_OPTIONS, resolveOptions } from '../../lib/options/resolve-optio
 import { setUp } from '../support/fixture';
 
 describe('transaction options', () => {
-  const resolve = (options) => resolveOptions(options, DEFAULT_OPTIONS);
+  const resolve = (options) => resolveOptions(options, DEFAULT_OPTIONS).options;
 
   it('accepts the spellings that people type', () => {
     for (const isolation of [

@@ -61,6 +61,7 @@ export function consumer(...packages: string[]) {
     compile: (...files: string[]) =>
       run(folder, tool('tsc'), [
         '--strict',
+        '--exactOptionalPropertyTypes',
         '--module',
         'node20',
         '--target',

@@ -14,6 +14,7 @@ const REQUIRING = `
 
 const IMPORTING = `
   import pg from 'pg';
+  import { type Observable, of } from 'rxjs';
   import { currentTransaction, ReactiveTransactionManager } from 'rxjs-transactional';
   import { PgAdapter } from 'rxjs-transactional/pg';
   import * as required from './requiring.cjs';
@@ -24,6 +25,10 @@ const IMPORTING = `
   const xids: string[] = await tm.run(async () => [await required.xid(db), await required.xid(db)]);
   console.log(xids[0] === xids[1], required.currentTransaction === currentTransaction);
   await pool.end();
+  const flip = Math.random() > 0.5;
+  const mixed$: Observable<number | string> = tm.execute(() => (flip ? of(1) : of('a')));
+  const lent$: Observable<number | undefined> = db.use(async () => (flip ? of(1) : undefined));
+  tm.execute(() => mixed$, { timeout: undefined, retry: { count: 1, when: (error: Error) => !!error.message } });
   // @ts-expect-error The types are real, and not any.
   () => tm.run(() => 1, { isolation: 'strongest' });`;
 

@@ -94,6 +94,10 @@ describe('readBatches', () => {
   it("passes on the server's error, and refuses a bad batch size", async () => {
     const { db } = setUp();
     expect((await failure(db.readBatches('select 1/0', () => undefined))).code).to.equal('22012');
+    expect(() => db.readBatches({ text: 'select', batchsize: 3 }, () => 1)).to.throw(
+      TypeError,
+      '"batchsize"',
+    );
     for (const batchSize of [0, 1.5, '1; drop table item']) {
       expect(() => db.readBatches({ text: 'select', batchSize }, () => undefined)).to.throw(
         TypeError,

@@ -72,6 +72,15 @@ describe("a user's statement that ends the transaction", () => {
     expect(await committed()).to.eql([]);
   });
 
+  it('is partial when a lent client had a write queued behind its ROLLBACK', async () => {
+    const { tm, db } = setUp();
+    const queued$ = db.use((client) =>
+      Promise.all([client.query('ROLLBACK'), client.query('insert into item values (1)')]),
+    );
+    expect(await failure(queued$.pipe(transactional(tm)))).to.be.instanceOf(ImplicitCommitError);
+    expect(await committed()).to.eql([1]);
+  });
+
   it('goes to onError if the subscriber has left', async () => {
     const { tm, db, reported } = setUp();
     const { hang$, reached } = hang();

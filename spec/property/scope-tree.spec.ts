@@ -11,6 +11,7 @@ import {
   identity,
   merge,
   NEVER,
+  range,
   Subject,
   takeUntil,
   throwError,
@@ -20,7 +21,7 @@ import { setUp, SLEEP } from '../support/fixture';
 import { boom$, step, values, watch } from '../support/observe';
 import { committed, look, until } from '../support/server';
 import { predict } from './model';
-import { scopeTrees, type Tree } from './scope-tree';
+import { carelessTrees, scopeTrees, type Tree } from './scope-tree';
 
 const SEED = Number(process.env.PROPERTY_SEED ?? 1);
 const RUNS = Number(process.env.PROPERTY_RUNS ?? 200);
@@ -52,9 +53,12 @@ function build(tree: Tree, fixture) {
     'rollback-only': step(() => currentTransaction()?.setRollbackOnly()),
   }[ending];
 
-  const children = tree.children.map((child) =>
-    build(child, fixture).pipe('isCaught' in child && child.isCaught ? swallow : identity),
-  );
+  const children = tree.children.map((child) => {
+    const child$ = build(child, fixture);
+    if ('id' in child) return child$;
+    if (child.isForgotten) return step(() => watch(child$.pipe(keepContext())));
+    return child.isCaught ? child$.pipe(swallow) : child$;
+  });
   const body$ = concat(tree.isConcurrent ? allSettled(children) : concat(...children), ending$);
   const options = { propagation, begin };
 
@@ -128,5 +132,20 @@ describe('a random tree of scopes', function () {
       const rows = await committed();
       const made = predict(tree).commits.filter((commit) => commit.some((id) => rows.includes(id)));
       expect(rows).to.have.members(made.flat());
+    }));
+
+  it('lets no statement out of its transaction when scopes are not waited for', () =>
+    forAll([carelessTrees, fc.nat(8)], async (fixture, tree, roundTrips) => {
+      const { tm, db, sent, settled } = fixture;
+      const linger$ = range(0, roundTrips).pipe(concatMap(() => db.query('select').pipe(swallow)));
+      sent.length = 0;
+      const work$ = concat(
+        step(() => watch(build(tree, fixture).pipe(keepContext()))),
+        linger$,
+      );
+      const { completed } = await watch(work$.pipe(transactional(tm))).ended;
+      await settled();
+      expect(await look('select distinct xid from item')).to.have.length.at.most(completed ? 1 : 0);
+      expect(sent.slice(0, -1).filter((text) => text === 'COMMIT' || text === 'ROLLBACK')).to.eql([]);
     }));
 });

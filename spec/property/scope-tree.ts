@@ -21,6 +21,8 @@ export interface ScopeNode {
     | 'rollback-only';
   /** Whether the parent goes on after this scope's error. */
   isCaught: boolean;
+  /** The parent starts this scope and does not wait for it. The model does not cover that. */
+  isForgotten?: boolean;
 }
 
 export type Tree = Insert | ScopeNode;
@@ -76,3 +78,10 @@ function finish(root: Tree): Tree {
 
 /** Trees of scopes whose leaves insert distinct ids. */
 export const scopeTrees = scope(3).map(finish);
+
+/** Trees that are all one transaction, in which the scopes that `isCaught` picks are not waited for. */
+export const carelessTrees = scopeTrees.map(function visit(tree: Tree): Tree {
+  if ('id' in tree) return tree;
+  const propagation = tree.propagation === 'NESTED' ? 'NESTED' : 'REQUIRED';
+  return { ...tree, propagation, isForgotten: tree.isCaught, children: tree.children.map(visit) };
+});

@@ -1,17 +1,19 @@
 import { expect } from 'chai';
 import { Client } from 'pg';
-import { catchError, concat, concatMap, EMPTY, merge, NEVER, of, take } from 'rxjs';
+import { catchError, concat, concatMap, EMPTY, merge, NEVER, of, Subject, take, takeUntil } from 'rxjs';
 import {
   currentTransaction,
   IllegalTransactionStateError,
-  TransactionClosedError,
   transactional,
+  TransactionClosedError,
   UnexpectedRollbackError,
+  within,
 } from '../../lib';
 import { setUp } from '../support/fixture';
-import { boom, boom$, deferred, failure, value, values, watch } from '../support/observe';
-import { committed, look } from '../support/server';
+import { boom, boom$, deferred, failure, hang, value, values, watch } from '../support/observe';
+import { committed, look, terminate } from '../support/server';
 
+const NESTED = { propagation: 'NESTED' } as const;
 const write = (client, id) => client.query('insert into item values ($1)', [id]);
 
 describe('use', () => {
@@ -60,6 +62,70 @@ describe('use', () => {
     });
     await values(merge(lent$, insert(6)).pipe(transactional(tm)));
     expect(await committed()).to.eql([1, 3, 4, 5, 6]);
+  });
+
+  it('does not wait for itself when the callback goes through an outer scope of its transaction', async () => {
+    const { tm, db, insert } = setUp();
+    await tm.run((outer) => {
+      outer.beforeCommit(() => db.query('insert into item values (2) on conflict do nothing'));
+      return values(
+        db.use(() => concat(insert(1).pipe(within(outer)), outer.flush())).pipe(transactional(tm)),
+      );
+    });
+    expect(await committed()).to.eql([1, 2]);
+  });
+
+  it('refuses work for an outer scope from inside a savepoint, which would wait for it', async () => {
+    const { tm, db, insert } = setUp();
+    const work$ = tm.execute((outer) =>
+      db.use(() => insert(1).pipe(within(outer))).pipe(transactional(tm, NESTED)),
+    );
+    expect(await failure(work$)).to.be.instanceOf(IllegalTransactionStateError);
+  });
+
+  for (const propagation of ['NESTED', 'REQUIRES_NEW'] as const) {
+    for (const outer of ['REQUIRED', 'SUPPORTS'] as const) {
+      it(`refuses the client in a ${propagation} scope that the callback opened under ${outer}`, async () => {
+        const { tm, db } = setUp();
+        const lent$ = db.use((client) => failure(tm.run(() => write(client, 1), { propagation })));
+        const error = await value(lent$.pipe(transactional(tm, { propagation: outer })));
+        expect(error).to.be.instanceOf(IllegalTransactionStateError);
+        expect(await committed()).to.eql([]);
+      });
+    }
+  }
+
+  it('refuses the client beside an open savepoint, whose rollback would undo its write', async () => {
+    const { tm, db, insert } = setUp();
+    const lent$ = db.use(async (client) => {
+      const { hang$, reached } = hang();
+      const nested = watch(concat(insert(1), hang$).pipe(transactional(tm, NESTED)));
+      await reached;
+      return failure(write(client, 2)).finally(nested.unsubscribe);
+    });
+    expect(await value(lent$.pipe(transactional(tm)))).to.be.instanceOf(IllegalTransactionStateError);
+  });
+
+  for (const fails of [false, true]) {
+    it(`commits ${fails ? 'none' : 'all'} of an unsubscribed callback that ${fails ? 'fails' : 'finishes'}`, async () => {
+      const { tm, db, insert } = setUp();
+      const started = new Subject<void>();
+      const lent$ = db.use(async () => {
+        await value(insert(1));
+        started.next();
+        await new Promise(setImmediate);
+        await value(fails ? boom$ : insert(2).pipe(transactional(tm)));
+      });
+      const { error } = await watch(lent$.pipe(takeUntil(started), transactional(tm))).ended;
+      expect(error?.cause).to.equal(fails ? boom : undefined);
+      expect(await committed()).to.eql(fails ? [] : [1, 2]);
+    });
+  }
+
+  it('errors when its connection dies outside a transaction', async () => {
+    const { db } = setUp();
+    const listening$ = db.use((client) => terminate(client.processID).then(() => NEVER));
+    expect((await failure(listening$)).code).to.equal('57P01');
   });
 
   it('lets the statements that its values trigger follow it', async () => {

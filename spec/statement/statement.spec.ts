@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concat, from, map, merge, mergeMap, Subject, switchMap, tap } from 'rxjs';
+import { concat, finalize, from, map, merge, mergeMap, Subject, switchMap, tap } from 'rxjs';
 import {
   currentTransaction,
   IllegalTransactionStateError,
@@ -139,6 +139,13 @@ describe('a statement', () => {
       UnexpectedRollbackError,
     );
     expect(await committed()).to.eql([1, 2]);
+  });
+
+  it('rolls its transaction back when a finalizer throws and leaves the chain stuck', async () => {
+    const { tm, insert } = setUp();
+    const stuck$ = concat(insert(1).pipe(finalize(() => JSON.parse(''))), insert(2));
+    expect((await failure(stuck$.pipe(transactional(tm)))).errors[0]).to.be.instanceOf(SyntaxError);
+    expect(await committed()).to.eql([]);
   });
 
   it('can be one of 5,000 in a row', async () => {

@@ -130,6 +130,12 @@ describe('hooks', () => {
       expect(await committed()).to.eql([1]);
     });
 
+    it('cannot add a beforeCommit hook, which would never run', async () => {
+      const { tm, reported } = setUp();
+      await tm.run((tx) => tx.beforeCompletion(() => tx.beforeCommit(() => undefined)));
+      expect(reported.splice(0)[0].error.message).to.include('too late');
+    });
+
     it('cannot write on the way to a rollback', async () => {
       const { tm, insert, reported } = setUp();
       await failure(tm.execute((tx) => (tx.beforeCompletion(() => insert(1)), boom$)));

@@ -1,12 +1,13 @@
 import { Observable } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
+import { UNMANAGED } from '../connection/supervisor';
 import { settle } from '../context/settle';
 import { contextOf, observerFor, subscribeIn } from '../context/subscribers';
-import { ReactiveTransactionManager } from '../manager/reactive-transaction-manager';
-import { transactional } from './transactional';
 import { type Check, satisfying } from '../options/checks';
-import { bindingFor, detach } from '../transaction/bindings';
+import { DEFAULT_OPTIONS } from '../options/resolve-options';
 import { checkAutocommit } from '../statement/venue';
+import { bindingFor, detach } from '../transaction/bindings';
+import { runScope } from './scope-run';
 
 export const DEFAULT_BATCH_SIZE = 1_000;
 
@@ -26,7 +27,8 @@ export function batchedRead<Row>(
 ): Observable<number> {
   return new Observable((subscriber) => {
     const outer = contextOf(subscriber);
-    const hasTransaction = bindingFor(outer, adapter)?.scope?.unit !== undefined;
+    const scope = bindingFor(outer, adapter)?.scope;
+    const hasTransaction = scope?.unit !== undefined;
     if (!hasTransaction) checkAutocommit(adapter);
 
     const reading = read(
@@ -37,9 +39,13 @@ export function batchedRead<Row>(
           settle(context, () => handler(rows), batch).then(complete, error);
         }),
     );
-    const source = hasTransaction
-      ? reading
-      : reading.pipe(transactional(new ReactiveTransactionManager(adapter)));
+    const request = {
+      adapter,
+      supervisor: scope?.supervisor ?? UNMANAGED,
+      options: DEFAULT_OPTIONS,
+      own: {},
+    };
+    const source = hasTransaction ? reading : runScope(request, () => reading);
     subscribeIn(outer, source, subscriber, observerFor(subscriber));
   });
 }
