@@ -19,7 +19,7 @@ const IMPORTING = `
   import { PgAdapter } from 'rxjs-transactional/pg';
   import * as required from './requiring.cjs';
 
-  const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL });
+  const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL! });
   const db = new PgAdapter(pool);
   const tm = new ReactiveTransactionManager(db);
   const xids: string[] = await tm.run(async () => [await required.xid(db), await required.xid(db)]);
