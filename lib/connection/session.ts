@@ -30,6 +30,8 @@ export class Session implements Lessee {
   fault: Failure | undefined;
   /** Told when the connection fails under work that still needs it. */
   onLost: ((error: unknown) => void) | undefined;
+  /** Told when the connection was given up under work that still needs it. */
+  onDiscarded: (() => void) | undefined;
   #leases: Pick<Lease, 'trouble' | 'withdraw' | 'release'>[] = [];
   readonly #changed = new Wakeup();
   #state: 'open' | 'leaving' | 'closed' = 'open';
@@ -128,6 +130,8 @@ export class Session implements Lessee {
     if (this.#state === 'closed') return;
     this.fault ??= { error };
     this.supervisor.report(error, during, this.name);
+    // That first error gets this turn of the event loop to reach the owner by itself.
+    if (this.#state === 'open' && this.onDiscarded) setImmediate(this.onDiscarded);
     void this.close();
   }
 
@@ -149,7 +153,7 @@ export class Session implements Lessee {
     this.#lastTrouble = this.trouble;
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.
     this.#leases = [];
-    this.connection = this.onLost = undefined;
+    this.connection = this.onLost = this.onDiscarded = undefined;
     this.#changed.notify();
     const releasing = leases.flatMap((lease) => lease.release(destroy) ?? []);
     if (releasing.length > 0) this.#closing = Promise.all(releasing).then(() => (this.#closing = undefined));

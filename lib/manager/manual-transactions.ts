@@ -2,10 +2,11 @@ import { Observable, type Subscriber } from 'rxjs';
 import { runIn } from '../context/context';
 import { contextOf, handOver, observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
+import { loansIn } from '../transaction/bindings';
 import type { Scope } from '../transaction/scope';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
-import type { Ending } from '../transaction/unit';
+import { type Ending, isInside } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 
@@ -51,6 +52,15 @@ export class ManualTransactions {
     return new Observable((subscriber) => {
       const ownership = this.#ownershipOf(scope, 'commit()');
       if (ownership.hasAskedToEnd) throw illegal(scope, 'commit() was called after commit() or rollback().');
+      if (
+        scope.role !== 'joined' &&
+        loansIn(contextOf(subscriber)).some(({ unit }) => unit && isInside(unit, scope.unit))
+      ) {
+        throw new IllegalTransactionStateError(
+          'commit() was called inside a use() callback that the commit would wait for. Commit after it.',
+          { transactionName: scope.name },
+        );
+      }
       subscriber.add(() => scope.cancel());
       ownership.hasAskedToEnd = true;
       scope.commit();

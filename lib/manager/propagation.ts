@@ -75,6 +75,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   const unit = new PhysicalTransaction(session, { isolation, readOnly, name }, attempt);
   const scope = new Scope({ role, adapter, options, supervisor, outer, unit });
   session.onLost = (error) => scope.abort(error);
+  session.onDiscarded = () => scope.abort(unit.gone());
   return scope;
 }
 

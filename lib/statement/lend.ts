@@ -1,11 +1,14 @@
 import { Observable, type Subscriber, Subscription } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import type { Session } from '../connection/session';
 import { type Context, currentContext } from '../context/context';
 import { settle } from '../context/settle';
 import { observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
 import { Lane } from '../transaction/lane';
+import { markIfUnheard } from '../transaction/unit';
+import { startStallTimer } from './stall-timer';
 import { StatementRun, type Task } from './statement-run';
 import type { Venue } from './venue';
 
@@ -41,6 +44,7 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
 }
 
 class Lending<Connection, Native, T> implements Task<Connection, T> {
+  readonly isErrand = true;
   readonly #adapter: TransactionAdapter;
   readonly #open: OpenWith<Connection, Native>;
   readonly #callback: (native: Native) => unknown;
@@ -63,7 +67,7 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
 
   async perform(connection: Connection, { session, scope, turn }: Venue, outer: Context): Promise<T[]> {
     // The callback's own statements get a lane inside its turn. Behind it, they would wait for ever.
-    const lane = turn && new Lane(turn);
+    const lane = turn && new Lane(turn, 'callback');
     const open: OpenLoan = { unit: scope?.heir.unit, lane, isOver: false };
     const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
     const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name));
@@ -84,14 +88,11 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
       failure = { error };
     }
     await takeBack().catch((error: unknown) => (failure ??= { error }));
-    while (lane && !lane.isEmpty) await lane.emptied();
+    if (lane?.isEmpty === false) await drain(lane, session, (error) => scope?.heir.abort(error));
     const wasStopped = open.isOver;
     open.isOver = true;
     if (!failure) return values;
-    // Nobody will hear that the callback stopped half-way, so that half must not be committed.
-    if (open.unit && this.#subscriber.closed && !wasStopped) {
-      open.unit.mark ??= { by: 'callback', scopeName: undefined, failure };
-    }
+    if (!wasStopped) markIfUnheard(open.unit, this.#subscriber, failure);
     throw failure.error;
   }
 
@@ -99,6 +100,13 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     this.#stop?.();
     this.#inner.unsubscribe();
   }
+}
+
+/** Waits for the statements and savepoints that a callback started and did not wait for. */
+async function drain(lane: Lane, session: Session, onStall: (error: Error) => void): Promise<void> {
+  const stopTimer = startStallTimer(lane, session, onStall);
+  while (!lane.isEmpty) await lane.emptied();
+  stopTimer();
 }
 
 /** The native connection knows nothing of scopes opened inside the callback, and would go round them. */
@@ -110,7 +118,7 @@ function objectionTo(
   const context = currentContext();
   const isInOtherUnit =
     loansIn(context).includes(loan) && bindingFor(context, adapter)?.scope?.heir.unit !== loan.unit;
-  if (!isInOtherUnit && !loan.lane?.isBehindSavepoint) return undefined;
+  if (!isInOtherUnit && !loan.lane?.isHeldBySavepoint) return undefined;
   return new IllegalTransactionStateError(
     'A connection from use() was used inside or beside a scope that its callback had opened, and would have ' +
       'missed that scope. Open the scope first, and call use() inside it.',

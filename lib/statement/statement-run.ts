@@ -3,11 +3,14 @@ import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import type { Context } from '../context/context';
 import { contextOf, observerFor } from '../context/subscribers';
 import type { Failure } from '../errors';
-import type { Member } from '../transaction/scope';
+import { Wakeup } from '../timing/wakeup';
+import type { Member } from '../transaction/members';
 import { type Venue, venueFor } from './venue';
 
 /** What a statement does with the connection. */
 export interface Task<Connection, T> {
+  /** It runs users' code, which its scope must wait for before it prepares to commit. */
+  readonly isErrand?: boolean;
   /** Resolves with the values to emit once the connection is free again. */
   perform(connection: Connection, venue: Venue, context: Context): Promise<readonly T[]>;
   /** The statement's scope is rolling back. Whatever must be cancelled has to be on the session by return. */
@@ -19,6 +22,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   readonly #task: Task<Connection, T>;
   readonly #observer: Observer<T>;
   readonly #venue: Venue;
+  readonly #settled: Wakeup | undefined;
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
   #connection: AdapterConnection | undefined;
 
@@ -27,10 +31,15 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     this.#task = task;
     this.#observer = observerFor(subscriber);
     this.#venue = venueFor(adapter, context);
+    if (task.isErrand) this.#settled = new Wakeup();
     this.#venue.scope?.admit(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
     if (!this.#venue.turn) this.#venue.session.onLost = (error) => void this.evict(() => error, { error });
     void this.#run(context);
+  }
+
+  get errand(): Promise<void> | undefined {
+    return this.#settled?.wait();
   }
 
   /** Drops the statement if it is unsent. One that was sent finishes, unheard. */
@@ -91,6 +100,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   #settle(): Promise<unknown> | undefined {
     this.#state = 'settled';
     this.#venue.scope?.dismiss(this);
+    this.#settled?.notify();
     return this.#venue.leave();
   }
 }

@@ -1,20 +1,15 @@
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
-import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { Session } from '../connection/session';
 import { UNMANAGED } from '../connection/supervisor';
 import type { Context } from '../context/context';
-import {
-  CannotCreateTransactionError,
-  type Failure,
-  IllegalTransactionStateError,
-  ImplicitCommitError,
-} from '../errors';
+import { type Failure, IllegalTransactionStateError, ImplicitCommitError } from '../errors';
 import { bindingFor, enclosingSessions } from '../transaction/bindings';
 import type { Turn } from '../transaction/lane';
 import { type Place, placeIn } from '../transaction/place';
 import type { Scope } from '../transaction/scope';
 import { scopeClosed } from '../transaction/scope-errors';
 import type { Unit } from '../transaction/unit';
+import { startStallTimer } from './stall-timer';
 
 /** Where one statement runs: its turn in a transaction, or a connection of its own. */
 export interface Venue {
@@ -133,29 +128,13 @@ class TransactionVenue implements Venue {
     );
   }
 
-  /** Time behind running statements is not limited. Time behind an idle savepoint scope is. */
   #waitForTurn(): Promise<void> {
-    const { turn } = this;
-    const limit = acquireTimeoutOf(this.session.adapter);
     return new Promise((resolve, reject) => {
-      const check = (): void => {
-        const remaining = limit - turn.lane.stalledFor();
-        if (remaining > 0) timer = setTimeout(check, Math.ceil(remaining));
-        else reject(this.#stalled(limit));
-      };
-      let timer = turn.lane.isBehindSavepoint ? setTimeout(check, limit) : undefined;
-      turn.onChange = () => {
-        clearTimeout(timer);
+      const stopTimer = startStallTimer(this.turn.lane, this.session, reject);
+      this.turn.onChange = () => {
+        stopTimer();
         resolve();
       };
     });
-  }
-
-  #stalled(limit: number): Error {
-    return new CannotCreateTransactionError(
-      `A statement waited ${limit} ms for a NESTED scope that sent nothing. Such a scope has the connection ` +
-        'to itself until it ends, so it must not wait for work of its parent or siblings.',
-      { transactionName: this.scope.name },
-    );
   }
 }

@@ -1,6 +1,6 @@
-import { Subscription } from 'rxjs';
+import { noop, Subscription } from 'rxjs';
 import type { Supervisor } from '../connection/supervisor';
-import type { Context } from '../context/context';
+import type { Context, ContextKey } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
 import { isInside, type Outcome, type Unit } from './unit';
@@ -12,9 +12,12 @@ interface Entry {
   readonly hook: (outcome?: Outcome) => unknown;
   /** Where it was registered. The fate of a savepoint decides for its hooks. */
   readonly unit: Unit | undefined;
-  /** Keeps a second run from starting: while it runs, or for `beforeCompletion`, from then on. */
-  isTaken?: boolean;
+  /** The run of a `beforeCommit` hook that is under way. */
+  run?: Promise<unknown> | undefined;
 }
+
+/** The `beforeCommit` hooks that the running code was called from. */
+const CALLERS: ContextKey<readonly Entry[]> = { fallback: [] };
 
 /** The hooks of one transaction, its joined and nested scopes included, in the order registered. */
 export class Hooks {
@@ -22,6 +25,8 @@ export class Hooks {
   readonly #name: string | undefined;
   #entries: Partial<Record<HookPhase, Entry[]>> | undefined;
   #isCompleting = false;
+  /** How many `beforeCompletion` hooks have been started. */
+  #completed = 0;
 
   constructor(supervisor: Supervisor, name: string | undefined) {
     this.#supervisor = supervisor;
@@ -42,28 +47,46 @@ export class Hooks {
     ((this.#entries ??= {})[phase] ??= []).push({ hook, unit });
   }
 
+  /** On the way to a commit: starts the phase that is due, if one is. */
+  nextBeforePhase(context: Context, unit: Unit | undefined, owner: Subscription): Promise<void> | undefined {
+    if (!this.#isCompleting) return this.beforeCommit(context, unit, owner, true);
+    const hasMore = this.#completed < this.#of('beforeCompletion').length;
+    return hasMore ? this.beforeCompletion(context, owner) : undefined;
+  }
+
   /** Runs those registered in or under `unit`, also the ones added meanwhile. The first error rejects. */
-  async beforeCommit(context: Context, unit: Unit | undefined, owner: Subscription): Promise<void> {
+  async beforeCommit(
+    context: Context,
+    unit: Unit | undefined,
+    owner: Subscription,
+    isFinal = false,
+  ): Promise<void> {
+    const callers = context.get(CALLERS).filter(({ run }) => run !== undefined);
     for (const entry of this.#of('beforeCommit')) {
+      // A hook that calls flush() would wait for itself. Anybody else waits, and then runs it afresh.
+      if (callers.includes(entry) || !isInside(entry.unit, unit)) continue;
+      while (entry.run) await entry.run.catch(noop);
       if (owner.closed) return;
-      // A hook that calls flush() would otherwise call itself.
-      if (entry.isTaken || entry.unit?.isUndone || !isInside(entry.unit, unit)) continue;
-      entry.isTaken = true;
+      if (entry.unit?.isUndone) continue;
+      const inside = context.with(CALLERS, [...callers, entry]);
+      // The hook starts a tick later, when `run` is set for its own flush() to see.
+      entry.run = Promise.resolve().then(() => (owner.closed ? [] : settle(inside, entry.hook, owner)));
       try {
-        await settle(context, entry.hook, owner);
+        await entry.run;
       } finally {
-        entry.isTaken = false;
+        entry.run = undefined;
       }
     }
+    this.#isCompleting ||= isFinal;
   }
 
   /** Runs each once, even when a rollback takes over from a commit half-way. Never rejects. */
   async beforeCompletion(context: Context, owner: Subscription): Promise<void> {
     this.#isCompleting = true;
-    for (const entry of this.#of('beforeCompletion')) {
-      if (owner.closed) return;
-      if (entry.isTaken) continue;
-      entry.isTaken = true;
+    while (!owner.closed) {
+      const entry = this.#of('beforeCompletion')[this.#completed];
+      if (!entry) return;
+      this.#completed++;
       await this.#reporting('a beforeCompletion hook', context, entry.hook, owner);
     }
   }

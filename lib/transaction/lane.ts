@@ -5,8 +5,8 @@ export class Turn {
   readonly lane: Lane;
   previous: Turn | undefined;
   next: Turn | undefined;
-  /** The lane of the savepoint that this turn is held for. */
-  savepoint: Lane | undefined;
+  /** The lane of the savepoint or callback that this turn is held for. */
+  inner: Lane | undefined;
   state: 'waiting' | 'granted' | 'left' = 'waiting';
   /** Called once, when a waiting turn is granted or left. */
   onChange: (() => void) | undefined;
@@ -25,23 +25,28 @@ export class Turn {
 export class Lane {
   /** The turn that this lane runs inside. */
   readonly #gate: Turn | undefined;
+  readonly #isSavepoint: boolean;
   readonly #emptied = new Wakeup();
   #first: Turn | undefined;
   #last: Turn | undefined;
-  #savepoints = 0;
   #emptySince = 0;
 
-  constructor(gate?: Turn) {
+  constructor(gate?: Turn, holder?: 'savepoint' | 'callback') {
     this.#gate = gate;
+    this.#isSavepoint = holder === 'savepoint';
+    if (!gate) return;
+    gate.inner = this;
+    this.#emptySince = performance.now();
   }
 
   get isEmpty(): boolean {
     return this.#first === undefined;
   }
 
-  /** A turn taken now could have to wait for a savepoint scope. */
-  get isBehindSavepoint(): boolean {
-    return this.#savepoints > 0 || !this.#isRunning;
+  /** A savepoint scope, at any depth inside this lane, has the connection. */
+  get isHeldBySavepoint(): boolean {
+    const inner = this.#first?.inner;
+    return inner !== undefined && (inner.#isSavepoint || inner.isHeldBySavepoint);
   }
 
   get #isRunning(): boolean {
@@ -62,15 +67,6 @@ export class Lane {
     return turn;
   }
 
-  /** Joins the queue on behalf of a savepoint, and returns the savepoint's own lane. */
-  takeForSavepoint(): Lane {
-    const turn = this.take();
-    this.#savepoints++;
-    turn.savepoint = new Lane(turn);
-    turn.savepoint.#emptySince = performance.now();
-    return turn.savepoint;
-  }
-
   /** Gives up the turn that this lane runs inside. */
   close(): void {
     this.#gate?.lane.leave(this.#gate);
@@ -86,7 +82,6 @@ export class Lane {
     else this.#last = previous;
     turn.previous = turn.next = undefined;
     turn.state = 'left';
-    if (turn.savepoint) this.#savepoints--;
 
     if (state === 'waiting') turn.onChange?.();
     else this.#grantFirst();
@@ -96,7 +91,8 @@ export class Lane {
   /** For how many ms the savepoint scope that holds this lane up has had nothing to send, or 0. */
   stalledFor(): number {
     if (!this.#isRunning && this.#gate) return this.#gate.lane.stalledFor();
-    return this.#first ? (this.#first.savepoint?.stalledFor() ?? 0) : performance.now() - this.#emptySince;
+    if (this.#first) return this.#first.inner?.stalledFor() ?? 0;
+    return this.#isSavepoint ? performance.now() - this.#emptySince : 0;
   }
 
   #grantFirst(): void {
@@ -107,6 +103,6 @@ export class Lane {
     }
     turn.state = 'granted';
     turn.onChange?.();
-    if (turn.savepoint) turn.savepoint.#grantFirst();
+    if (turn.inner) turn.inner.#grantFirst();
   }
 }

@@ -16,12 +16,11 @@ export interface Place {
 /** The place for `adapter`'s work in `context`, if it has a transaction there. Throws if it has ended. */
 export function placeIn(context: Context, adapter: TransactionAdapter): Place | undefined {
   const bound = bindingFor(context, adapter)?.scope;
-  const unit = bound?.heir.unit;
-  if (!bound || !unit) return undefined;
+  const scope = bound?.unit && bound.requireLive();
+  const unit = scope?.unit;
+  if (!scope || !unit) return undefined;
 
   const loan = loansIn(context).findLast((open) => open.unit?.transaction === unit.transaction);
-  // A scope that waits for a use() callback before it commits has to take that callback's work.
-  const scope = loan && bound.heir.isOpen ? bound.heir : bound.requireLive();
   if (loan && !isInside(unit, loan.unit)) {
     throw new IllegalTransactionStateError(
       'A use() callback in a NESTED scope issued work for an outer scope, which would wait for that very ' +

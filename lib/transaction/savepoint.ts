@@ -1,7 +1,7 @@
 import type { Session } from '../connection/session';
 import type { Failure } from '../errors';
 import { cleanUp } from '../timing/deadline';
-import type { Lane } from './lane';
+import { Lane } from './lane';
 import type { PhysicalTransaction } from './physical-transaction';
 import { COMMITTED, type Ending, type RollbackMark, type Unit } from './unit';
 
@@ -20,7 +20,7 @@ export class Savepoint implements Unit {
   constructor(parent: Unit, outerLane: Lane) {
     this.parent = parent;
     this.transaction = parent.transaction;
-    this.lane = outerLane.takeForSavepoint();
+    this.lane = new Lane(outerLane.take(), 'savepoint');
     this.#session = parent.transaction.session;
     this.#name = parent.transaction.nextSavepointName();
   }

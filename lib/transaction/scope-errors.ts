@@ -27,7 +27,7 @@ export function markedRollbackOnly(
   const why =
     by === 'scope'
       ? `a joined scope${quoted(scopeName, transactionName)} ${what}`
-      : 'a use() callback failed after its subscriber had left';
+      : 'a use() callback or a flush() failed after its subscriber had left';
   return new UnexpectedRollbackError(
     `The work was rolled back because ${why}. To let that part end badly by itself, give it propagation ` +
       "'NESTED' or 'REQUIRES_NEW'.",

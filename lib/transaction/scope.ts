@@ -7,6 +7,7 @@ import type { ResolvedOptions } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { bindScope, detach } from './bindings';
 import { Hooks } from './hooks';
+import { type Member, Members } from './members';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';
@@ -17,18 +18,12 @@ import { COMMITTED, type Ending, type Outcome, type Unit } from './unit';
  * active ──▶ preparing ──▶ draining ──▶ committing ──▶ committed, rolled-back or unknown
  *    └───────────┴────────────┴───────▶ rolling-back ─▶ rolled-back or unknown
  * ```
- * `preparing` runs the before-hooks and still takes work. `draining` waits for the work it has taken.
+ * `preparing` runs errands and before-hooks, and still takes work. `draining` waits for the work it has taken.
  */
 type State = 'active' | 'preparing' | 'draining' | 'committing' | 'rolling-back' | Outcome;
 
 /** Whether a scope owns a transaction, owns a savepoint, joins another's unit, or has no transaction. */
 export type Role = 'owner' | 'nested' | 'joined' | 'none';
-
-/** A statement or an inner scope, which cannot go on once its scope has ended badly. */
-export interface Member {
-  /** `reason` is set if the scope was interrupted. The promise is for what it has to wind down. */
-  evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined;
-}
 
 export interface ScopeSetup {
   readonly role: Role;
@@ -60,7 +55,7 @@ export class Scope implements Member {
   /** The scope's own `setRollbackOnly()`, which ends it without an error. */
   wantsRollback = false;
   readonly supervisor: Supervisor;
-  readonly #members = new Set<Member>();
+  readonly #members = new Members();
   #state: State = 'active';
   #failure: Failure | undefined;
   #resolveEnded!: (ending: Ending) => void;
@@ -84,6 +79,10 @@ export class Scope implements Member {
   /** The scope can still be rolled back. */
   get isOpen(): boolean {
     return this.#state === 'active' || this.#state === 'preparing' || this.#state === 'draining';
+  }
+
+  get openScope(): this | undefined {
+    return this.isOpen ? this : undefined;
   }
 
   get isRolledBack(): boolean {
@@ -144,14 +143,7 @@ export class Scope implements Member {
 
   async #commit(): Promise<void> {
     this.#state = 'preparing';
-    if (!this.parent && !this.hooks.isEmpty && this.#vetCommit()) {
-      try {
-        await this.hooks.beforeCommit(this.context, this.unit, this.teardown);
-      } catch (error) {
-        this.rollback({ error });
-      }
-      if (this.#vetCommit()) await this.hooks.beforeCompletion(this.context, this.teardown);
-    }
+    for (let step = this.#nextPreparation(); step; step = this.#nextPreparation()) await step;
     if (!this.#vetCommit()) return;
 
     const unit = this.#ownUnit;
@@ -164,6 +156,16 @@ export class Scope implements Member {
     this.#state = 'committing';
     const ending = unit?.commit() ?? COMMITTED;
     void this.#end(ending instanceof Promise ? await ending : ending);
+  }
+
+  /** Errands can add hooks and hooks can start errands, so this is asked until neither is left. */
+  #nextPreparation(): Promise<unknown> | undefined {
+    const errand = this.isOpen && this.#ownUnit && this.#members.errand;
+    if (errand) return errand;
+    if (!this.#hasHooks || !this.#vetCommit()) return undefined;
+    return this.hooks
+      .nextBeforePhase(this.context, this.unit, this.teardown)
+      ?.catch((error: unknown) => this.rollback({ error }));
   }
 
   /** Starts the rollback if anything now stands against the commit. Returns whether the commit goes on. */
@@ -182,9 +184,8 @@ export class Scope implements Member {
     const unit = this.#ownUnit;
     if (!unit) return undefined;
     if (unit.mark) return markedRollbackOnly(this.name, unit.mark);
-    for (const member of this.#members) {
-      if (member instanceof Scope && member.isOpen) return childStillOpen(this.name, member.name);
-    }
+    const child = this.#members.openScope;
+    if (child) return childStillOpen(this.name, child.name);
     return unit.veto();
   }
 
@@ -197,15 +198,10 @@ export class Scope implements Member {
     this.supervisor.hold();
     this.#stop();
     const closed = (): Error => scopeClosed(this.name, failure);
-    const windingDown: Promise<unknown>[] = [];
-    // Evicting runs users' code, which can still add to the set, so this walks no copy of it.
-    for (const member of this.#members) {
-      const evicting = member.evict(closed, reason);
-      if (evicting) windingDown.push(evicting);
-    }
+    const windingDown = this.#members.evictAll(closed, reason);
     if (reason) runIn(this.context, () => this.limits.abortSignal(reason.error));
 
-    if (!this.parent && !this.hooks.isEmpty) windingDown.push(this.#beforeRollback());
+    if (this.#hasHooks) windingDown.push(this.#beforeRollback());
     if (windingDown.length > 0) await Promise.all(windingDown);
     await this.#end((await this.#ownUnit?.rollback(failure)) ?? { outcome: 'rolled-back', failure });
     this.supervisor.letGo();
@@ -230,9 +226,14 @@ export class Scope implements Member {
     if (ending.outcome === 'committed') for (const member of this.#members) parent?.admit(member);
     this.#members.clear();
 
-    if (!parent && !this.hooks.isEmpty) await this.hooks.after(detach(context, this.adapter), ending.outcome);
+    if (this.#hasHooks) await this.hooks.after(detach(context, this.adapter), ending.outcome);
     this.#resolveEnded(ending);
     if (this.role === 'owner') this.supervisor.letGo();
+  }
+
+  /** Joined and nested scopes leave their hooks to the owner. */
+  get #hasHooks(): boolean {
+    return !this.parent && !this.hooks.isEmpty;
   }
 
   get #ownUnit(): Unit | undefined {

@@ -1,9 +1,8 @@
 import { Observable } from 'rxjs';
-import { contextOf, observerFor } from '../context/subscribers';
 import { IllegalTransactionStateError } from '../errors';
 import { aFunction, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
-import { bindScope } from './bindings';
+import { flush } from './flush';
 import type { HookPhase } from './hooks';
 import type { Scope } from './scope';
 import type { Transaction } from './transaction';
@@ -87,14 +86,7 @@ export class TransactionHandle implements Transaction {
   }
 
   flush(): Observable<void> {
-    return new Observable((subscriber) => {
-      const scope = this.#scope.requireLive();
-      const observer = observerFor(subscriber);
-      scope.hooks.beforeCommit(bindScope(scope, contextOf(subscriber)), scope.unit, subscriber).then(() => {
-        observer.next();
-        observer.complete();
-      }, observer.error);
-    });
+    return new Observable((subscriber) => flush(this.#scope.requireLive(), subscriber));
   }
 
   beforeCommit(hook: () => unknown): void {

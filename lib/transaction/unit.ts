@@ -1,3 +1,4 @@
+import type { Subscription } from 'rxjs';
 import type { Failure } from '../errors';
 import type { Lane } from './lane';
 import type { PhysicalTransaction } from './physical-transaction';
@@ -15,7 +16,7 @@ export const COMMITTED: Ending = { outcome: 'committed' };
 
 /** Why a transaction or savepoint can only roll back. */
 export interface RollbackMark {
-  /** Who set it: a joined scope, or a `use()` callback that failed unheard. */
+  /** Who set it: a joined scope, or a `use()` callback or `flush()` that failed unheard. */
   readonly by: 'scope' | 'callback';
   readonly scopeName: string | undefined;
   readonly failure: Failure | undefined;
@@ -50,4 +51,9 @@ export interface Unit {
 /** Whether `inner` is `outer` or one of its savepoints. */
 export function isInside(inner: Unit | undefined, outer: Unit | undefined): boolean {
   return inner === outer || (inner !== undefined && isInside(inner.parent, outer));
+}
+
+/** If nobody will hear that a callback stopped half-way, that half must not be committed. */
+export function markIfUnheard(unit: Unit | undefined, subscriber: Subscription, failure: Failure): void {
+  if (unit && subscriber.closed) unit.mark ??= { by: 'callback', scopeName: undefined, failure };
 }

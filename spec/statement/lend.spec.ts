@@ -95,16 +95,19 @@ describe('use', () => {
     }
   }
 
-  it('refuses the client beside an open savepoint, whose rollback would undo its write', async () => {
-    const { tm, db, insert } = setUp();
-    const lent$ = db.use(async (client) => {
-      const { hang$, reached } = hang();
-      const nested = watch(concat(insert(1), hang$).pipe(transactional(tm, NESTED)));
-      await reached;
-      return failure(write(client, 2)).finally(nested.unsubscribe);
+  for (const depth of ['its own', "an inner callback's"]) {
+    it(`refuses the client beside ${depth} open savepoint, whose rollback would undo its write`, async () => {
+      const { tm, db, insert } = setUp();
+      const lent$ = db.use(async (client) => {
+        const { hang$, reached } = hang();
+        const nested$ = concat(insert(1), hang$).pipe(transactional(tm, NESTED));
+        const nested = watch(depth === 'its own' ? nested$ : db.use(() => nested$));
+        await reached;
+        return failure(write(client, 2)).finally(nested.unsubscribe);
+      });
+      expect(await value(lent$.pipe(transactional(tm)))).to.be.instanceOf(IllegalTransactionStateError);
     });
-    expect(await value(lent$.pipe(transactional(tm)))).to.be.instanceOf(IllegalTransactionStateError);
-  });
+  }
 
   for (const fails of [false, true]) {
     it(`commits ${fails ? 'none' : 'all'} of an unsubscribed callback that ${fails ? 'fails' : 'finishes'}`, async () => {
@@ -121,6 +124,47 @@ describe('use', () => {
       expect(await committed()).to.eql(fails ? [] : [1, 2]);
     });
   }
+
+  it('lets an unsubscribed callback keep a scope open, and runs the hooks that it adds', async () => {
+    const { tm, db, insert } = setUp();
+    const started = new Subject<void>();
+    const lent$ = db.use(() =>
+      tm.run(async (tx) => {
+        await value(insert(1));
+        started.next();
+        await new Promise(setImmediate);
+        tx.beforeCommit(() => insert(2));
+        tx.afterCommit(() => insert(3));
+      }),
+    );
+    await values(lent$.pipe(takeUntil(started), transactional(tm)));
+    expect(await committed()).to.eql([1, 2, 3]);
+  });
+
+  for (const [when, callback] of Object.entries({
+    'is still running': ({ tm }) => NEVER.pipe(transactional(tm, NESTED)),
+    'has returned': ({ tm }) => value(tm.getTransaction(NESTED)),
+  })) {
+    it(`limits the wait behind an idle savepoint of a callback that ${when}`, async () => {
+      const fixture = setUp({ adapter: { acquireTimeout: 200 } });
+      const { tm, db, insert, pool } = fixture;
+      await pool.query('select');
+      const work$ = merge(
+        db.use(() => callback(fixture)),
+        when === 'has returned' ? EMPTY : insert(1),
+      );
+      expect((await failure(work$.pipe(transactional(tm)))).code).to.equal('CANNOT_CREATE_TRANSACTION');
+    });
+  }
+
+  it('refuses a commit() from inside, which would wait for the callback', async () => {
+    const { tm, db } = setUp();
+    const tx = await value(tm.getTransaction());
+    expect(await failure(db.use(() => tm.commit(tx)).pipe(within(tx)))).to.be.instanceOf(
+      IllegalTransactionStateError,
+    );
+    await value(tm.commit(tx));
+  });
 
   it('errors when its connection dies outside a transaction', async () => {
     const { db } = setUp();

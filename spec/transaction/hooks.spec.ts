@@ -1,8 +1,8 @@
 import { expect } from 'chai';
-import { concat, concatMap, defer, EMPTY, from, tap, timer } from 'rxjs';
+import { concat, concatMap, defer, EMPTY, from, NEVER, Subject, takeUntil, tap, timer } from 'rxjs';
 import { currentTransaction, TransactionClosedError, UnexpectedRollbackError } from '../../lib';
 import { setUp } from '../support/fixture';
-import { boom, boom$, failure, ids, value, values } from '../support/observe';
+import { boom, boom$, failure, ids, step, value, values, watch } from '../support/observe';
 import { committed } from '../support/server';
 
 const PHASES = ['afterCompletion', 'afterRollback', 'afterCommit', 'beforeCompletion', 'beforeCommit'];
@@ -232,6 +232,43 @@ describe('hooks', () => {
         await failure(tm.execute((nested) => concat(nested.flush(), boom$), { propagation: 'NESTED' }));
       });
       expect(await committed()).to.eql([1]);
+    });
+
+    it('waits for a parallel flush(), and then runs the hook itself', async () => {
+      const { tm, insert, scalar } = setUp();
+      const counts = await tm.run((tx) => {
+        unitOfWork(tx, insert).push(1, 2);
+        const count = () => value(concat(tx.flush(), scalar('select count(*)::int from item')));
+        return Promise.all([count(), count()]);
+      });
+      expect(counts).to.eql([2, 2]);
+    });
+
+    for (const fails of [false, true]) {
+      it(`that was unsubscribed still ${fails ? 'stops the commit by failing' : 'finishes its hook'}`, async () => {
+        const { tm, insert } = setUp();
+        const leave = new Subject<void>();
+        const once = [
+          concat(
+            insert(1),
+            step(() => leave.next()),
+            insert(2),
+            fails ? boom$ : EMPTY,
+          ),
+        ];
+        const work$ = tm.execute(
+          (tx) => (tx.beforeCommit(() => once.pop()), tx.flush().pipe(takeUntil(leave))),
+        );
+        expect((await watch(work$).ended).error?.cause).to.equal(fails ? boom : undefined);
+        expect(await committed()).to.eql(fails ? [] : [1, 2]);
+      });
+    }
+
+    it('fails with the reason when its scope is interrupted', async () => {
+      const { tm } = setUp();
+      const tx = await value(tm.getTransaction({ timeout: 20 }));
+      tx.beforeCommit(() => NEVER);
+      expect((await failure(tx.flush())).code).to.equal('TRANSACTION_TIMEOUT');
     });
 
     it('from inside a hook does not call that hook again', async () => {

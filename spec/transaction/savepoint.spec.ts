@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { catchError, concat, concatMap, EMPTY, from, ignoreElements, merge, of } from 'rxjs';
+import { catchError, concat, concatMap, EMPTY, from, ignoreElements, merge, NEVER, of } from 'rxjs';
 import {
   CannotCreateTransactionError,
   TransactionClosedError,
@@ -151,6 +151,20 @@ describe('a NESTED scope', () => {
     expect(counts.destroyed).to.equal(1);
     expect(await committed()).to.eql([]);
   });
+
+  for (const isCaught of [true, false]) {
+    it(`whose ROLLBACK TO fails ends the owner with ${isCaught ? 'the loss, if its error was caught' : 'its own error'}`, async () => {
+      const { tm, insert, wiretap, reported } = setUp();
+      wiretap.rewrite = (text) => (text.startsWith('ROLLBACK TO') ? 'select 1/0' : text);
+      const nested$ = concat(insert(1), boom$).pipe(transactional(tm, NESTED));
+      const error = await failure(
+        concat(isCaught ? nested$.pipe(swallow) : nested$, NEVER).pipe(transactional(tm)),
+      );
+      if (isCaught) expect(error).to.be.instanceOf(UnexpectedRollbackError);
+      else expect(error).to.equal(boom);
+      expect(reported.splice(0)).to.have.length(1);
+    });
+  }
 
   it('fails the transaction when RELEASE SAVEPOINT fails', async () => {
     const { tm, insert, wiretap } = setUp();

@@ -1,0 +1,41 @@
+import { type Subscriber, Subscription } from 'rxjs';
+import { contextOf, observerFor } from '../context/subscribers';
+import { bindScope } from './bindings';
+import type { Member } from './members';
+import type { Scope } from './scope';
+import { markIfUnheard } from './unit';
+
+/** Runs a scope's `beforeCommit` hooks early. Like a statement that was sent, it finishes even if unheard. */
+export function flush(scope: Scope, subscriber: Subscriber<void>): void {
+  const observer = observerFor(subscriber);
+  const running = new Subscription();
+  let finish = (): void => undefined;
+  const member: Member = {
+    errand: new Promise<void>((resolve) => (finish = resolve)),
+    evict(closed, reason) {
+      running.unsubscribe();
+      queueMicrotask(() => observer.error(reason ? reason.error : closed()));
+      return undefined;
+    },
+  };
+
+  scope.admit(member);
+  void scope.hooks
+    .beforeCommit(bindScope(scope, contextOf(subscriber)), scope.unit, running)
+    .catch((error: unknown) => {
+      markIfUnheard(scope.heir.unit, subscriber, { error });
+      throw error;
+    })
+    .finally(() => {
+      scope.dismiss(member);
+      finish();
+    })
+    .then(
+      () => {
+        if (running.closed) return;
+        observer.next();
+        observer.complete();
+      },
+      (error: unknown) => observer.error(error),
+    );
+}
