@@ -65,7 +65,8 @@ export class Hooks {
     for (const entry of this.#of('beforeCommit')) {
       // A hook that calls flush() would wait for itself. Anybody else waits, and then runs it afresh.
       if (callers.includes(entry) || !isInside(entry.unit, unit)) continue;
-      while (entry.run) await entry.run.catch(noop);
+      // A run that was left behind by a savepoint's rollback may never end.
+      while (entry.run && !entry.unit?.isUndone) await entry.run.catch(noop);
       if (owner.closed) return;
       if (entry.unit?.isUndone) continue;
       const inside = context.with(CALLERS, [...callers, entry]);

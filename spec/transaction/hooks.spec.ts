@@ -264,6 +264,15 @@ describe('hooks', () => {
       });
     }
 
+    it('of a savepoint that rolled back does not hold up the commit with a hook that hangs', async () => {
+      const { tm, insert } = setUp();
+      const leave = new Subject<void>();
+      const stuck = () => new Promise(() => leave.next());
+      const nested$ = tm.execute((tx) => (tx.beforeCommit(stuck), tx.flush()), { propagation: 'NESTED' });
+      await values(tm.execute(() => concat(nested$.pipe(takeUntil(leave)), insert(1)), { timeout: 5_000 }));
+      expect(await committed()).to.eql([1]);
+    });
+
     it('fails with the reason when its scope is interrupted', async () => {
       const { tm } = setUp();
       const tx = await value(tm.getTransaction({ timeout: 20 }));
