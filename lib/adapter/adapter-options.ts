@@ -1,7 +1,7 @@
 import { aBoolean, aTimeout, type Checks } from '../options/checks';
 import type { AdapterOptions } from './adapter';
 
-export const DEFAULT_ACQUIRE_TIMEOUT = 30_000;
+const DEFAULT_ACQUIRE_TIMEOUT = 30_000;
 
 export const ADAPTER_CHECKS: Checks<AdapterOptions> = {
   acquireTimeout: aTimeout,

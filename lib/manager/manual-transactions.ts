@@ -9,6 +9,7 @@ import { TransactionHandle } from '../transaction/transaction-handle';
 import { type Ending, isInside } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
+import { reportUnheard } from './report-unheard';
 
 interface Ownership {
   /** Lets the chain that received the transaction leave its context. */
@@ -110,8 +111,8 @@ async function answer(
     observer.complete();
   } else if (!subscriber.closed) {
     observer.error(failure.error);
-  } else if (ending.outcome === 'unknown') {
-    scope.supervisor.report(failure.error, 'an ending with no subscriber', scope.name);
+  } else {
+    reportUnheard(scope, ending);
   }
 }
 

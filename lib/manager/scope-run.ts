@@ -9,6 +9,7 @@ import type { Scope } from '../transaction/scope';
 import type { Ending } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
+import { reportUnheard } from './report-unheard';
 
 /** Runs `sourceFor(scope)` in a scope of its own for each subscriber. Every style but the manual one ends here. */
 export function runScope<T>(
@@ -121,7 +122,8 @@ class ScopeRun<T> {
     );
   }
 
-  #deliver(scope: Scope, { outcome, failure }: Ending): void {
+  #deliver(scope: Scope, ending: Ending): void {
+    const { failure } = ending;
     const { supervisor } = this.#request;
     if (!failure) {
       for (const value of this.#held) {
@@ -136,9 +138,8 @@ class ScopeRun<T> {
     if (this.#exempt && !causesOf(failure.error).includes(this.#exempt.error)) {
       supervisor.report(this.#exempt.error, 'a source whose commit then failed', scope.name);
     }
-    if (!this.#subscriber.closed) this.#observer.error(failure.error);
-    else if (outcome === 'unknown')
-      supervisor.report(failure.error, 'an ending with no subscriber', scope.name);
+    if (this.#subscriber.closed) reportUnheard(scope, ending);
+    else this.#observer.error(failure.error);
   }
 
   /** Asks one of the user's policies. If it throws, the error that it was asked about still comes first. */

@@ -92,9 +92,9 @@ class TransactionVenue implements Venue {
 
     while (session.isBusy && !this.#hasLeft()) await session.changed();
     if (!this.#maySend()) return undefined;
-    const connection =
-      this.#adapter === session.adapter ? session.connection : await session.sendVital(() => this.#enlist());
-    return this.#maySend() && connection ? send(connection) : undefined;
+    if (this.#adapter === session.adapter) return session.connection && send(session.connection);
+    const enlisted = await session.sendVital(() => this.#enlist());
+    return this.#maySend() && enlisted ? send(enlisted) : undefined;
   }
 
   review(failure: Failure | undefined): Failure | undefined {

@@ -98,7 +98,7 @@ export class Lane {
   #grantFirst(): void {
     const turn = this.#first;
     if (!turn) {
-      if (this.#gate) this.#emptySince = performance.now();
+      if (this.#isSavepoint) this.#emptySince = performance.now();
       return;
     }
     turn.state = 'granted';

@@ -1,6 +1,6 @@
 /** Small adapters, written against the public interface alone, of the kinds that it is meant to carry. */
 import { expect } from 'chai';
-import { catchError, concat, EMPTY, merge } from 'rxjs';
+import { concat, merge } from 'rxjs';
 import {
   currentTransaction,
   PoolDeadlockError,
@@ -10,10 +10,9 @@ import {
   UnsupportedTransactionOptionError,
 } from '../../lib';
 import { setUp, SLEEP, watched } from '../support/fixture';
-import { boom, boom$, failure, value, values, watch } from '../support/observe';
+import { boom, boom$, failure, swallow, value, values, watch } from '../support/observe';
 import { committed, look, untilSleeping } from '../support/server';
 
-const swallow = catchError(() => EMPTY);
 const manage = (adapter, options?) => watched(new ReactiveTransactionManager(adapter, options));
 
 describe('an adapter with no savepoints, levels or cancel, such as a broker (simulated)', () => {

@@ -12,10 +12,19 @@ import {
   within,
 } from '../../lib';
 import { setUp, SLEEP, watched } from '../support/fixture';
-import { boom, boom$, deferred, failure, hang, step, value, values, watch } from '../support/observe';
+import {
+  boom,
+  boom$,
+  deferred,
+  failure,
+  hang,
+  step,
+  swallow,
+  value,
+  values,
+  watch,
+} from '../support/observe';
 import { committed, look } from '../support/server';
-
-const swallow = catchError(() => EMPTY);
 
 /** What a scope does with and without a transaction around it. */
 const MODES = {

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { catchError, concat, EMPTY } from 'rxjs';
+import { concat } from 'rxjs';
 import {
   ImplicitCommitError,
   TransactionClosedError,
@@ -7,10 +7,8 @@ import {
   UnexpectedRollbackError,
 } from '../../lib';
 import { setUp } from '../support/fixture';
-import { boom, boom$, failure, hang, value, values, watch } from '../support/observe';
+import { boom, boom$, failure, hang, swallow, value, values, watch } from '../support/observe';
 import { committed } from '../support/server';
-
-const swallow = catchError(() => EMPTY);
 
 describe("a user's statement that ends the transaction", () => {
   for (const [sql, type, rows] of [

@@ -18,15 +18,13 @@ import {
 } from 'rxjs';
 import { currentTransaction, keepContext, transactional } from '../../lib';
 import { setUp, SLEEP } from '../support/fixture';
-import { boom$, step, values, watch } from '../support/observe';
+import { boom$, step, swallow, values, watch } from '../support/observe';
 import { committed, look, until } from '../support/server';
 import { predict } from './model';
 import { carelessTrees, scopeTrees, type Tree } from './scope-tree';
 
 const SEED = Number(process.env.PROPERTY_SEED ?? 1);
 const RUNS = Number(process.env.PROPERTY_RUNS ?? 200);
-
-const swallow = catchError(() => EMPTY);
 
 /** Turns a tree into the Observable that a user would write for it. */
 function build(tree: Tree, fixture) {

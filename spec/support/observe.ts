@@ -1,8 +1,19 @@
 import { expect } from 'chai';
-import { defer, EMPTY, from, isObservable, lastValueFrom, Observable, throwError, toArray } from 'rxjs';
+import {
+  catchError,
+  defer,
+  EMPTY,
+  from,
+  isObservable,
+  lastValueFrom,
+  Observable,
+  throwError,
+  toArray,
+} from 'rxjs';
 
 export const boom = new Error('boom');
 export const boom$ = throwError(() => boom);
+export const swallow = catchError(() => EMPTY);
 
 /** Everything that the source emits. */
 export const values = <T>(source: Observable<T>) => lastValueFrom(source.pipe(toArray()));

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { catchError, concat, concatMap, EMPTY, NEVER } from 'rxjs';
+import { concat, concatMap, NEVER } from 'rxjs';
 import {
   CommitOutcomeUnknownError,
   transactional,
@@ -7,11 +7,9 @@ import {
   UnexpectedRollbackError,
 } from '../../lib';
 import { setUp, SLEEP } from '../support/fixture';
-import { boom, boom$, failure, value, values, watch } from '../support/observe';
+import { boom, boom$, failure, swallow, value, values, watch } from '../support/observe';
 import { startProxy } from '../support/proxy';
 import { backends, closeGate, committed, terminate, untilBlocked, untilSleeping } from '../support/server';
-
-const swallow = catchError(() => EMPTY);
 
 describe('the outcome of a transaction', () => {
   it('is an UnexpectedRollbackError when catchError swallows an SQL error', async () => {

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { catchError, concat, concatMap, EMPTY, from, ignoreElements, merge, NEVER, of } from 'rxjs';
+import { concat, concatMap, EMPTY, from, ignoreElements, merge, NEVER, of } from 'rxjs';
 import {
   CannotCreateTransactionError,
   TransactionClosedError,
@@ -8,11 +8,10 @@ import {
   within,
 } from '../../lib';
 import { setUp } from '../support/fixture';
-import { boom, boom$, deferred, failure, ids, step, value, values } from '../support/observe';
+import { boom, boom$, deferred, failure, ids, step, swallow, value, values } from '../support/observe';
 import { committed } from '../support/server';
 
 const NESTED = { propagation: 'NESTED' } as const;
-const swallow = catchError(() => EMPTY);
 
 describe('a NESTED scope', () => {
   it('lets the transaction survive an SQL error', async () => {
