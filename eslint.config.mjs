@@ -14,8 +14,12 @@ const LAYERS = [
   'statement',
   'manager',
   'operators',
-  'pg',
+  'batches',
+  'sql',
 ];
+
+/** Each may import from every layer and from its own driver, but not from another of these. */
+const ENTRY_POINTS = { pg: 'pg', mysql: 'mysql2', mongodb: 'mongodb', testing: undefined };
 
 export default defineConfig(
   { ignores: ['dist'] },
@@ -32,9 +36,10 @@ export default defineConfig(
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
     },
   },
-  LAYERS.map((layer, index) => {
-    const above = LAYERS.slice(index + 1).map((name) => `../${name}/*`);
-    const group = layer === 'pg' ? ['../index'] : ['../index', 'pg', ...above];
+  [...LAYERS, ...Object.keys(ENTRY_POINTS)].map((layer, index) => {
+    const others = Object.entries(ENTRY_POINTS).filter(([name]) => name !== layer);
+    const above = [...LAYERS.slice(index + 1), ...others.map(([name]) => name)].map((name) => `**/${name}/*`);
+    const group = ['**/index', ...above, ...others.flatMap(([, driver]) => driver ?? [])];
     return {
       files: [`lib/${layer}/**/*.ts`],
       rules: {

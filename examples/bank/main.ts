@@ -1,7 +1,7 @@
 import { Pool } from 'pg';
 import { catchError, defer, EMPTY, lastValueFrom, mergeMap, NEVER, range, Subject, takeUntil } from 'rxjs';
 import type { Observable } from 'rxjs';
-import { startDatabase } from '../throwaway-postgres';
+import { startPostgres } from '../throwaway-servers/postgres';
 import { Bank, SCHEMA } from './bank';
 
 const ACCOUNTS = 5;
@@ -64,7 +64,7 @@ async function demonstrate(pool: Pool): Promise<void> {
 }
 
 async function main(): Promise<void> {
-  const database = await startDatabase();
+  const database = await startPostgres();
   const pool = new Pool({ connectionString: database.url, max: 4 });
   pool.on('error', (error) => console.error('An idle connection failed:', error.message));
   try {

@@ -78,7 +78,7 @@ export type CommitReply =
  * By default the core starts one operation on it at a time. Only `cancel` and `release` can overlap another.
  */
 export interface AdapterConnection {
-  /** Read around every statement and before the end. It must be current once an operation has settled. */
+  /** Read around every statement and around `release`. It must be current once an operation has settled. */
   readonly trouble?: TransactionTrouble | undefined;
 
   /**

@@ -148,14 +148,15 @@ export class Session implements Lessee {
     if (this.#state === 'closed') return this.#closing;
     this.leave();
     const destroy = this.fault !== undefined || this.isBusy;
-    const leases = this.#leases;
     this.#state = 'closed';
     this.#lastTrouble = this.trouble;
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.
-    this.#leases = [];
     this.connection = this.onLost = this.onDiscarded = undefined;
     this.#changed.notify();
-    const releasing = leases.flatMap((lease) => lease.release(destroy) ?? []);
+    const releasing = this.#leases.flatMap((lease) => lease.release(destroy) ?? []);
+    // Giving up a connection under a statement that may commit is trouble too.
+    this.#lastTrouble = this.trouble;
+    this.#leases = [];
     if (releasing.length > 0) this.#closing = Promise.all(releasing).then(() => (this.#closing = undefined));
     return this.#closing;
   }

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { ClientBase } from 'pg';
-import { IllegalTransactionStateError, TransactionClosedError } from '../errors';
+import { refusals } from '../statement/connection-errors';
 import type { Client } from './driver';
 
 /** pg's client, without the methods that would take it from the pool. */
@@ -23,25 +23,12 @@ export function guardClient(
     const error = objection();
     return error ? refuse(error, bound) : (client.query as Callback).apply(client, bound);
   };
-  const release = (): never => {
-    throw new IllegalTransactionStateError(
-      'A client from use() must not be released or ended. It goes back by itself when the callback is done.',
-      { transactionName },
-    );
-  };
-  const guarded: Record<PropertyKey, unknown> = { __proto__: null, query, release, end: release };
+  const guarded = refusals(['release', 'end'], transactionName);
+  guarded.query = query;
 
   return new Proxy(client, {
     get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
   }) as unknown as LentClient;
-}
-
-export function loanIsOver(transactionName: string | undefined): Error {
-  return new TransactionClosedError(
-    'The client was used after its use() callback or its transaction had ended, and nothing was sent. ' +
-      'Finish with the client before the callback resolves.',
-    { transactionName },
-  );
 }
 
 /** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */

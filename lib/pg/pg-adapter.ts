@@ -7,16 +7,18 @@ import type {
   TransactionAdapter,
 } from '../adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf } from '../adapter/adapter-options';
-import { batchedRead } from '../manager/batched-read';
-import { aFunction, checkOptions, invalid } from '../options/checks';
+import { batchSizeOf } from '../batches/batch-size';
+import { batchedRead } from '../batches/batched-read';
+import { checkOptions, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
+import { SQL_ISOLATIONS } from '../sql/commands';
 import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
 import { type DriverPool, sqlStateOf } from './driver';
 import type { PgConnection } from './pg-connection';
-import { batchSizeOf, type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
-import { readCursor } from './read-cursor';
+import { PgCursor } from './pg-cursor';
+import { type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
 
 const SERIALIZATION_FAILURE = '40001';
 const DEADLOCK_DETECTED = '40P01';
@@ -27,12 +29,7 @@ const DEADLOCK_DETECTED = '40P01';
  */
 export class PgAdapter implements TransactionAdapter {
   readonly name: string = 'PostgreSQL';
-  readonly isolationLevels: readonly Isolation[] = [
-    'READ_UNCOMMITTED',
-    'READ_COMMITTED',
-    'REPEATABLE_READ',
-    'SERIALIZABLE',
-  ];
+  readonly isolationLevels: readonly Isolation[] = SQL_ISOLATIONS;
   readonly defaultIsolation: Isolation = 'READ_COMMITTED';
   readonly supportsSavepoints: boolean = true;
   readonly acquireTimeout: number;
@@ -64,7 +61,6 @@ export class PgAdapter implements TransactionAdapter {
    * Promise's result or an Observable's values. The client stops working when the callback is done.
    */
   use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
-    aFunction(callback, 'argument of use()');
     return lend(this.#self, (connection, objection) => connection.lend(objection), callback);
   }
 
@@ -78,9 +74,12 @@ export class PgAdapter implements TransactionAdapter {
     handler: (rows: Row[]) => unknown,
   ): Observable<number> {
     const config = toQueryConfig(query, undefined, 'readBatches()');
-    const batchSize = batchSizeOf(query);
-    aFunction(handler, 'handler of readBatches()');
-    return batchedRead(this, (handle) => readCursor(this.#self, config(), batchSize, handle), handler);
+    const createCursor = (): PgCursor<Row> => new PgCursor(config());
+    return batchedRead(
+      this.#self,
+      { batchSize: batchSizeOf(query), needsTransaction: true, createCursor },
+      handler,
+    );
   }
 
   /** For the manager: the pool and its size. */

@@ -7,19 +7,15 @@ import type {
   TransactionTrouble,
 } from '../adapter/adapter';
 import { type Failure, IllegalTransactionStateError } from '../errors';
+import { isolationClause, type SavepointAction, savepointCommands } from '../sql/commands';
+import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
 import { Wakeup } from '../timing/wakeup';
 import { sendCancelRequest } from './cancel-request';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
-import { guardClient, type LentClient, loanIsOver } from './lent-client';
+import { guardClient, type LentClient } from './lent-client';
 import { TransactionWatch } from './transaction-watch';
-
-const SAVEPOINT_SQL = {
-  create: (name: string) => `SAVEPOINT ${name}`,
-  release: (name: string) => `RELEASE SAVEPOINT ${name}`,
-  rollback: (name: string) => `ROLLBACK TO SAVEPOINT ${name}; RELEASE SAVEPOINT ${name}`,
-};
 
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
 const DOUBTFUL_STATES = /^08|^40003$/;
@@ -48,7 +44,7 @@ export class PgConnection implements AdapterConnection {
   }
 
   async begin({ isolation, readOnly, name }: TransactionDefinition): Promise<void> {
-    const level = isolation ? ` ISOLATION LEVEL ${isolation.replace('_', ' ')}` : '';
+    const level = isolation ? ` ${isolationClause(isolation)}` : '';
     this.#name = name;
     await this.#send(`BEGIN${level}${readOnly ? ' READ ONLY' : ''}`);
     if (this.#watch.wasBegunTwice) {
@@ -79,10 +75,10 @@ export class PgConnection implements AdapterConnection {
     await this.#send('ROLLBACK');
   }
 
-  async savepoint(action: keyof typeof SAVEPOINT_SQL, name: string): Promise<void> {
+  async savepoint(action: SavepointAction, name: string): Promise<void> {
     this.#watch.isOwnCommand = true;
     try {
-      await this.#send(SAVEPOINT_SQL[action](name));
+      await this.#send(savepointCommands(action, name).join('; '));
     } finally {
       this.#watch.isOwnCommand = false;
     }
@@ -161,11 +157,7 @@ export class PgConnection implements AdapterConnection {
   }
 
   #refuseOpenTransaction(): void {
-    if (this.#watch.isInTransaction || this.#watch.status === 'I') return;
-    throw new IllegalTransactionStateError(
-      'A statement began a transaction and left it open, so it was rolled back. The next statement would ' +
-        'get another connection: use transactional() in place of BEGIN.',
-    );
+    if (!this.#watch.isInTransaction && this.#watch.status !== 'I') throw transactionLeftOpen();
   }
 
   readonly #onError = (error: unknown): void => {

@@ -1,5 +1,4 @@
 import type { CustomTypesConfig, QueryConfig } from 'pg';
-import { aBatchSize, DEFAULT_BATCH_SIZE } from '../manager/batched-read';
 import { invalid } from '../options/checks';
 
 /** A statement, as pg's query config describes it. */
@@ -42,13 +41,4 @@ export function toQueryConfig(query: unknown, values: unknown, caller: string): 
     callback: undefined,
   };
   return () => ({ ...config }) as QueryConfig;
-}
-
-/** Other keys are pg's business, but a misspelt `batchSize` would be silently ignored. */
-export function batchSizeOf(query: string | PgBatchQuery): number {
-  if (typeof query === 'string') return DEFAULT_BATCH_SIZE;
-  const misspelt = Object.keys(query).find((key) => key !== 'batchSize' && /size/i.test(key));
-  if (misspelt)
-    throw new TypeError(`Unknown key ${JSON.stringify(misspelt)} in readBatches(). Use batchSize.`);
-  return aBatchSize(query.batchSize ?? DEFAULT_BATCH_SIZE, '"batchSize" of readBatches()');
 }

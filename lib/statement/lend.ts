@@ -5,6 +5,7 @@ import { type Context, currentContext } from '../context/context';
 import { settle } from '../context/settle';
 import { observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
+import { aFunction } from '../options/checks';
 import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
 import { Lane } from '../transaction/lane';
 import { markIfUnheard } from '../transaction/unit';
@@ -17,6 +18,10 @@ export interface Loan<Native> {
   readonly native: Native;
   /** Makes `native` useless at once, and resolves when what was started on it has finished. */
   end(): Promise<void>;
+  /** Called ahead of `end` if the scope rolls back under the callback. */
+  interrupt?(): void;
+  /** Called ahead of `end` with the callback's error. */
+  fail?(error: unknown): void;
 }
 
 /** Starts a loan. Before each use of the native connection, `objection` says if it must be refused. */
@@ -36,6 +41,7 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
   open: OpenWith<Connection, Native>,
   callback: (native: Native) => Result,
 ): Observable<Emitted<Result>> {
+  aFunction(callback, 'argument of use()');
   return new Observable((subscriber) =>
     subscriber.closed
       ? undefined
@@ -75,6 +81,7 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     const takeBack = (): Promise<void> => (ending ??= session.send(() => loan.end()));
     this.#stop = () => {
       open.isOver = true;
+      loan.interrupt?.();
       // The subscriber gets the scope's reason, so a failure here has nothing to add.
       takeBack().catch(() => undefined);
     };
@@ -86,6 +93,7 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
       values = await settle(context, () => this.#callback(loan.native), this.#inner, next);
     } catch (error) {
       failure = { error };
+      loan.fail?.(error);
     }
     await takeBack().catch((error: unknown) => (failure ??= { error }));
     if (lane?.isEmpty === false) await drain(lane, session, (error) => scope?.heir.abort(error));

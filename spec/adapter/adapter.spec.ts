@@ -9,7 +9,8 @@ import {
   transactional,
   UnsupportedTransactionOptionError,
 } from '../../lib';
-import { setUp, SLEEP, watched } from '../support/fixture';
+import { watched } from '../support/clean-up';
+import { setUp, SLEEP } from '../support/fixture';
 import { boom, boom$, failure, swallow, value, values, watch } from '../support/observe';
 import { committed, look, untilSleeping } from '../support/server';
 

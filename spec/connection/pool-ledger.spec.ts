@@ -2,7 +2,8 @@ import { expect } from 'chai';
 import { concat, merge } from 'rxjs';
 import { PoolDeadlockError, ReactiveTransactionManager, transactional } from '../../lib';
 import { PgAdapter } from '../../lib/pg';
-import { setUp, watched } from '../support/fixture';
+import { watched } from '../support/clean-up';
+import { setUp } from '../support/fixture';
 import { deferred, failure, step, values, watch } from '../support/observe';
 import { committed, until } from '../support/server';
 

@@ -11,7 +11,8 @@ import {
   UnsupportedTransactionOptionError,
   within,
 } from '../../lib';
-import { setUp, SLEEP, watched } from '../support/fixture';
+import { watched } from '../support/clean-up';
+import { setUp, SLEEP } from '../support/fixture';
 import {
   boom,
   boom$,

@@ -6,7 +6,8 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { expect } from 'chai';
 import { Client } from 'pg';
-import { type Database, startDatabase } from '../../examples/throwaway-postgres';
+import { startPostgres } from '../../examples/throwaway-servers/postgres';
+import type { Database } from '../../examples/throwaway-servers/server';
 import { consumer, ROOT, run, tarball, tool } from './consumer';
 
 /** What the pages take from the README's set-up. */
@@ -39,7 +40,7 @@ describe('the code in the docs', () => {
   let database: Database, client: Client, project: ReturnType<typeof consumer>;
 
   before(async () => {
-    database = await startDatabase();
+    database = await startPostgres();
     client = new Client({ connectionString: database.url });
     await client.connect();
     project = consumer(tarball(), 'pg', '@types/pg');

@@ -2,7 +2,8 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
-import { type Database, startDatabase } from '../../examples/throwaway-postgres';
+import { startPostgres } from '../../examples/throwaway-servers/postgres';
+import type { Database } from '../../examples/throwaway-servers/server';
 import { consumer, peerDependencies, ROOT, run, scratchFolder, tarball, tool } from './consumer';
 
 const REQUIRING = `
@@ -34,7 +35,7 @@ const IMPORTING = `
 
 describe('the package', () => {
   let database: Database;
-  before(async () => (database = await startDatabase()));
+  before(async () => (database = await startPostgres()));
   after(() => database.stop());
 
   function checkWithPg(...packages: string[]) {

@@ -1,8 +1,9 @@
 import { expect } from 'chai';
 import { Pool, type PoolConfig } from 'pg';
 import { map } from 'rxjs';
-import { type AdapterOptions, ReactiveTransactionManager, type TransactionOptions } from '../../lib';
+import type { AdapterOptions, TransactionOptions } from '../../lib';
 import { PgAdapter } from '../../lib/pg';
+import { afterSpec, manage } from './clean-up';
 import { serverUrl } from './server';
 
 export const SLEEP = 'select pg_sleep(30)';
@@ -14,18 +15,11 @@ interface Setup {
   defaults?: TransactionOptions;
 }
 
-const fixtures: ReturnType<typeof create>[] = [];
-const managers: ReactiveTransactionManager[] = [];
-
-function create({ max = 4, pool: poolOptions, adapter, defaults }: Setup) {
+/** A pool, an adapter and a manager, which are checked for leaks after the spec. */
+export function setUp({ max = 4, pool: poolOptions, adapter, defaults }: Setup = {}) {
   const pool = new Pool({ connectionString: serverUrl(), max, ...poolOptions });
   const db = new PgAdapter(pool, adapter);
-  /** What `onError` received. A spec that expects any takes them out. */
-  const reported: { error; during: string }[] = [];
-  const tm = new ReactiveTransactionManager(db, {
-    defaults,
-    onError: (error, { during }) => reported.push({ error, during }),
-  });
+  const { tm, reported } = manage(db, defaults);
 
   /** The text of everything given to the driver, in order. */
   const sent: string[] = [];
@@ -59,38 +53,16 @@ function create({ max = 4, pool: poolOptions, adapter, defaults }: Setup) {
     });
   });
   const closings: Promise<unknown>[] = [];
+  afterSpec('leaks', () => {
+    expect(pool.totalCount - pool.idleCount, 'connections out').to.equal(0);
+    expect(pool.waitingCount, 'requests waiting for the pool').to.equal(0);
+    expect(counts.released, 'releases').to.equal(counts.acquired);
+  });
+  afterSpec('pools', () => Promise.all([pool.end(), ...closings]));
 
   const insert = (id: number) => db.query('insert into item values ($1)', [id]).pipe(map(() => id));
   const scalar = (sql: string) => db.query(sql).pipe(map(({ rows }) => Object.values(rows[0])[0]));
   const xid$ = scalar('select txid_current()');
   const pid$ = scalar('select pg_backend_pid()');
   return { pool, db, tm, reported, sent, wiretap, counts, closings, insert, scalar, xid$, pid$ };
-}
-
-/** A pool, an adapter and a manager, which are checked for leaks after the spec. */
-export function setUp(setup: Setup = {}) {
-  const fixture = create(setup);
-  fixtures.push(fixture);
-  managers.push(fixture.tm);
-  return fixture;
-}
-
-/** Includes a manager of the spec's own in the leak check. */
-export function watched(manager: ReactiveTransactionManager) {
-  managers.push(manager);
-  return manager;
-}
-
-export async function checkPools() {
-  await Promise.all(managers.splice(0).map((manager) => manager.drain()));
-  for (const { pool, counts, reported } of fixtures) {
-    expect(pool.totalCount - pool.idleCount, 'connections out').to.equal(0);
-    expect(pool.waitingCount, 'requests waiting for the pool').to.equal(0);
-    expect(counts.released, 'releases').to.equal(counts.acquired);
-    expect(reported, 'unexpected calls of onError').to.eql([]);
-  }
-}
-
-export async function closePools() {
-  for (const { pool, closings } of fixtures.splice(0)) await Promise.all([pool.end(), ...closings]);
 }

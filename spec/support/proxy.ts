@@ -1,10 +1,6 @@
-import { once } from 'node:events';
-import net from 'node:net';
 import tls from 'node:tls';
+import { startRelay } from './relay';
 import { serverUrl } from './server';
-
-/** `drop-reply` lets the request through and then cuts. `stall` swallows the request and all after it. */
-type Fault = 'cut' | 'drop-reply' | 'stall';
 
 const SSL_REQUEST = 80877103;
 const CANCEL_REQUEST = 80877102;
@@ -12,76 +8,30 @@ const CANCEL_REQUEST = 80877102;
 const KEY = Buffer.alloc(16, 1);
 const PSK = { ciphers: 'PSK+HIGH', maxVersion: 'TLSv1.2' as const };
 
-const closers: (() => Promise<unknown>)[] = [];
+const is = (request: Buffer, code: number) => request.length >= 8 && request.readInt32BE(4) === code;
 
-/** A loopback proxy in front of the server. With `secure`, it speaks TLS and nothing else to clients. */
+function acceptTls(client, relay) {
+  client.once('data', (chunk) => {
+    if (!is(chunk, SSL_REQUEST)) return client.destroy();
+    client.write('S');
+    tls.createServer({ ...PSK, pskCallback: () => KEY }, relay).emit('connection', client);
+  });
+}
+
+/** A loopback proxy in front of PostgreSQL. With `secure`, it speaks TLS and nothing else to clients. */
 export async function startProxy({ secure = false } = {}) {
-  const target = new URL(serverUrl());
-  const sockets = new Set<net.Socket>();
-  const rules: { text: string; fault: Fault; hit: () => void }[] = [];
+  const url = new URL(serverUrl());
   const cancels = { seen: 0, toIgnore: 0 };
-
-  function track(socket: net.Socket) {
-    sockets.add(socket);
-    return socket.on('error', () => socket.destroy()).on('close', () => sockets.delete(socket));
-  }
-
-  function relay(client: net.Socket) {
-    const server = track(net.connect(Number(target.port || 5432), target.hostname).setNoDelay());
-    let fault: Fault | undefined;
-    client.on('close', () => server.destroy());
-    server.on('close', () => client.end());
-    server.on('data', (chunk) => (fault === 'drop-reply' ? client.destroy() : client.write(chunk)));
-    client.on('data', (chunk) => {
-      if (
-        chunk.length >= 8 &&
-        chunk.readInt32BE(4) === CANCEL_REQUEST &&
-        ++cancels.seen <= cancels.toIgnore
-      ) {
-        client.end();
-        return;
-      }
-      const index = rules.findIndex(({ text }) => chunk.includes(text));
-      const [rule] = index < 0 ? [] : rules.splice(index, 1);
-      fault ??= rule?.fault;
-      rule?.hit();
-      if (fault === 'cut') client.destroy();
-      else if (fault !== 'stall') server.write(chunk);
-    });
-  }
-
-  const secured = tls.createServer({ ...PSK, pskCallback: () => KEY }, (socket) => relay(track(socket)));
-  const listener = net.createServer({ noDelay: true }, (client) => {
-    track(client);
-    if (!secure) return relay(client);
-    client.once('data', (chunk) => {
-      if (chunk.readInt32BE(4) !== SSL_REQUEST) return client.destroy();
-      client.write('S');
-      secured.emit('connection', client);
-    });
-  });
-  await once(listener.listen(0, '127.0.0.1'), 'listening');
-  closers.push(() => {
-    for (const socket of sockets) socket.destroy();
-    return once(listener.close(), 'close');
+  const { address, on } = await startRelay(`${url.hostname}:${url.port || 5432}`, {
+    accept: secure ? acceptTls : undefined,
+    ignores: (request) => is(request, CANCEL_REQUEST) && ++cancels.seen <= cancels.toIgnore,
   });
 
-  const url = new URL(target);
-  url.host = `127.0.0.1:${(listener.address() as net.AddressInfo).port}`;
+  url.host = address;
   const ssl = secure && {
     ...PSK,
-
     pskCallback: () => ({ psk: KEY, identity: 'spec' }),
     checkServerIdentity: () => undefined,
   };
-  return {
-    pool: { connectionString: url.href, ...(ssl && { ssl }) },
-    cancels,
-    /** Applies `fault` to the next request that holds `text`, and resolves at that moment. */
-    on: (text: string, fault: Fault) => new Promise<void>((hit) => rules.push({ text, fault, hit })),
-  };
-}
-
-export async function closeProxies() {
-  await Promise.all(closers.splice(0).map((close) => close()));
+  return { pool: { connectionString: url.href, ...(ssl && { ssl }) }, cancels, on };
 }

@@ -1,5 +1,6 @@
 import { Client } from 'pg';
-import { type Database, startDatabase } from '../../examples/throwaway-postgres';
+import { startPostgres } from '../../examples/throwaway-servers/postgres';
+import type { Database } from '../../examples/throwaway-servers/server';
 
 const SCHEMA = `
   create table item (id int primary key, xid bigint default txid_current());
@@ -15,7 +16,7 @@ let database: Database;
 let witness: Client;
 
 export async function startServer() {
-  database = await startDatabase();
+  database = await startPostgres();
   witness = new Client({ connectionString: database.url });
   await witness.connect();
   await witness.query(SCHEMA);

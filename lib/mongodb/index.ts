@@ -1,0 +1,3 @@
+export { MongoAdapter } from './mongo-adapter';
+export type { MongoCollection } from './mongo-collection';
+export type { MongoAdapterOptions } from './mongo-options';

@@ -1,0 +1,70 @@
+/** The parts of mysql2 that the adapter uses and its types leave out. The specs run at both ends of the peer range. */
+import type { EventEmitter } from 'node:events';
+import type { Duplex } from 'node:stream';
+import type { QueryOptions } from 'mysql2';
+
+export type Callback = (error: unknown, ...values: unknown[]) => void;
+
+/** One request and its reply. It reports to `onResult` if it has one, and by events if not. */
+export interface Command extends EventEmitter {
+  readonly sql?: string;
+  /** Set on a command that executes a prepared statement. */
+  readonly statement?: { readonly query: string };
+  onResult?: Callback | undefined;
+}
+
+/** A pooled connection in callback style. */
+export interface Native extends EventEmitter {
+  readonly config: { readonly multipleStatements?: boolean };
+  readonly stream: Duplex;
+  readonly threadId: number;
+  /** The flags of the last reply. Older versions keep none. */
+  readonly serverStatus?: number;
+  /** `null` once it has left the pool. */
+  readonly _pool: unknown;
+  query(options: QueryOptions, callback: Callback): Command;
+  execute(options: QueryOptions, callback?: Callback): Command;
+  prepare(options: unknown, callback?: Callback): Command;
+  unprepare(options: QueryOptions): void;
+  addCommand(command: Command): Command;
+  promise(implementation?: unknown): unknown;
+  release(): void;
+  destroy(): void;
+  /** Says goodbye to the server, which `end()` does not do on a pooled connection. */
+  _realEnd(): void;
+}
+
+/** A pool in callback style. One in promise style has it as `pool`. */
+export interface DriverPool {
+  readonly config: { readonly connectionLimit: number };
+  readonly _connectionQueue: {
+    readonly length: number;
+    get(index: number): unknown;
+    removeOne(index: number): unknown;
+  };
+  getConnection(callback: (error: Error | null, connection?: Native) => void): void;
+}
+
+/** Flags of the status in a server's reply. */
+export const STATUS = { inTransaction: 1, autocommit: 2, cursorExists: 64, lastRowSent: 128 };
+
+export const ERRNO = {
+  recordChanged: 1020,
+  serverShutdown: 1053,
+  noSuchThread: 1094,
+  packetTooLarge: 1153,
+  incompleteRollback: 1196,
+  lockWaitTimeout: 1205,
+  lockTableFull: 1206,
+  deadlock: 1213,
+  optionPreventsStatement: 1290,
+  readOnlyMode: 1836,
+  connectionKilled: 1927,
+  rollbackDuringCommit: 3101,
+};
+
+/** The number of an error that the server sent, or 0. Node's own errors have an `errno` too, but no `sqlState`. */
+export function errnoOf(error: unknown): number {
+  const { errno, sqlState } = (error ?? {}) as { errno?: unknown; sqlState?: unknown };
+  return typeof errno === 'number' && typeof sqlState === 'string' ? errno : 0;
+}

@@ -1,0 +1,2 @@
+export { MysqlAdapter } from './mysql-adapter';
+export type { MysqlBatchQuery } from './query-options';

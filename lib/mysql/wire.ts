@@ -1,0 +1,195 @@
+import { errorMonitor } from 'node:events';
+import type { FieldPacket, QueryOptions, ResultSetHeader } from 'mysql2';
+import { noop } from 'rxjs';
+import type { Failure } from '../errors';
+import { type Command, ERRNO, errnoOf, type Native, STATUS } from './driver';
+import { killQuery } from './kill-query';
+
+export type Reply<T = unknown> = [T, FieldPacket[]];
+
+/** Keeps the pool's settings from changing the shape of the replies that the adapter reads itself. */
+const OWN_OPTIONS: Omit<QueryOptions, 'sql'> = {
+  rowsAsArray: true,
+  nestTables: false,
+  namedPlaceholders: false,
+  typeCast: (_field, next) => next(),
+};
+
+/** The errors after which the server hangs up. */
+const FAREWELLS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionKilled];
+
+/** The exchanges on one connection, of which the caller starts one at a time. Each settles, whatever happens. */
+export class Wire {
+  readonly native: Native;
+  /** Once set, nothing is sent. */
+  lost: Failure | undefined;
+  /** Whether `status` is the server's word since the last exchange. An error's reply has none. */
+  isStatusCurrent = true;
+  /** A primary that has become a replica says so, and a new connection may reach its successor. */
+  isReadOnlyServer = false;
+  readonly #onLost: (error: unknown) => void;
+  #lastStatus = STATUS.autocommit;
+  #abandon: ((error: unknown) => void) | undefined;
+  #killing: Promise<void> | undefined;
+
+  constructor(native: Native, onLost: (error: unknown) => void) {
+    this.native = native;
+    this.#onLost = onLost;
+    native.on('error', this.lose);
+  }
+
+  /** A KILL QUERY went out since the last of the adapter's own commands. */
+  get wasKilled(): boolean {
+    return this.#killing !== undefined;
+  }
+
+  get status(): number {
+    return this.native.serverStatus ?? this.#lastStatus;
+  }
+
+  send<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
+    return this.#exchange((settle) =>
+      this.native[method](options, (error, result, fields) => settle(error, [result, fields] as Reply<T>)),
+    );
+  }
+
+  /** Sends one of the adapter's own commands. */
+  async ask<T = ResultSetHeader>(sql: string): Promise<T> {
+    if (this.#killing) {
+      await this.#killing.catch(noop);
+      this.#killing = undefined;
+      // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
+      await this.send('query', { sql: 'DO 0' }).catch(noop);
+    }
+    return (await this.send<T>('query', { ...OWN_OPTIONS, sql }))[0];
+  }
+
+  /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
+  relay(command: Command): Promise<void> {
+    return this.#exchange<undefined>(
+      (settle) => {
+        const { onResult } = command;
+        let failure: unknown;
+        const note = (error: unknown): void => {
+          failure ??= error;
+          if (isTerminal(error)) settle(error, undefined);
+        };
+        const finish = (): void => {
+          command.off(errorMonitor, note);
+          settle(failure, undefined);
+        };
+        command.on(errorMonitor, note).once('end', finish);
+        if (onResult) {
+          command.onResult = (error, ...values) => {
+            // A connection that is dying can report to a command twice.
+            command.onResult = noop;
+            note(error);
+            onResult(error, ...values);
+          };
+        }
+        return this.native.addCommand(command);
+      },
+      (error) => failCommand(command, error),
+    );
+  }
+
+  async refreshStatus(): Promise<void> {
+    if (!this.isStatusCurrent || this.#killing) await this.ask('DO 0');
+  }
+
+  kill(): Promise<void> {
+    return (this.#killing = killQuery(this.native));
+  }
+
+  readonly lose = (error: unknown): void => {
+    if (this.lost) return;
+    this.lost = { error };
+    this.#onLost(this.lost.error);
+    this.#abandon?.(this.lost.error);
+  };
+
+  release(destroy: boolean): void {
+    const { native } = this;
+    const isDoubtful = destroy || !!this.lost || !!this.#abandon || this.isReadOnlyServer;
+    this.lost ??= { error: new Error('The connection has been released.') };
+    if (!isDoubtful) {
+      native.off('error', this.lose).release();
+      return;
+    }
+    // The listener stays, for the errors of a dying socket. The driver only half-closes it, and tells no command.
+    native.destroy();
+    native.stream.destroy();
+    this.#abandon?.(this.lost.error);
+  }
+
+  async #exchange<T>(
+    start: (settle: (error: unknown, value: T) => void) => Command,
+    onAbandoned: (error: unknown) => void = noop,
+  ): Promise<T> {
+    let command: Command | undefined;
+    const { failure, value } = await new Promise<{ failure?: Failure | undefined; value?: T }>((resolve) => {
+      const abandon = (error: unknown): void => {
+        this.#abandon = undefined;
+        resolve({ failure: { error } });
+        // It runs users' code, which must not throw into a release.
+        process.nextTick(onAbandoned, error);
+      };
+      const settle = (error: unknown, result?: T): void => {
+        if (this.#abandon !== abandon) return;
+        this.#abandon = undefined;
+        this.#note(error);
+        resolve(error ? { failure: { error } } : { value: result });
+      };
+
+      // Once released, the connection may be another transaction's.
+      if (this.lost) {
+        abandon(this.lost.error);
+        return;
+      }
+      this.#abandon = abandon;
+      this.isStatusCurrent = false;
+      try {
+        command = start(settle);
+        if (this.native.serverStatus === undefined) command.on('result', this.#onResult);
+      } catch (error) {
+        settle(error);
+      }
+    });
+    command?.off('result', this.#onResult);
+    if (failure) throw failure.error;
+    return value as T;
+  }
+
+  #note(error: unknown): void {
+    const errno = errnoOf(error);
+    this.isStatusCurrent = !error && (this.isStatusCurrent || this.native.serverStatus !== undefined);
+    this.isReadOnlyServer ||= errno === ERRNO.optionPreventsStatement || errno === ERRNO.readOnlyMode;
+    // The driver's own timeout stops waiting but leaves the statement running, and it could still take effect.
+    if (isTimeout(error)) this.kill().catch(noop);
+    if (isTerminal(error)) this.lose(error);
+  }
+
+  readonly #onResult = (result: object): void => {
+    this.isStatusCurrent = result.constructor.name === 'ResultSetHeader';
+    if (this.isStatusCurrent) this.#lastStatus = (result as ResultSetHeader).serverStatus;
+  };
+}
+
+/** Fails a command that the driver will not finish, in the way that it reports. */
+export function failCommand(command: Command, error: unknown): void {
+  // The second half of execute(), which the driver disarms when it has reported the first half's error.
+  if (Object.hasOwn(command, 'start')) return;
+  if (command.onResult) command.onResult(error);
+  else if (command.listenerCount('error') > 0) command.emit('error', error);
+  command.emit('end');
+}
+
+function isTimeout(error: unknown): boolean {
+  return (error as { code?: unknown } | null | undefined)?.code === 'PROTOCOL_SEQUENCE_TIMEOUT';
+}
+
+/** Whether the connection is of no use after `error`. */
+function isTerminal(error: unknown): boolean {
+  const isFatal = (error as { fatal?: unknown } | null | undefined)?.fatal === true;
+  return isFatal || isTimeout(error) || FAREWELLS.includes(errnoOf(error));
+}

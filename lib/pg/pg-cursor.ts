@@ -1,0 +1,29 @@
+import type { QueryConfig, QueryResultRow } from 'pg';
+import type { Cursor } from '../batches/read-cursor';
+import { nextCursorName } from '../sql/commands';
+import type { PgConnection } from './pg-connection';
+
+/** A server-side cursor, which ends with its transaction or savepoint at the latest. */
+export class PgCursor<Row extends QueryResultRow> implements Cursor<PgConnection, Row> {
+  readonly #name = nextCursorName();
+  readonly #config: QueryConfig & { readonly rowMode?: string };
+  #isDeclared = false;
+
+  constructor(config: QueryConfig) {
+    this.#config = config;
+  }
+
+  async fetch(connection: PgConnection, size: number): Promise<Row[]> {
+    const { text, values, types, rowMode } = this.#config;
+    if (!this.#isDeclared) {
+      await connection.query({ text: `DECLARE ${this.#name} NO SCROLL CURSOR FOR ${text}`, values });
+      this.#isDeclared = true;
+    }
+    const query = { text: `FETCH ${size} FROM ${this.#name}`, types, rowMode };
+    return (await connection.query<Row>(query)).rows;
+  }
+
+  async close(connection: PgConnection): Promise<void> {
+    if (this.#isDeclared && !connection.trouble) await connection.query({ text: `CLOSE ${this.#name}` });
+  }
+}

@@ -1,0 +1,35 @@
+/** What every adapter says when users' code misuses a connection. */
+import { IllegalTransactionStateError, TransactionClosedError } from '../errors';
+
+export function loanIsOver(transactionName: string | undefined): Error {
+  return new TransactionClosedError(
+    'What use() lent was used after its callback or its transaction had ended, and nothing was sent. ' +
+      'Finish with it before the callback resolves.',
+    { transactionName },
+  );
+}
+
+/** Stand-ins for the methods of a lent connection that would take it from its transaction or its pool. */
+export function refusals(
+  methods: readonly string[],
+  transactionName: string | undefined,
+): Record<PropertyKey, unknown> {
+  const refused: Record<PropertyKey, unknown> = { __proto__: null };
+  for (const method of methods) {
+    refused[method] = (): never => {
+      throw new IllegalTransactionStateError(
+        `${method}() must not be called on what use() lends. It goes back by itself when the callback is ` +
+          'done, and its transaction ends with its scope.',
+        { transactionName },
+      );
+    };
+  }
+  return refused;
+}
+
+export function transactionLeftOpen(): Error {
+  return new IllegalTransactionStateError(
+    'A statement began a transaction and left it open, so it was rolled back. The next statement would ' +
+      'get another connection: use transactional() to begin one, and leave autocommit on.',
+  );
+}

@@ -1,0 +1,2 @@
+export { type ConformanceCase, conformanceSuite } from './conformance/conformance-suite';
+export type { ConformanceSubject } from './conformance/subject';

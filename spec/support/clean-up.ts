@@ -1,0 +1,36 @@
+import { expect } from 'chai';
+import { ReactiveTransactionManager, type TransactionAdapter, type TransactionOptions } from '../../lib';
+
+const PHASES = ['managers', 'leaks', 'pools', 'proxies', 'data'] as const;
+
+const steps: { phase: (typeof PHASES)[number]; step: () => unknown }[] = [];
+
+/** Registers a step of the check and clean-up that follow each spec. */
+export function afterSpec(phase: (typeof PHASES)[number], step: () => unknown) {
+  steps.push({ phase, step });
+}
+
+/** Runs every step, even after one has failed, and throws the first failure. */
+export async function cleanUpAfterSpec() {
+  const due = steps.splice(0);
+  const results: PromiseSettledResult<unknown>[] = [];
+  for (const current of PHASES) {
+    const running = due.filter(({ phase }) => phase === current).map(async ({ step }) => step());
+    results.push(...(await Promise.allSettled(running)));
+  }
+  for (const result of results) if (result.status === 'rejected') throw result.reason;
+}
+
+/** Includes a manager of the spec's own in the leak check. */
+export function watched(manager: ReactiveTransactionManager) {
+  afterSpec('managers', () => manager.drain());
+  return manager;
+}
+
+/** A manager, and what its `onError` received. A spec that expects any of that takes it out. */
+export function manage(adapter: TransactionAdapter, defaults?: TransactionOptions) {
+  const reported: { error; during: string }[] = [];
+  const onError = (error, { during }) => reported.push({ error, during });
+  afterSpec('leaks', () => expect(reported, 'unexpected calls of onError').to.eql([]));
+  return { tm: watched(new ReactiveTransactionManager(adapter, { defaults, onError })), reported };
+}

@@ -1,0 +1,161 @@
+/**
+ * A loopback proxy that reads MongoDB's wire protocol. It adds what the stand-in server lacks: replies of
+ * a spec's choosing, a transaction that a failed operation aborts, and `killSessions`.
+ */
+import type net from 'node:net';
+import { BSON, type Document } from 'mongodb';
+import { dial, listen, startRelay } from './relay';
+
+const OP_REPLY = 1;
+const OP_MSG = 2013;
+/** Where a message's first document starts. */
+const BODY_AT = { [OP_REPLY]: 36, [OP_MSG]: 21 };
+
+const refusal = (code: number, codeName: string, ...errorLabels: string[]) => ({
+  ok: 0,
+  code,
+  codeName,
+  errmsg: codeName,
+  errorLabels,
+});
+
+/** Replies as MongoDB gives them. */
+export const REPLIES = {
+  writeConflict: refusal(112, 'WriteConflict', 'TransientTransactionError'),
+  noSuchTransaction: refusal(251, 'NoSuchTransaction', 'TransientTransactionError'),
+  interrupted: refusal(11601, 'Interrupted'),
+  maxTimeExpired: refusal(50, 'MaxTimeMSExpired'),
+  unauthorized: refusal(13, 'Unauthorized'),
+  writeConcernTimeout: {
+    ok: 1,
+    writeConcernError: { code: 64, codeName: 'WriteConcernFailed', errmsg: 'timed out' },
+  },
+  unsatisfiable: {
+    ok: 1,
+    writeConcernError: { code: 100, codeName: 'UnsatisfiableWriteConcern', errmsg: 'too few' },
+  },
+};
+
+interface Injection {
+  /** Answers in place of the server. */
+  instead?: Document;
+  /** Lets the server run the command, and replaces its answer. */
+  after?: Document | 'cut';
+  /** Keeps the command running until its session is killed or its socket closes. */
+  hold?: true;
+  times?: number;
+}
+
+export async function startMongodbProxy(target: string) {
+  /** The commands that clients sent, without their handshakes and heartbeats. */
+  const commands: Document[] = [];
+  const injections: (Injection & { name: string })[] = [];
+  const held = new Map<() => void, string | undefined>();
+  const aborted = new Set<string>();
+
+  function serve(client: net.Socket, track) {
+    const server = dial(target, client, track);
+    let onReply: (reply: Document) => Document | 'cut' = advertise;
+
+    onMessages(client, (message) => {
+      const command = bodyOf(message) ?? { hello: 1 };
+      const [name] = Object.keys(command);
+      const answer = (reply: Document) => client.write(messageOf(reply, 0, message.readInt32LE(4)));
+      onReply = advertise;
+      if (/^(hello|ismaster)$/i.test(name)) return server.write(message);
+      commands.push(command);
+
+      if (name === 'killSessions') {
+        const ids = command.killSessions.map(({ id }) => id.toString('hex'));
+        for (const [interrupt, id] of held) if (ids.includes(id)) interrupt();
+      }
+      const session = command.lsid?.id.toString('hex');
+      const transaction = command.autocommit === false ? `${session}/${command.txnNumber}` : undefined;
+      const isEnding = name.endsWith('Transaction');
+      const noting = (reply: Document) => {
+        if (transaction && !isEnding && (!reply.ok || reply.writeErrors)) aborted.add(transaction);
+        return reply;
+      };
+      if (aborted.has(transaction)) {
+        if (!isEnding) return answer(REPLIES.noSuchTransaction);
+        const { lsid, txnNumber } = command;
+        const abort = { abortTransaction: 1, lsid, txnNumber, autocommit: false, $db: 'admin' };
+        onReply = () => REPLIES.noSuchTransaction;
+        return server.write(messageOf(abort, message.readInt32LE(4), 0));
+      }
+
+      const injection = injections.find((candidate) => candidate.name === name && candidate.times > 0);
+      if (injection) injection.times--;
+      if (injection?.instead) return answer(noting(injection.instead));
+      if (injection?.hold) {
+        const interrupt = () => held.delete(interrupt) && answer(noting(REPLIES.interrupted));
+        held.set(interrupt, session);
+        return client.once('close', () => held.delete(interrupt));
+      }
+      onReply = (reply) => injection?.after ?? noting(reply);
+      server.write(message);
+    });
+
+    onMessages(server, (message) => {
+      const original = bodyOf(message);
+      const reply = onReply(original);
+      if (reply === 'cut') client.destroy();
+      else client.write(reply === original ? message : withBody(message, reply));
+    });
+  }
+
+  /** The driver goes to the members that the server names, so the proxy must be the only one. */
+  function advertise(hello: Document) {
+    if (!hello.setName) return hello;
+    const { address } = front;
+    return { ...hello, hosts: [address], me: address, primary: address, passives: [], arbiters: [] };
+  }
+
+  const front = await startRelay(await listen(serve));
+  return {
+    ...front,
+    commands,
+    names: () => commands.map((command) => Object.keys(command)[0]),
+    /** Applies to the next command called `name`, or to the next few. */
+    inject: (name: string, injection: Injection) => void injections.push({ name, times: 1, ...injection }),
+    isHolding: () => held.size > 0,
+  };
+}
+
+function onMessages(socket: net.Socket, listener: (message: Buffer) => unknown) {
+  let pending = Buffer.alloc(0);
+  socket.on('data', (chunk) => {
+    pending = Buffer.concat([pending, chunk]);
+    while (pending.length >= 4 && pending.length >= pending.readInt32LE(0)) {
+      const length = pending.readInt32LE(0);
+      listener(pending.subarray(0, length));
+      pending = pending.subarray(length);
+    }
+  });
+}
+
+/** Nothing for the old form of request, which only a handshake uses. */
+function bodyOf(message: Buffer): Document | undefined {
+  const start = BODY_AT[message.readInt32LE(12)];
+  if (start === undefined) return undefined;
+  return BSON.deserialize(message.subarray(start, start + message.readInt32LE(start)), {
+    promoteLongs: false,
+  });
+}
+
+function withBody(message: Buffer, body: Document) {
+  const rebuilt = Buffer.concat([
+    message.subarray(0, BODY_AT[message.readInt32LE(12)]),
+    BSON.serialize(body),
+  ]);
+  rebuilt.writeInt32LE(rebuilt.length, 0);
+  return rebuilt;
+}
+
+function messageOf(body: Document, id: number, responseTo: number) {
+  const header = Buffer.alloc(BODY_AT[OP_MSG]);
+  header.writeInt32LE(id, 4);
+  header.writeInt32LE(responseTo, 8);
+  header.writeInt32LE(OP_MSG, 12);
+  return withBody(header, body);
+}
