@@ -44,6 +44,8 @@ function isWorthRepeating(error: unknown): boolean {
   if (!isDriverError(error)) return false;
   // The driver leaves the label off when it finds no server, though the specification asks for it.
   if (!isServerError(error)) return /Network|ServerSelection|Pool|WaitQueue/.test(error.name);
-  const codes = [error.code, (error.writeConcernError as { code?: unknown } | undefined)?.code];
-  return hasLabel(error, 'UnknownTransactionCommitResult') && !codes.includes(MAX_TIME_EXPIRED);
+  const concern = error.writeConcernError as { code?: unknown } | undefined;
+  if ([error.code, concern?.code].includes(MAX_TIME_EXPIRED)) return false;
+  // The server could not confirm that the transaction is gone.
+  return hasLabel(error, 'UnknownTransactionCommitResult') || error.code === NO_SUCH_TRANSACTION;
 }

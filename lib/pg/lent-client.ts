@@ -15,12 +15,12 @@ type Callback = (...values: unknown[]) => unknown;
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  objection: () => Error | undefined,
+  vet: (text: unknown) => Error | undefined,
 ): LentClient {
   const query = (...args: unknown[]): unknown => {
     // pg calls back in the context of its socket.
     const bound = args.map((arg) => (typeof arg === 'function' ? AsyncResource.bind(arg as Callback) : arg));
-    const error = objection();
+    const error = vet((args[0] as { text?: unknown } | null | undefined)?.text ?? args[0]);
     return error ? refuse(error, bound) : (client.query as Callback).apply(client, bound);
   };
   const guarded = refusals(['release', 'end'], transactionName);

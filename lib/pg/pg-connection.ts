@@ -89,6 +89,7 @@ export class PgConnection implements AdapterConnection {
   }
 
   async query<Row extends QueryResultRow>(config: QueryConfig): Promise<QueryResult<Row>> {
+    this.#noteSent(config.text);
     const result = await this.#send(config);
     this.#refuseOpenTransaction();
     return result as QueryResult<Row>;
@@ -97,9 +98,11 @@ export class PgConnection implements AdapterConnection {
   lend(objection: () => Error | undefined): Loan<LentClient> {
     let isOver = false;
     return {
-      native: guardClient(this.#client, this.#name, () =>
-        isOver || this.#watch.isOver || this.#lost ? loanIsOver(this.#name) : objection(),
-      ),
+      native: guardClient(this.#client, this.#name, (text) => {
+        const refusal = isOver || this.#watch.isOver || this.#lost ? loanIsOver(this.#name) : objection();
+        if (!refusal) this.#noteSent(text);
+        return refusal;
+      }),
       end: async () => {
         isOver = true;
         await this.#quiet();
@@ -156,6 +159,10 @@ export class PgConnection implements AdapterConnection {
     while (!this.#lost && !this.#client.readyForQuery) await this.#changed.wait();
   }
 
+  #noteSent(text: unknown): void {
+    if (this.#watch.isInTransaction && !this.#lost) this.#watch.unanswered.push(text);
+  }
+
   #refuseOpenTransaction(): void {
     if (!this.#watch.isInTransaction && this.#watch.status !== 'I') throw transactionLeftOpen();
   }
@@ -168,6 +175,7 @@ export class PgConnection implements AdapterConnection {
   };
 
   readonly #onDrain = (): void => {
+    if (!this.#lost) this.#watch.unanswered.length = 0;
     this.#changed.notify();
   };
 }

@@ -3,9 +3,14 @@ import type { ServerStatus, Wire } from './driver';
 
 const ACTIVE_SQL_TRANSACTION = '25001';
 
+/** A statement, anywhere in a text, that ends the transaction. What follows a ROLLBACK there autocommits. */
+const MAY_COMMIT =
+  /(?:^|;)(?:\s|--[^\n]*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:(?:commit|end|prepare\s+transaction)\b|(?:rollback|abort)\b[^;]*;\s*\S)/i;
+
 /**
  * Follows the server's own account of the transaction: the command tags, and the status that ends each
- * exchange. No SQL is parsed, so it also sees what a lent client or a multi-statement string does.
+ * exchange. So it also sees what a lent client or a multi-statement string does. It looks at a text only
+ * when the server's account of it will never come.
  */
 export class TransactionWatch {
   status: ServerStatus = 'I';
@@ -18,6 +23,8 @@ export class TransactionWatch {
   isOwnCommand = false;
   /** The server warned that BEGIN found a transaction in progress. */
   wasBegunTwice = false;
+  /** The texts of users' statements since the connection was last quiet. */
+  readonly unanswered: unknown[] = [];
   readonly #wire: Wire;
   #userHasSavepoints = false;
   /** Whether this exchange had a ROLLBACK tag, and whether anything ran after it. */
@@ -37,6 +44,10 @@ export class TransactionWatch {
   }
 
   stop(): void {
+    const mayHaveCommitted = this.unanswered.some(
+      (text) => typeof text === 'string' && MAY_COMMIT.test(text),
+    );
+    if (mayHaveCommitted) this.trouble = { kind: 'committed' };
     this.#wire.off('commandComplete', this.#onCommand);
     this.#wire.off('errorMessage', this.#onError);
     this.#wire.off('notice', this.#onNotice);

@@ -8,6 +8,7 @@ import {
 } from '../../lib';
 import { setUp } from '../support/fixture';
 import { boom, boom$, failure, hang, swallow, value, values, watch } from '../support/observe';
+import { startProxy } from '../support/proxy';
 import { committed } from '../support/server';
 
 describe("a user's statement that ends the transaction", () => {
@@ -101,4 +102,25 @@ describe("a user's statement that ends the transaction", () => {
     await values(work$.pipe(transactional(tm)));
     expect(await committed()).to.eql([1, 2]);
   });
+});
+
+describe("a user's statement whose reply is lost", () => {
+  for (const [sql, rows] of Object.entries({
+    '/* mine */ COMMIT': [1],
+    'select 1; end': [1],
+    'rollback; insert into item values (2)': [2],
+    "select case when true then 'commit'\nend": [],
+  })) {
+    for (const isLent of [false, true]) {
+      it(`is ${rows.length > 0 ? 'no' : 'a'} clean rollback for ${JSON.stringify(sql)}${isLent ? ' on a lent client' : ''}`, async () => {
+        const proxy = await startProxy();
+        const { tm, db, insert } = setUp({ pool: proxy.pool });
+        void proxy.on(sql, 'drop-reply');
+        const lost$ = isLent ? db.use((client) => client.query(sql)) : db.query(sql);
+        const error = await failure(concat(insert(1), lost$).pipe(transactional(tm)));
+        expect(error instanceof ImplicitCommitError).to.equal(rows.length > 0);
+        expect(await committed()).to.eql(rows);
+      });
+    }
+  }
 });

@@ -62,7 +62,12 @@ export async function startMongodbProxy(target: string) {
       const [name] = Object.keys(command);
       const answer = (reply: Document) => client.write(messageOf(reply, 0, message.readInt32LE(4)));
       onReply = advertise;
-      if (/^(hello|ismaster)$/i.test(name)) return server.write(message);
+      if (/^(hello|ismaster)$/i.test(name)) {
+        // The stand-in refuses the handshake of a client that prefers secondaries, so that key is renamed.
+        const at = message.indexOf('$readPreference');
+        if (at >= 0) message.write('_', at);
+        return server.write(message);
+      }
       commands.push(command);
 
       if (name === 'killSessions') {
@@ -76,6 +81,9 @@ export async function startMongodbProxy(target: string) {
         if (transaction && !isEnding && (!reply.ok || reply.writeErrors)) aborted.add(transaction);
         return reply;
       };
+      const injection = injections.find((candidate) => candidate.name === name && candidate.times > 0);
+      if (injection) injection.times--;
+      if (injection?.instead === REPLIES.noSuchTransaction) aborted.add(transaction);
       if (aborted.has(transaction)) {
         if (!isEnding) return answer(REPLIES.noSuchTransaction);
         const { lsid, txnNumber } = command;
@@ -84,8 +92,6 @@ export async function startMongodbProxy(target: string) {
         return server.write(messageOf(abort, message.readInt32LE(4), 0));
       }
 
-      const injection = injections.find((candidate) => candidate.name === name && candidate.times > 0);
-      if (injection) injection.times--;
       if (injection?.instead) return answer(noting(injection.instead));
       if (injection?.hold) {
         const interrupt = () => held.delete(interrupt) && answer(noting(REPLIES.interrupted));

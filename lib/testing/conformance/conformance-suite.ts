@@ -52,8 +52,8 @@ async function run(subject: ConformanceSubject, rule: Rule): Promise<void> {
 async function check(bench: Bench, rule: Rule): Promise<void> {
   await rule.check(bench);
   await bench.manager.drain();
-  const before = await bench.subject.committed();
+  const before = sorted(await bench.subject.committed());
   await completion(bench.scope(bench.write(LAST_ID)));
-  await bench.assertCommitted([...sorted(before), LAST_ID]);
+  await bench.assertCommitted([...before, LAST_ID]);
   if (bench.reported.length > 0) throw new Error('onError was called.', { cause: bench.reported[0] });
 }
