@@ -1,4 +1,4 @@
-import type { ClientSession, CollectionOptions, Document, MongoClient } from 'mongodb';
+import type { CollectionOptions, Document, MongoClient } from 'mongodb';
 import type { Observable } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
@@ -19,11 +19,17 @@ import {
   toSettings,
 } from './mongo-options';
 
+/** A `MongoClient` of any copy of the driver. Mongoose may bring its own, whose types match no other. */
+interface AnyClient {
+  startSession(): object;
+  db(): object;
+}
+
 /**
  * MongoDB through your own `MongoClient`, which it never closes. Make one adapter for each client:
  * an operation joins the transactions of its own adapter only.
  */
-export class MongoAdapter implements TransactionAdapter {
+export class MongoAdapter<Client extends AnyClient = MongoClient> implements TransactionAdapter {
   readonly name: string = 'MongoDB';
   readonly isolationLevels: readonly Isolation[] = [...READ_LEVELS.keys()];
   readonly defaultIsolation: Isolation;
@@ -35,7 +41,7 @@ export class MongoAdapter implements TransactionAdapter {
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<MongoConnection>;
 
-  constructor(client: MongoClient, options?: MongoAdapterOptions) {
+  constructor(client: Client, options?: MongoAdapterOptions) {
     if (!isClient(client)) throw invalid('first argument of new MongoAdapter()', client, 'a MongoClient');
     this.#client = client;
     this.#settings = toSettings(options);
@@ -62,9 +68,15 @@ export class MongoAdapter implements TransactionAdapter {
    * every operation, and await each before the next. Emits what the callback returns: a value, a Promise's
    * result or an Observable's values.
    */
-  use<Result>(callback: (session: ClientSession) => Result): Observable<Emitted<Result>> {
+  use<Result>(
+    callback: (session: ReturnType<Client['startSession']>) => Result,
+  ): Observable<Emitted<Result>> {
     const checkContext = (): void => void placeIn(currentContext(), this);
-    return lend(this.#self, (connection, objection) => connection.lend(objection, checkContext), callback);
+    return lend(
+      this.#self,
+      (connection, objection) => connection.lend(objection, checkContext),
+      callback as (session: object) => Result,
+    );
   }
 
   /** For the manager: a session, which waits for nothing. */
@@ -78,7 +90,7 @@ export class MongoAdapter implements TransactionAdapter {
   }
 }
 
-function isClient(value: unknown): boolean {
+function isClient(value: unknown): value is MongoClient {
   const client = value as Partial<MongoClient> | null | undefined;
   // Mongoose and its connections have startSession() too.
   return typeof client?.startSession === 'function' && typeof client.db === 'function';

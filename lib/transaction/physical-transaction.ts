@@ -164,7 +164,7 @@ export class PhysicalTransaction implements Unit {
 
   #implicitCommit(cause: unknown): Error {
     return new ImplicitCommitError(
-      'One of its statements ended it, so earlier writes may be committed and cannot be rolled back. ' +
+      'A statement ended it or went round it, so writes may be committed and cannot be rolled back. ' +
         'Leave COMMIT to the manager, and run statements that commit by themselves outside a transaction.',
       { transactionName: this.definition.name, cause },
     );

@@ -6,7 +6,6 @@ import {
   IllegalTransactionStateError,
   ImplicitCommitError,
   transactional,
-  TransactionClosedError,
 } from '../../lib';
 import { committed, describeMysql, look, setUp, SLEEP, sleepers, untilSleeping } from '../support/mysql';
 import { boom, boom$, failure, value, values } from '../support/observe';
@@ -21,7 +20,6 @@ describeMysql('a lent MySQL connection', () => {
       await Promise.all([connection.execute(INSERT, [2]), value(insert(3)), connection.ping()]);
       const prepared = await connection.prepare(INSERT);
       await prepared.execute([4]);
-      await prepared.close();
       return connection.escape("it's");
     });
     expect(await failure(concat(write$, boom$).pipe(transactional(tm)))).to.equal(boom);
@@ -80,13 +78,14 @@ describeMysql('a lent MySQL connection', () => {
         () => prepared.execute([4]),
         () => kept.query('select 1').stream().toArray(),
       ]) {
-        expect(await failure(late())).to.be.instanceOf(TransactionClosedError);
+        // Older versions of the driver copy an error that they reject with.
+        expect((await failure(late())).code).to.equal('TRANSACTION_CLOSED');
       }
     });
     expect(await committed()).to.eql([1]);
   });
 
-  for (const method of ['release', 'end', 'destroy', 'changeUser']) {
+  for (const method of ['release', 'end', 'destroy', 'close', 'changeUser']) {
     it(`refuses ${method}()`, async () => {
       const { tm, db } = setUp();
       const error = await failure(db.use((connection) => connection[method]({})).pipe(transactional(tm)));

@@ -36,8 +36,8 @@ describeMysql('readBatches on MySQL', () => {
     const seen: unknown[] = [];
     await value(db.readBatches('select id from item;', (rows) => seen.push(rows.length)));
     const query = {
-      sql: "select 1.5, null, '漢', cast('2020-01-02' as date), ?",
-      values: [Buffer.of(0xfe)],
+      sql: "select 1.5, null, '漢', cast('2020-01-02' as date), unhex(?)",
+      values: ['fe'],
       rowsAsArray: true,
     };
     await value(db.readBatches(query, (rows) => seen.push(rows)));

@@ -5,19 +5,14 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { expect } from 'chai';
+import { MongoClient } from 'mongodb';
+import { createConnection } from 'mysql2/promise';
 import { Client } from 'pg';
+import { startMongodb } from '../../examples/throwaway-servers/mongodb';
+import { startMysql } from '../../examples/throwaway-servers/mysql';
 import { startPostgres } from '../../examples/throwaway-servers/postgres';
 import type { Database } from '../../examples/throwaway-servers/server';
 import { consumer, ROOT, run, tarball, tool } from './consumer';
-
-/** What the pages take from the README's set-up. */
-const SET_UP = `
-  import pg from 'pg';
-  import { ReactiveTransactionManager } from 'rxjs-transactional';
-  import { PgAdapter } from 'rxjs-transactional/pg';
-  export const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL, allowExitOnIdle: true });
-  export const db = new PgAdapter(pool);
-  export const tm = new ReactiveTransactionManager(db);`;
 
 const TABLES = `
   drop table if exists account, audit;
@@ -25,44 +20,98 @@ const TABLES = `
   create table audit (note text not null);
   insert into account values (1, 100), (2, 100);`;
 
+/** For each database: what its page takes from its first block, and how to give it fresh data. */
+const DATABASES = {
+  postgresql: {
+    variable: 'DATABASE_URL',
+    start: startPostgres,
+    setUp: `
+      import pg from 'pg';
+      import { PgAdapter } from 'rxjs-transactional/pg';
+      export const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL });
+      export const db = new PgAdapter(pool);
+      export const close = () => pool.end();`,
+    async reset(connectionString: string) {
+      const client = new Client({ connectionString });
+      await client.connect();
+      await client.query(TABLES).finally(() => client.end());
+    },
+  },
+  mysql: {
+    variable: 'MYSQL_URL',
+    start: startMysql,
+    setUp: `
+      import mysql from 'mysql2/promise';
+      import { MysqlAdapter } from 'rxjs-transactional/mysql';
+      export const pool = mysql.createPool(process.env.MYSQL_URL!);
+      export const db = new MysqlAdapter(pool);
+      export const close = () => pool.end();`,
+    async reset(uri: string) {
+      const connection = await createConnection({ uri, multipleStatements: true });
+      await connection.query(TABLES).finally(() => connection.end());
+    },
+  },
+  mongodb: {
+    variable: 'MONGODB_URL',
+    start: startMongodb,
+    setUp: `
+      import { MongoClient } from 'mongodb';
+      import { MongoAdapter } from 'rxjs-transactional/mongodb';
+      export const pool = new MongoClient(process.env.MONGODB_URL!);
+      export const db = new MongoAdapter(pool);
+      export const close = () => pool.close();`,
+    async reset(url: string) {
+      const client = new MongoClient(url);
+      const accounts = client.db().collection<{ _id: number; balance: number }>('account');
+      await accounts.deleteMany();
+      await accounts.insertMany([1, 2].map((_id) => ({ _id, balance: 100 }))).finally(() => client.close());
+    },
+  },
+};
+
+const MANAGER = `
+  import { ReactiveTransactionManager } from 'rxjs-transactional';
+  export const tm = new ReactiveTransactionManager(db);`;
+
 const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)];
 const blocks = pages.flatMap((page) =>
   [...fs.readFileSync(path.join(ROOT, page), 'utf8').matchAll(/^```ts\n(.*?)^```/gms)].map(
     ([, code], index) => ({
       title: `block ${index + 1} of ${page}`,
       file: `${path.basename(page, '.md')}-${index + 1}`,
+      kind: Object.keys(DATABASES).find((name) => page === `docs/${name}.md`) ?? 'postgresql',
       code,
     }),
   ),
 );
 
 describe('the code in the docs', () => {
-  let database: Database, client: Client, project: ReturnType<typeof consumer>;
+  const databases: Database[] = [];
+  const env = { FORCE_COLOR: '0' };
+  let project: ReturnType<typeof consumer>;
 
   before(async () => {
-    database = await startPostgres();
-    client = new Client({ connectionString: database.url });
-    await client.connect();
-    project = consumer(tarball(), 'pg', '@types/pg');
-    project.write('set-up.mts', SET_UP);
-    for (const { file, code } of blocks) {
+    project = consumer(tarball(), 'pg', '@types/pg', 'mysql2', 'mongoose', 'mongodb');
+    for (const [kind, { variable, start, setUp }] of Object.entries(DATABASES)) {
+      databases.push(await start());
+      env[variable] = databases.at(-1).url;
+      project.write(`set-up-${kind}.mts`, setUp + MANAGER);
+    }
+    for (const { file, kind, code } of blocks) {
       const borrowed = ['pool', 'db', 'tm'].filter((name) => !code.includes(`const ${name} =`));
-      project.write(`${file}.mts`, `import { ${borrowed} } from './set-up.mjs';\n${code}`);
+      const head = `import { close as closeSetUp, ${borrowed} } from './set-up-${kind}.mjs';`;
+      project.write(`${file}.mts`, `${head}\n${code}\nawait closeSetUp();`);
     }
     project.compile(...blocks.map(({ file }) => `${file}.mts`));
   });
 
-  after(async () => {
-    await client.end();
-    await database.stop();
-  });
+  after(() => Promise.all(databases.map((database) => database.stop())));
 
-  for (const { title, file, code } of blocks) {
+  for (const { title, file, kind, code } of blocks) {
     it(`prints what ${title} says`, async () => {
-      await client.query(TABLES);
+      await DATABASES[kind].reset(env[DATABASES[kind].variable]);
       const promised = [...code.matchAll(/\/\/ → (.*)/g)].map(([, line]) => line);
-      const printed = project.node(`${file}.mjs`, { DATABASE_URL: database.url, FORCE_COLOR: '0' });
-      expect(printed.trimEnd().split('\n')).to.eql(promised);
+      expect(project.node(`${file}.mjs`, env).trimEnd().split('\n')).to.eql(promised);
     });
   }
 

@@ -33,6 +33,32 @@ const IMPORTING = `
   // @ts-expect-error The types are real, and not any.
   () => tm.run(() => 1, { isolation: 'strongest' });`;
 
+/** Compiled, and run as far as it needs no server. */
+const OTHER_ADAPTERS = `
+  import { MongoClient } from 'mongodb';
+  import mysql, { type ResultSetHeader } from 'mysql2';
+  import type { Observable } from 'rxjs';
+  import { MongoAdapter } from 'rxjs-transactional/mongodb';
+  import { MysqlAdapter } from 'rxjs-transactional/mysql';
+
+  const pool = mysql.createPool({});
+  const callbacks = new MysqlAdapter(pool);
+  const promises: MysqlAdapter = new MysqlAdapter(pool.promise());
+  callbacks.use((connection) => connection.query('select 1').stream());
+  const pinged$: Observable<void> = promises.use((connection) => connection.ping());
+  const written$: Observable<[ResultSetHeader, unknown]> = promises.execute<ResultSetHeader>('do ?', [1]);
+
+  const mongo = new MongoAdapter(new MongoClient('mongodb://127.0.0.1:1'), { writeConcern: { w: 'majority' } });
+  const accounts = mongo.collection<{ _id: number; balance: number }>('account');
+  const found$: Observable<{ balance: number } | null> = accounts.findOneAndUpdate({ _id: 1 }, { $inc: { balance: 1 } });
+  const balances$: Observable<number[]> = accounts.distinct('balance');
+  accounts.readBatches({ balance: 0 }, (batch) => batch[0]?.balance.toFixed());
+  // @ts-expect-error Documents are typed.
+  accounts.insertOne({ _id: 1, balance: 'much' });
+  // @ts-expect-error The session is the transaction's.
+  () => accounts.findOne({}, { session: undefined });
+  console.log(callbacks.name, mongo.name);`;
+
 describe('the package', () => {
   let database: Database;
   before(async () => (database = await startPostgres()));
@@ -44,6 +70,15 @@ describe('the package', () => {
     project.write('importing.mts', IMPORTING);
     project.compile('importing.mts');
     expect(project.node('importing.mjs', { DATABASE_URL: database.url })).to.equal('true true\n');
+    return project;
+  }
+
+  function checkWithPeers(versionOf: (range: string) => string) {
+    const peers = Object.entries(peerDependencies).map(([name, range]) => `${name}@${versionOf(range)}`);
+    const project = checkWithPg(tarball(), ...peers);
+    project.write('others.mts', OTHER_ADAPTERS);
+    project.compile('others.mts');
+    expect(project.node('others.mjs')).to.equal('MySQL MongoDB\n');
   }
 
   it('is clean under publint and attw', () => {
@@ -59,12 +94,15 @@ describe('the package', () => {
     expect(installed).to.have.members(['rxjs', 'rxjs-transactional', 'tslib', 'undici-types']);
     project.write(
       'main.cts',
-      "import core = require('rxjs-transactional'); console.log(Object.keys(core).join());",
+      `import core = require('rxjs-transactional');
+      import testing = require('rxjs-transactional/testing');
+      console.log(Object.keys({ ...core, ...testing }).join());`,
     );
     project.compile('main.cts');
     const exported = project.node('main.cjs').trim().split(',');
     expect(exported.filter((name) => !name.endsWith('Error'))).to.have.members([
       'ReactiveTransactionManager',
+      'conformanceSuite',
       'currentTransaction',
       'keepContext',
       'statement',
@@ -74,14 +112,11 @@ describe('the package', () => {
   });
 
   it('is one instance by import and by require, with the newest peers', () => {
-    checkWithPg(tarball(), ...Object.entries(peerDependencies).map(([name, range]) => `${name}@${range}`));
+    checkWithPeers((range) => range);
   });
 
   it('is so with the oldest peers too', () => {
-    checkWithPg(
-      tarball(),
-      ...Object.entries(peerDependencies).map(([name, range]) => `${name}@${range.slice(1)}`),
-    );
+    checkWithPeers((range) => /[\d.]+/.exec(range)[0]);
   });
 
   it('builds itself when installed from a git URL', () => {

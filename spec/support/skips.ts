@@ -34,6 +34,7 @@ process.on('exit', () => {
   for (const [server, { remedy, suites }] of skipped) {
     const count = suites.reduce((sum, suite) => sum + suite.total(), 0);
     console.log(`Skipped ${count} specs that need ${server}. ${remedy}`);
-    if (process.env.REQUIRE_SERVERS) process.exitCode ||= 1;
   }
+  // Mocha would overwrite process.exitCode.
+  if (skipped.size > 0 && process.env.REQUIRE_SERVERS) process.exit(1);
 });
