@@ -1,12 +1,7 @@
-import { existsSync } from 'node:fs';
-import path from 'node:path';
 import { createConnection } from 'mysql2/promise';
-import { type Database, freshSchemaName, givenServer, startServer } from './server';
+import { type Database, findBinary, freshSchemaName, givenServer, startServer } from './server';
 
-const FOLDERS = [...(process.env.PATH ?? '').split(path.delimiter), '/usr/sbin', '/usr/libexec'];
-const binaries = ['mariadbd', 'mariadb-install-db'].flatMap(
-  (name) => FOLDERS.map((folder) => path.resolve(folder, name)).find(existsSync) ?? [],
-);
+const binaries = ['mariadbd', 'mariadb-install-db'].flatMap((name) => findBinary(name) ?? []);
 
 /** What to do about it, if there is no server to be had. */
 export const mysqlIsMissing: string | undefined =

@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import path from 'node:path';
 import { createInterface } from 'node:readline';
 
@@ -22,6 +23,12 @@ export function givenServer(variable: string, example: string): Server | undefin
   if (!url) return undefined;
   if (!/^[a-z+]+:\/\/./.test(url)) throw new Error(`${variable} is not a URL such as ${example}.`);
   return { url, stop: () => Promise.resolve() };
+}
+
+/** A server's binary, which may be in a folder that is on root's path alone. */
+export function findBinary(name: string): string | undefined {
+  const folders = [...(process.env.PATH ?? '').split(path.delimiter), '/usr/sbin', '/usr/libexec'];
+  return folders.map((folder) => path.resolve(folder, name)).find((file) => existsSync(file));
 }
 
 export async function startServer(recipe: string, settings: readonly string[]): Promise<Server> {

@@ -80,12 +80,19 @@ export type CommitReply =
 export interface AdapterConnection {
   /** Read around every statement and around `release`. It must be current once an operation has settled. */
   readonly trouble?: TransactionTrouble | undefined;
+  /**
+   * How many of a transaction's statements may be in flight at once. Default: 1. Above that, the connection
+   * must run them in the order started, and none may take effect if one ahead of it ended the transaction.
+   */
+  readonly pipelineDepth?: number;
 
   /**
    * Begins a transaction. To save a round trip it may send nothing yet, and put BEGIN in front of the next
    * operation. If BEGIN then fails, that operation must not run, and the adapter calls `host.lost`.
    */
   begin(definition: TransactionDefinition): Promise<void> | void;
+  /** Sends what `begin` and `savepoint` have put off, for a scope with `begin: 'eager'`. */
+  flush?(): Promise<void> | void;
   /** Resolves only when the outcome is certain. A rejection means that it is unknown. */
   commit(): Promise<CommitReply>;
   /** After a rejection the connection is destroyed. */

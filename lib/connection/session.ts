@@ -35,7 +35,9 @@ export class Session implements Lessee {
   #leases: Pick<Lease, 'trouble' | 'withdraw' | 'release'>[] = [];
   readonly #changed = new Wakeup();
   #state: 'open' | 'leaving' | 'closed' = 'open';
+  /** The operations in flight, and how many of them are plain statements. */
   #running = 0;
+  #statements = 0;
   #cancelling: Promise<void> | undefined;
   #closing: Promise<unknown> | undefined;
   /** What `trouble` was when the connections went. */
@@ -66,15 +68,21 @@ export class Session implements Lessee {
     return worst;
   }
 
+  /** Whether a statement may be sent on a connection that takes `depth` of them at once. */
+  hasRoom(depth: number): boolean {
+    return !this.isBusy || (!this.#cancelling && this.#running === this.#statements && this.#running < depth);
+  }
+
   /** Resolves when `isBusy` may have changed. */
   changed(): Promise<void> {
     return this.#changed.wait();
   }
 
-  async connect(): Promise<AdapterConnection> {
-    const connection = await this.borrow(this.adapter);
-    if (!this.isLeaving) this.connection = connection;
-    return connection;
+  connect(): Promise<AdapterConnection> {
+    return this.borrow(this.adapter).then((connection) => {
+      if (!this.isLeaving) this.connection = connection;
+      return connection;
+    });
   }
 
   borrow<Connection extends AdapterConnection>(adapter: TransactionAdapter<Connection>): Promise<Connection> {
@@ -84,26 +92,43 @@ export class Session implements Lessee {
     return lease.granted;
   }
 
-  async send<T>(operation: () => PromiseLike<T> | T): Promise<T> {
+  startStatement(): void {
+    this.#statements++;
+    this.#running++;
+  }
+
+  endStatement(): void {
+    this.#statements--;
+    this.#end();
+  }
+
+  /** Runs an operation that has the connection to itself. Returns a promise only if it takes time. */
+  send(
+    operation: () => Promise<void> | void,
+    onError: (error: unknown) => void = rethrow,
+  ): Promise<void> | undefined {
+    let sending: Promise<void> | void;
+    const fail = (error: unknown): void => {
+      try {
+        onError(error);
+      } finally {
+        this.#end();
+      }
+    };
     this.#running++;
     try {
-      return await operation();
-    } finally {
-      this.#running--;
-      this.#changed.notify();
+      sending = operation();
+    } catch (error) {
+      return Promise.resolve().then(() => fail(error));
     }
+    if (sending) return sending.then(() => this.#end(), fail);
+    this.#running--;
+    return undefined;
   }
 
   /** Sends what the transaction cannot do without. A failure loses the connection before anything follows. */
-  sendVital<T>(operation: () => PromiseLike<T> | T): Promise<T | undefined> {
-    return this.send(async () => {
-      try {
-        return await operation();
-      } catch (error) {
-        this.lose(error);
-        return undefined;
-      }
-    });
+  sendVital(operation: () => Promise<void> | void): Promise<void> | undefined {
+    return this.send(operation, (error) => this.lose(error));
   }
 
   /** Stops the running operation on the server, or else gives up the connection. Never rejects. */
@@ -161,6 +186,11 @@ export class Session implements Lessee {
     return this.#closing;
   }
 
+  #end(): void {
+    this.#running--;
+    this.#changed.notify();
+  }
+
   /** A request that overtakes its statement is ignored by the server, hence the repetition. */
   async #cancelUntilStopped(connection: AdapterConnection | undefined): Promise<void> {
     const isRunning = (): boolean => this.#running > 0 && !this.fault;
@@ -169,4 +199,8 @@ export class Session implements Lessee {
       if (isRunning()) await connection?.cancel?.();
     }
   }
+}
+
+function rethrow(error: unknown): never {
+  throw error;
 }

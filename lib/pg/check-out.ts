@@ -1,6 +1,7 @@
 import type { ConnectionHost } from '../adapter/adapter';
 import type { Client, DriverPool } from './driver';
 import { PgConnection } from './pg-connection';
+import { Tap } from './tap';
 
 /** Takes a connection from the pool. */
 export function checkOut(pool: DriverPool, host: ConnectionHost): Promise<PgConnection> {
@@ -14,12 +15,12 @@ export function checkOut(pool: DriverPool, host: ConnectionHost): Promise<PgConn
       } else if (!(client.connection as unknown)) {
         client.release();
         reject(new TypeError("PgAdapter needs pg's JavaScript client. Use pg.Pool, not pg.native.Pool."));
-      } else if ((client.getTransactionStatus?.() ?? 'I') !== 'I') {
+      } else if (Tap.on(client).status !== 'I') {
         // Other code gave it back in the middle of a transaction, which our COMMIT would commit.
         client.release(true);
         resolve(checkOut(pool, host));
       } else {
-        resolve(new PgConnection(pool, client, host));
+        resolve(new PgConnection(pool, client, Tap.on(client), host));
       }
     });
 

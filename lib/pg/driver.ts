@@ -4,7 +4,9 @@ import type { Pool, PoolClient } from 'pg';
 
 /** pg's `Connection`: a socket that emits the protocol's messages. */
 export interface Wire extends EventEmitter {
-  readonly stream: { destroy(): void };
+  readonly stream: { write(bytes: Buffer): void; cork?(): void; uncork?(): void; destroy(): void };
+  /** The texts of the named statements that the server has. */
+  readonly parsedStatements: Record<string, string | undefined>;
   readonly ssl: unknown;
   readonly sslNegotiation?: string;
   connect(portOrPath: number | string, host?: string): void;
@@ -12,10 +14,12 @@ export interface Wire extends EventEmitter {
   cancel(processID: number, secretKey: number): void;
 }
 
-export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus'> & {
+export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'pipeline'> & {
   /** Missing on pg-native's client. */
   readonly connection: Wire;
   readonly readyForQuery: boolean;
+  /** Missing in older versions. */
+  readonly pipeline?: boolean;
   readonly processID: number;
   readonly secretKey: number;
   getTransactionStatus?(): ServerStatus | null;

@@ -1,2 +1,2 @@
 export type { PgBatchQuery, PgQuery } from './query-config';
-export { PgAdapter } from './pg-adapter';
+export { PgAdapter, type PgAdapterOptions } from './pg-adapter';

@@ -8,6 +8,11 @@ export type LentClient = ClientBase;
 
 type Callback = (...values: unknown[]) => unknown;
 
+interface Lender {
+  readonly objection: () => Error | undefined;
+  readonly submit: (text: unknown, query: () => unknown) => unknown;
+}
+
 /**
  * The client, behind a guard. A reference that outlives the loan would otherwise send its statements
  * into whichever transaction has the connection by then.
@@ -15,13 +20,15 @@ type Callback = (...values: unknown[]) => unknown;
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  vet: (text: unknown) => Error | undefined,
+  { objection, submit }: Lender,
 ): LentClient {
   const query = (...args: unknown[]): unknown => {
     // pg calls back in the context of its socket.
     const bound = args.map((arg) => (typeof arg === 'function' ? AsyncResource.bind(arg as Callback) : arg));
-    const error = vet((args[0] as { text?: unknown } | null | undefined)?.text ?? args[0]);
-    return error ? refuse(error, bound) : (client.query as Callback).apply(client, bound);
+    const error = objection();
+    if (error) return refuse(error, bound);
+    const text = (args[0] as { text?: unknown } | null | undefined)?.text ?? args[0];
+    return submit(text, () => (client.query as Callback).apply(client, bound));
   };
   const guarded = refusals(['release', 'end'], transactionName);
   guarded.query = query;

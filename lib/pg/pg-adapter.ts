@@ -9,7 +9,7 @@ import type {
 import { ADAPTER_CHECKS, acquireTimeoutOf } from '../adapter/adapter-options';
 import { batchSizeOf } from '../batches/batch-size';
 import { batchedRead } from '../batches/batched-read';
-import { checkOptions, invalid } from '../options/checks';
+import { aBoolean, checkOptions, type Checks, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
 import { type Emitted, lend } from '../statement/lend';
@@ -18,10 +18,19 @@ import { checkOut } from './check-out';
 import { type DriverPool, sqlStateOf } from './driver';
 import type { PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
+import { isStaleStatement } from './prepared-statements';
 import { type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
 
 const SERIALIZATION_FAILURE = '40001';
 const DEADLOCK_DETECTED = '40P01';
+
+/** The options of a `PgAdapter`. */
+export interface PgAdapterOptions extends AdapterOptions {
+  /** Keeps statements that have values prepared on the server. Off by default, since many poolers lose them. */
+  readonly prepare?: boolean | undefined;
+}
+
+const CHECKS: Checks<PgAdapterOptions> = { ...ADAPTER_CHECKS, prepare: aBoolean };
 
 /**
  * PostgreSQL through your own `pg.Pool`, which it never closes. Make one adapter for each pool:
@@ -35,14 +44,16 @@ export class PgAdapter implements TransactionAdapter {
   readonly acquireTimeout: number;
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
+  readonly #prepare: boolean;
   /** This adapter, typed with the connection that stays out of the public types. */
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<PgConnection>;
 
-  constructor(pool: Pool, options?: AdapterOptions) {
+  constructor(pool: Pool, options?: PgAdapterOptions) {
     if (!isPool(pool)) throw invalid('first argument of new PgAdapter()', pool, 'a pg.Pool');
-    const checked = checkOptions(options, ADAPTER_CHECKS, 'PgAdapter options');
+    const checked = checkOptions(options, CHECKS, 'PgAdapter options');
     this.#pool = pool as DriverPool;
+    this.#prepare = checked.prepare ?? false;
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
   }
@@ -53,7 +64,7 @@ export class PgAdapter implements TransactionAdapter {
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
     const config = toQueryConfig(query, values, 'query()');
-    return statement(this.#self, (connection) => connection.query<Row>(config()));
+    return statement(this.#self, (connection) => connection.query<Row>(config(), this.#prepare));
   }
 
   /**
@@ -92,10 +103,10 @@ export class PgAdapter implements TransactionAdapter {
     return checkOut(this.#pool, host);
   }
 
-  /** Whether `error` is a serialization failure or a deadlock, which `retry` repeats by default. */
+  /** Whether `error` is a serialization failure, a deadlock or a stale prepared statement, which `retry` repeats by default. */
   isTransient(error: unknown): boolean {
     const state = sqlStateOf(error);
-    return state === SERIALIZATION_FAILURE || state === DEADLOCK_DETECTED;
+    return state === SERIALIZATION_FAILURE || state === DEADLOCK_DETECTED || isStaleStatement(error);
   }
 }
 

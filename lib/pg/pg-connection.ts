@@ -6,176 +6,181 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../adapter/adapter';
-import { type Failure, IllegalTransactionStateError } from '../errors';
-import { isolationClause, type SavepointAction, savepointCommands } from '../sql/commands';
+import { type SavepointAction, savepointCommands } from '../sql/commands';
 import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
-import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
-import { Wakeup } from '../timing/wakeup';
 import { sendCancelRequest } from './cancel-request';
+import { Conversation, type Owner } from './conversation';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { guardClient, type LentClient } from './lent-client';
-import { TransactionWatch } from './transaction-watch';
+import { addSavepoint, beginRider, type Rider, ROLLBACK } from './riders';
+import type { Tap } from './tap';
 
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
 const DOUBTFUL_STATES = /^08|^40003$/;
 
+/** Enough to fill a network's round trip, and few enough that a rollback does not wait long for the rest. */
+const PIPELINE_DEPTH = 64;
+
+const COMMITTED: CommitReply = { outcome: 'committed' };
+
 /** One pooled pg client, for as long as it is checked out. */
-export class PgConnection implements AdapterConnection {
+export class PgConnection implements AdapterConnection, Owner {
+  readonly pipelineDepth: number;
   readonly #pool: DriverPool;
   readonly #client: Client;
+  readonly #tap: Tap;
   readonly #host: ConnectionHost;
-  readonly #watch: TransactionWatch;
-  readonly #changed = new Wakeup();
+  readonly #conversation: Conversation;
   #name: string | undefined;
-  #lost: Failure | undefined;
+  #begin: Rider | undefined;
 
-  constructor(pool: DriverPool, client: Client, host: ConnectionHost) {
+  constructor(pool: DriverPool, client: Client, tap: Tap, host: ConnectionHost) {
+    this.pipelineDepth = client.pipeline ? PIPELINE_DEPTH : 1;
     this.#pool = pool;
     this.#client = client;
+    this.#tap = tap;
     this.#host = host;
-    this.#watch = new TransactionWatch(client.connection);
-    client.on('error', this.#onError);
-    client.on('drain', this.#onDrain);
+    this.#conversation = new Conversation(client, tap, this);
   }
 
   get trouble(): TransactionTrouble | undefined {
-    return this.#watch.trouble;
+    return this.#conversation.watch.trouble;
   }
 
-  async begin({ isolation, readOnly, name }: TransactionDefinition): Promise<void> {
-    const level = isolation ? ` ${isolationClause(isolation)}` : '';
-    this.#name = name;
-    await this.#send(`BEGIN${level}${readOnly ? ' READ ONLY' : ''}`);
-    if (this.#watch.wasBegunTwice) {
-      throw new IllegalTransactionStateError(
-        'The pool gave a connection that was in a transaction already, so it was destroyed. Look for code ' +
-          'that releases a client between its BEGIN and its COMMIT.',
-        { transactionName: name },
-      );
-    }
-    this.#watch.isInTransaction = true;
+  /** BEGIN is still waiting for a statement, so the server has nothing to commit or roll back. */
+  get #isUnbegun(): boolean {
+    return this.#begin !== undefined && this.#conversation.riders[0] === this.#begin;
   }
 
-  async commit(): Promise<CommitReply> {
-    this.#watch.isInTransaction = false;
-    try {
-      // In a failed transaction COMMIT succeeds, and only its tag tells that it rolled back.
-      const { command } = await this.#send('COMMIT');
-      return { outcome: command === 'COMMIT' ? 'committed' : 'rolled-back' };
-    } catch (error) {
+  begin(definition: TransactionDefinition): Promise<void> | undefined {
+    const conversation = this.#conversation;
+    // The pool's 'connect' listener may have a statement under way.
+    if (!conversation.isIdle && !conversation.lost)
+      return conversation.quiet().then(() => this.begin(definition));
+    this.#name = definition.name;
+    this.#begin = beginRider(definition, this.pipelineDepth > 1);
+    conversation.riders.push(this.#begin);
+    conversation.watch.isInTransaction = true;
+    return undefined;
+  }
+
+  async flush(): Promise<void> {
+    if (this.#conversation.riders.length > 0) await this.#conversation.send('');
+  }
+
+  commit(): Promise<CommitReply> {
+    if (!this.#leaveTransaction()) return Promise.resolve(COMMITTED);
+    return this.#conversation.send('COMMIT').then(replyToCommit, (error: unknown) => {
       const state = sqlStateOf(error);
-      if (this.#lost || !state || DOUBTFUL_STATES.test(state)) throw error;
+      if (this.#conversation.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
       return { outcome: 'rolled-back', error };
-    }
+    });
   }
 
   async rollback(): Promise<void> {
-    this.#watch.isInTransaction = false;
-    await this.#send('ROLLBACK');
+    if (this.#leaveTransaction()) await this.#conversation.send('ROLLBACK');
   }
 
-  async savepoint(action: SavepointAction, name: string): Promise<void> {
-    this.#watch.isOwnCommand = true;
-    try {
-      await this.#send(savepointCommands(action, name).join('; '));
-    } finally {
-      this.#watch.isOwnCommand = false;
-    }
+  savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
+    const { isIdle, riders } = this.#conversation;
+    // In a failed transaction SAVEPOINT fails, and that is for its statement to hear.
+    const mayRide = isIdle && (action === 'rollback' || !this.trouble);
+    return mayRide && addSavepoint(riders, action, name) ? undefined : this.#sendSavepoint(action, name);
   }
 
   cancel(): Promise<void> {
     return sendCancelRequest(this.#pool, this.#client);
   }
 
-  async query<Row extends QueryResultRow>(config: QueryConfig): Promise<QueryResult<Row>> {
-    this.#noteSent(config.text);
-    const result = await this.#send(config);
-    this.#refuseOpenTransaction();
-    return result as QueryResult<Row>;
+  lost(error: unknown): void {
+    this.#host.lost(error);
+  }
+
+  /** With `prepare`, a statement that has values and no name of its own gets one. */
+  query<Row extends QueryResultRow>(config: QueryConfig, prepare = false): Promise<QueryResult<Row>> {
+    const { watch } = this.#conversation;
+    if (watch.isOver) return Promise.reject(loanIsOver(this.#name));
+    watch.onSent(config.text);
+    const mayName = prepare && config.name === undefined && !!config.values?.length;
+    const result = mayName ? this.#sendPrepared(config) : this.#conversation.send(config);
+    return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
+      QueryResult<Row>
+    >;
   }
 
   lend(objection: () => Error | undefined): Loan<LentClient> {
+    const conversation = this.#conversation;
     let isOver = false;
     return {
-      native: guardClient(this.#client, this.#name, (text) => {
-        const refusal = isOver || this.#watch.isOver || this.#lost ? loanIsOver(this.#name) : objection();
-        if (!refusal) this.#noteSent(text);
-        return refusal;
+      native: guardClient(this.#client, this.#name, {
+        objection: () =>
+          isOver || conversation.watch.isOver || conversation.lost ? loanIsOver(this.#name) : objection(),
+        submit: (text, query) => {
+          conversation.watch.onSent(text);
+          return conversation.submit(query);
+        },
       }),
       end: async () => {
         isOver = true;
-        await this.#quiet();
-        this.#refuseOpenTransaction();
+        await conversation.quiet();
+        if (!conversation.watch.isInTransaction) this.#refuseOpenTransaction(undefined);
       },
     };
   }
 
   release(destroy: boolean): void {
-    const client = this.#client;
-    const isDoubtful = destroy || !!this.#lost || this.#watch.status !== 'I' || !client.readyForQuery;
-    this.#lost ??= { error: new Error('The connection has been released.') };
-    this.#changed.notify();
-    this.#watch.stop();
-    client.off('error', this.#onError);
-    client.off('drain', this.#onDrain);
-    client.release(isDoubtful);
+    const isDoubtful = destroy || !this.#conversation.isClean;
+    this.#conversation.stop();
+    this.#client.release(isDoubtful);
     // pg says goodbye and waits for the server to hang up, which a stalled network never does.
-    if (isDoubtful) client.connection.stream.destroy();
+    if (isDoubtful) this.#client.connection.stream.destroy();
   }
 
-  async #send(query: QueryConfig | string): Promise<QueryResult> {
-    // Once released, the client may be another transaction's.
-    if (this.#lost) throw this.#lost.error;
-    let wasRefusedAtOnce = false as boolean;
+  /** Returns whether the server has a transaction to end. Its end releases the savepoints too. */
+  #leaveTransaction(): boolean {
+    const isBegun = !this.#isUnbegun;
+    this.#conversation.riders.length = 0;
+    this.#conversation.watch.isInTransaction = false;
+    return isBegun;
+  }
+
+  async #sendSavepoint(action: SavepointAction, name: string): Promise<void> {
+    const { watch } = this.#conversation;
+    watch.isOwnCommand = true;
     try {
-      return await new Promise((resolve, reject) => {
-        let isSubmitting = true;
-        this.#client.query(query, (error: Error | null, result) => {
-          wasRefusedAtOnce ||= isSubmitting;
-          if (error) reject(error);
-          else resolve(result);
-        });
-        isSubmitting = false;
-      });
-    } catch (error) {
-      await this.#recover(error, wasRefusedAtOnce);
-      throw error;
+      await this.#conversation.send(savepointCommands(action, name).join('; '));
+    } finally {
+      watch.isOwnCommand = false;
     }
   }
 
-  /** pg reports an error before the exchange is over. Waits until the transaction's state is known. */
-  async #recover(error: unknown, wasRefusedAtOnce: boolean): Promise<void> {
-    if (sqlStateOf(error)) return this.#quiet();
-    if (this.#lost || this.#client.readyForQuery) return;
-    // A value that pg could not encode. Older versions never finish that exchange.
-    if (wasRefusedAtOnce && (await finishesWithin(CLEAN_UP_TIMEOUT, this.#quiet()))) return;
-    // pg's query_timeout stops waiting but leaves the statement running, and it could still take effect.
-    this.cancel().catch(() => undefined);
-    this.#onError(error);
+  /** A statement that turns out stale is prepared afresh, and sent again if nothing else is lost by that. */
+  #sendPrepared(config: QueryConfig): Promise<QueryResult> {
+    const conversation = this.#conversation;
+    const { statements } = this.#tap;
+    const { isInTransaction } = conversation.watch;
+    const isFirst = !isInTransaction || this.#isUnbegun;
+    config.name = statements.nameFor(config.text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
+    if (!config.name) return conversation.send(config);
+
+    const wasOnServer = statements.isOnServer(config.name);
+    const { riders, submitted } = conversation;
+    return conversation.send(config, (error) => {
+      const isAlone = isFirst && conversation.submitted === submitted + 1;
+      if (!statements.noteRefusal(config.text, error, wasOnServer) || !isAlone) return undefined;
+      if (isInTransaction) conversation.riders = [ROLLBACK, ...riders];
+      return conversation.send({ ...config, name: statements.nameFor(config.text, true) });
+    });
   }
 
-  async #quiet(): Promise<void> {
-    while (!this.#lost && !this.#client.readyForQuery) await this.#changed.wait();
-  }
-
-  #noteSent(text: unknown): void {
-    if (this.#watch.isInTransaction && !this.#lost) this.#watch.unanswered.push(text);
-  }
-
-  #refuseOpenTransaction(): void {
-    if (!this.#watch.isInTransaction && this.#watch.status !== 'I') throw transactionLeftOpen();
-  }
-
-  readonly #onError = (error: unknown): void => {
-    if (this.#lost) return;
-    this.#lost = { error: this.#watch.serverError ?? error };
-    this.#changed.notify();
-    this.#host.lost(this.#lost.error);
+  readonly #refuseOpenTransaction = <T>(result: T): T => {
+    if (this.#tap.status !== 'I') throw transactionLeftOpen();
+    return result;
   };
+}
 
-  readonly #onDrain = (): void => {
-    if (!this.#lost) this.#watch.unanswered.length = 0;
-    this.#changed.notify();
-  };
+/** In a failed transaction COMMIT succeeds, and only its tag tells that it rolled back. */
+function replyToCommit({ command }: QueryResult): CommitReply {
+  return command === 'COMMIT' ? COMMITTED : { outcome: 'rolled-back' };
 }

@@ -10,7 +10,7 @@ import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/binding
 import { Lane } from '../transaction/lane';
 import { markIfUnheard } from '../transaction/unit';
 import { startStallTimer } from './stall-timer';
-import { StatementRun, type Task } from './statement-run';
+import { NO_VALUE, StatementRun, type Task } from './statement-run';
 import type { Venue } from './venue';
 
 /** A native connection in a user's hands. */
@@ -71,14 +71,18 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     subscriber.add(this.#inner);
   }
 
-  async perform(connection: Connection, { session, scope, turn }: Venue, outer: Context): Promise<T[]> {
+  async perform(
+    connection: Connection,
+    { session, scope, turn }: Venue,
+    outer: Context,
+  ): Promise<T | typeof NO_VALUE> {
     // The callback's own statements get a lane inside its turn. Behind it, they would wait for ever.
     const lane = turn && new Lane(turn, 'callback');
     const open: OpenLoan = { unit: scope?.heir.unit, lane, isOver: false };
     const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
     const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name));
     let ending: Promise<void> | undefined;
-    const takeBack = (): Promise<void> => (ending ??= session.send(() => loan.end()));
+    const takeBack = (): Promise<void> => (ending ??= Promise.resolve(session.send(() => loan.end())));
     this.#stop = () => {
       open.isOver = true;
       loan.interrupt?.();
@@ -99,7 +103,7 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     if (lane?.isEmpty === false) await drain(lane, session, (error) => scope?.heir.abort(error));
     const wasStopped = open.isOver;
     open.isOver = true;
-    if (!failure) return values;
+    if (!failure) return values.length > 0 ? (values[0] as T) : NO_VALUE;
     if (!wasStopped) markIfUnheard(open.unit, this.#subscriber, failure);
     throw failure.error;
   }

@@ -1,41 +1,51 @@
-import type { Observer, Subscriber } from 'rxjs';
+import type { Subscriber } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
-import type { Context } from '../context/context';
-import { contextOf, observerFor } from '../context/subscribers';
+import { type Context, runIn } from '../context/context';
+import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
 import { Wakeup } from '../timing/wakeup';
 import type { Member } from '../transaction/members';
 import { type Venue, venueFor } from './venue';
 
+/** The result of a task that has nothing to emit. */
+export const NO_VALUE: unique symbol = Symbol('no value');
+
 /** What a statement does with the connection. */
 export interface Task<Connection, T> {
-  /** It runs users' code, which its scope must wait for before it prepares to commit. */
+  /**
+   * It runs users' code, which its scope must wait for before it prepares to commit. It has the connection
+   * to itself, and tells the session when something is in flight.
+   */
   readonly isErrand?: boolean;
-  /** Resolves with the values to emit once the connection is free again. */
-  perform(connection: Connection, venue: Venue, context: Context): Promise<readonly T[]>;
+  /** Gives the value to emit once the connection is free again. */
+  perform(connection: Connection, venue: Venue, context: Context): PromiseLike<T | typeof NO_VALUE> | T;
   /** The statement's scope is rolling back. Whatever must be cancelled has to be on the session by return. */
   stop?(): void;
 }
 
-/** One subscription to a statement: queued, then sent, then settled. */
+/**
+ * One subscription to a statement: queued, then sent, then settled. It is written with callbacks, because
+ * under AsyncLocalStorage the promises of `async` functions would be most of what a statement costs.
+ */
 export class StatementRun<Connection extends AdapterConnection, T> implements Member {
   readonly #task: Task<Connection, T>;
-  readonly #observer: Observer<T>;
+  readonly #subscriber: Subscriber<T>;
+  readonly #context: Context;
   readonly #venue: Venue;
   readonly #settled: Wakeup | undefined;
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
   #connection: AdapterConnection | undefined;
 
   constructor(adapter: TransactionAdapter<Connection>, task: Task<Connection, T>, subscriber: Subscriber<T>) {
-    const context = contextOf(subscriber);
     this.#task = task;
-    this.#observer = observerFor(subscriber);
-    this.#venue = venueFor(adapter, context);
+    this.#subscriber = subscriber;
+    this.#context = contextOf(subscriber);
+    this.#venue = venueFor(adapter, this.#context, task.isErrand ?? false);
     if (task.isErrand) this.#settled = new Wakeup();
     this.#venue.scope?.admit(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
     if (!this.#venue.turn) this.#venue.session.onLost = (error) => void this.evict(() => error, { error });
-    void this.#run(context);
+    this.#advance();
   }
 
   get errand(): Promise<void> | undefined {
@@ -59,36 +69,53 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     this.#state = 'settled';
     const settled = cancelling ? cancelling.then(() => this.#settle()) : Promise.resolve(this.#settle());
     // Users' code runs later, when the scope has stopped all its members.
-    void settled.then(() => this.#deliver([], { error }));
+    void settled.then(() => this.#deliver(NO_VALUE, { error }));
     return settled;
   }
 
-  async #run(context: Context): Promise<void> {
-    let values: readonly T[] | undefined;
-    let failure: Failure | undefined;
+  /** Sends the statement in the very tick in which the venue allows it. It never settles in that tick. */
+  #advance(): void {
+    if (this.#state !== 'unsent') return;
     try {
-      values = await this.#venue.enter((connection) => {
-        this.#state = 'sent';
-        this.#connection = connection;
-        return this.#task.perform(connection as Connection, this.#venue, context);
-      });
+      const entry = this.#venue.enter();
+      if (entry instanceof Promise) {
+        entry.then(
+          () => this.#advance(),
+          (error: unknown) => this.#finish(NO_VALUE, { error }),
+        );
+        return;
+      }
+      this.#state = 'sent';
+      this.#connection = entry;
+      if (!this.#task.isErrand) this.#venue.session.startStatement();
+      Promise.resolve(this.#task.perform(entry as Connection, this.#venue, this.#context)).then(
+        (value) => this.#finish(value, undefined),
+        (error: unknown) => this.#finish(NO_VALUE, { error }),
+      );
     } catch (error) {
-      failure = { error };
+      queueMicrotask(() => this.#finish(NO_VALUE, { error }));
     }
+  }
+
+  #finish(value: T | typeof NO_VALUE, own: Failure | undefined): void {
+    if (this.#connection && !this.#task.isErrand) this.#venue.session.endStatement();
     if (this.#state === 'settled') return;
-    if (this.#state === 'sent') failure = this.#venue.review(failure);
+    const failure = this.#state === 'sent' ? this.#venue.review(own) : own;
 
     // The next statement wakes a tick later, so it is still unsent if this one's result ends the scope.
     const releasing = this.#settle();
-    if (releasing) await releasing;
-    this.#deliver(values ?? [], failure);
+    if (releasing) void releasing.then(() => this.#deliver(value, failure));
+    else this.#deliver(value, failure);
   }
 
-  #deliver(values: readonly T[], failure: Failure | undefined): void {
+  #deliver(value: T | typeof NO_VALUE, failure: Failure | undefined): void {
+    const subscriber = this.#subscriber;
     try {
-      for (const value of failure ? [] : values) this.#observer.next(value);
-      if (failure) this.#observer.error(failure.error);
-      else this.#observer.complete();
+      runIn(this.#context, () => {
+        if (!failure && value !== NO_VALUE) subscriber.next(value);
+        if (failure) subscriber.error(failure.error);
+        else subscriber.complete();
+      });
     } catch (error) {
       // A finalizer threw. RxJS leaves the chain stuck after that, and the transaction would stay open.
       const { scope, session } = this.#venue;

@@ -12,10 +12,7 @@ export function statement<Connection extends AdapterConnection, T>(
   adapter: TransactionAdapter<Connection>,
   operation: (connection: Connection) => PromiseLike<T> | T,
 ): Observable<T> {
-  const task: Task<Connection, T> = {
-    perform: (connection, { session }) =>
-      session.send(() => operation(connection)).then((result) => [result]),
-  };
+  const task: Task<Connection, T> = { perform: (connection) => operation(connection) };
   return new Observable((subscriber) =>
     subscriber.closed ? undefined : new StatementRun(adapter, task, subscriber),
   );

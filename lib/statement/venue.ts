@@ -17,8 +17,11 @@ export interface Venue {
   /** The scope that can interrupt the statement. */
   readonly scope: Scope | undefined;
   readonly turn: Turn | undefined;
-  /** Waits until the statement may be sent, and calls `send` in that very tick. Not if it has left. */
-  enter<T>(send: (connection: AdapterConnection) => Promise<T>): Promise<T | undefined>;
+  /**
+   * Gives the connection if the statement may be sent in this very tick, or else a promise after which to ask
+   * again. Throws or rejects if it may never be sent.
+   */
+  enter(): AdapterConnection | Promise<unknown>;
   /** The failure to report, given the statement's own. */
   review(failure: Failure | undefined): Failure | undefined;
   /** Returns a promise if releasing takes time. */
@@ -26,9 +29,9 @@ export interface Venue {
 }
 
 /** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
-export function venueFor(adapter: TransactionAdapter, context: Context): Venue {
+export function venueFor(adapter: TransactionAdapter, context: Context, isErrand: boolean): Venue {
   const place = placeIn(context, adapter);
-  if (place) return new TransactionVenue(adapter, place);
+  if (place) return new TransactionVenue(adapter, place, isErrand);
   const scope = bindingFor(context, adapter)?.scope?.live;
   checkAutocommit(adapter, scope?.name);
   const supervisor = scope?.supervisor ?? UNMANAGED;
@@ -55,9 +58,8 @@ class AutocommitVenue implements Venue {
     this.scope = scope;
   }
 
-  async enter<T>(send: (connection: AdapterConnection) => Promise<T>): Promise<T | undefined> {
-    const connection = await this.session.connect();
-    return this.session.isLeaving ? undefined : send(connection);
+  enter(): AdapterConnection | Promise<unknown> {
+    return this.session.connection ?? this.session.connect();
   }
 
   review(failure: Failure | undefined): Failure | undefined {
@@ -75,26 +77,38 @@ class TransactionVenue implements Venue {
   readonly turn: Turn;
   readonly #adapter: TransactionAdapter;
   readonly #unit: Unit;
+  readonly #isErrand: boolean;
+  #hasAskedToOpen = false;
+  #enlisted: AdapterConnection | undefined;
 
-  constructor(adapter: TransactionAdapter, { scope, unit, lane }: Place) {
+  constructor(adapter: TransactionAdapter, { scope, unit, lane }: Place, isErrand: boolean) {
     this.#adapter = adapter;
     this.#unit = unit;
+    this.#isErrand = isErrand;
     this.scope = scope;
     this.session = unit.transaction.session;
     this.turn = lane.take();
+    if (isErrand) unit.transaction.mayStall = true;
   }
 
-  async enter<T>(send: (connection: AdapterConnection) => Promise<T>): Promise<T | undefined> {
-    const { session } = this;
-    if (this.turn.state === 'waiting') await this.#waitForTurn();
-    const opening = this.#hasLeft() ? undefined : this.#unit.open();
-    if (opening) await opening;
+  enter(): AdapterConnection | Promise<unknown> {
+    const { session, turn } = this;
+    if (turn.state === 'waiting') return this.#waitForTurn();
+    const opening = this.#hasAskedToOpen ? undefined : this.#unit.open();
+    this.#hasAskedToOpen = true;
+    if (opening) return opening;
 
-    while (session.isBusy && !this.#hasLeft()) await session.changed();
-    if (!this.#maySend()) return undefined;
-    if (this.#adapter === session.adapter) return session.connection && send(session.connection);
-    const enlisted = await session.sendVital(() => this.#enlist());
-    return this.#maySend() && enlisted ? send(enlisted) : undefined;
+    const isOwn = this.#adapter === session.adapter;
+    const depth = isOwn && !this.#isErrand ? (session.connection?.pipelineDepth ?? 1) : 1;
+    if (!session.hasRoom(depth)) return session.changed();
+    const gone = this.#unit.transaction.gone();
+    if (gone) throw gone;
+    if (this.#unit.isUndone || session.isLeaving || !session.connection)
+      throw scopeClosed(this.scope.name, undefined);
+
+    if (!isOwn) return this.#enlisted ?? Promise.resolve(session.sendVital(() => this.#enlist()));
+    if (depth > 1) turn.lane.pass(turn);
+    return session.connection;
   }
 
   review(failure: Failure | undefined): Failure | undefined {
@@ -106,23 +120,10 @@ class TransactionVenue implements Venue {
     this.turn.lane.leave(this.turn);
   }
 
-  #hasLeft(): boolean {
-    return this.turn.state === 'left';
-  }
-
-  /** False if the statement was dropped. Throws if there is no transaction left to send it in. */
-  #maySend(): boolean {
-    if (this.#hasLeft()) return false;
-    const gone = this.#unit.transaction.gone();
-    if (gone) throw gone;
-    if (this.#unit.isUndone || this.session.isLeaving) throw scopeClosed(this.scope.name, undefined);
-    return true;
-  }
-
-  async #enlist(): Promise<AdapterConnection> {
+  async #enlist(): Promise<void> {
     const { adapter, connection } = this.session;
-    const enlisted = await connection?.enlist?.(this.#adapter);
-    if (enlisted) return enlisted;
+    this.#enlisted = await connection?.enlist?.(this.#adapter);
+    if (this.#enlisted) return;
     throw new TypeError(
       `The ${adapter.name} adapter covers ${this.#adapter.name}, but enlisted no connection.`,
     );
@@ -130,9 +131,10 @@ class TransactionVenue implements Venue {
 
   #waitForTurn(): Promise<void> {
     return new Promise((resolve, reject) => {
-      const stopTimer = startStallTimer(this.turn.lane, this.session, reject);
+      const { mayStall } = this.#unit.transaction;
+      const stopTimer = mayStall ? startStallTimer(this.turn.lane, this.session, reject) : undefined;
       this.turn.onChange = () => {
-        stopTimer();
+        stopTimer?.();
         resolve();
       };
     });

@@ -7,7 +7,8 @@ export class Turn {
   next: Turn | undefined;
   /** The lane of the savepoint or callback that this turn is held for. */
   inner: Lane | undefined;
-  state: 'waiting' | 'granted' | 'left' = 'waiting';
+  /** `'passed'`: its statement is in flight, and those behind it need not wait. */
+  state: 'waiting' | 'granted' | 'passed' | 'left' = 'waiting';
   /** Called once, when a waiting turn is granted or left. */
   onChange: (() => void) | undefined;
 
@@ -29,6 +30,7 @@ export class Lane {
   readonly #emptied = new Wakeup();
   #first: Turn | undefined;
   #last: Turn | undefined;
+  #passed = 0;
   #emptySince = 0;
 
   constructor(gate?: Turn, holder?: 'savepoint' | 'callback') {
@@ -40,7 +42,7 @@ export class Lane {
   }
 
   get isEmpty(): boolean {
-    return this.#first === undefined;
+    return this.#first === undefined && this.#passed === 0;
   }
 
   /** A savepoint scope, at any depth inside this lane, has the connection. */
@@ -73,26 +75,43 @@ export class Lane {
     this.#emptied.notify();
   }
 
+  /** Lets the next turn go ahead, while this one keeps the lane from being empty. */
+  pass(turn: Turn): void {
+    this.#unlink(turn);
+    turn.state = 'passed';
+    this.#passed++;
+    this.#grantFirst();
+  }
+
   leave(turn: Turn): void {
-    if (turn.state === 'left') return;
-    const { previous, next, state } = turn;
-    if (previous) previous.next = next;
-    else this.#first = next;
-    if (next) next.previous = previous;
-    else this.#last = previous;
-    turn.previous = turn.next = undefined;
+    const { state } = turn;
+    if (state === 'left') return;
+    if (state === 'passed') this.#passed--;
+    else this.#unlink(turn);
     turn.state = 'left';
 
     if (state === 'waiting') turn.onChange?.();
-    else this.#grantFirst();
-    if (this.isEmpty) this.#emptied.notify();
+    else if (state === 'granted') this.#grantFirst();
+    if (!this.isEmpty) return;
+    if (this.#isSavepoint && state !== 'waiting') this.#emptySince = performance.now();
+    this.#emptied.notify();
   }
 
   /** For how many ms the savepoint scope that holds this lane up has had nothing to send, or 0. */
   stalledFor(): number {
     if (!this.#isRunning && this.#gate) return this.#gate.lane.stalledFor();
+    if (this.#passed > 0) return 0;
     if (this.#first) return this.#first.inner?.stalledFor() ?? 0;
     return this.#isSavepoint ? performance.now() - this.#emptySince : 0;
+  }
+
+  #unlink(turn: Turn): void {
+    const { previous, next } = turn;
+    if (previous) previous.next = next;
+    else this.#first = next;
+    if (next) next.previous = previous;
+    else this.#last = previous;
+    turn.previous = turn.next = undefined;
   }
 
   #grantFirst(): void {

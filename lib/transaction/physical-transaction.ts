@@ -21,6 +21,8 @@ export class PhysicalTransaction implements Unit {
   readonly attempt: number;
   mark: RollbackMark | undefined;
   isUndone = false;
+  /** It has had a savepoint scope, or a callback that can open one. Nothing else holds a lane up while idle. */
+  mayStall = false;
   #opening: Promise<void> | undefined;
   #isBeginSent = false;
   #savepoints = 0;
@@ -129,18 +131,20 @@ export class PhysicalTransaction implements Unit {
   }
 
   /** Never rejects: a failure ends the whole transaction, so that no statement can run without it. */
-  async #begin(): Promise<void> {
+  #begin(): Promise<void> {
     const { session } = this;
-    try {
-      const connection = await session.connect();
-      if (session.isLeaving) return;
-      this.#isBeginSent = true;
-      await session.sendVital(() => connection.begin(this.definition));
-    } catch (error) {
-      if (!session.isLeaving) session.lose(error);
-    } finally {
-      this.#opening = undefined;
-    }
+    return session.connect().then(
+      (connection) => {
+        this.#opening = undefined;
+        if (session.isLeaving) return undefined;
+        this.#isBeginSent = true;
+        return session.sendVital(() => connection.begin(this.definition));
+      },
+      (error: unknown) => {
+        this.#opening = undefined;
+        if (!session.isLeaving) session.lose(error);
+      },
+    );
   }
 
   #sendCommit(connection: AdapterConnection): Promise<CommitReply> {

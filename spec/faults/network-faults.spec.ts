@@ -3,9 +3,9 @@
  * be given up, so all of a database's cases run side by side, each with a proxy, a pool and ids of its own.
  */
 import { expect } from 'chai';
-import { catchError, concat, defer, EMPTY, type Observable, of, throwError } from 'rxjs';
+import { catchError, concat, defer, EMPTY, merge, type Observable, of, throwError } from 'rxjs';
 import { CommitOutcomeUnknownError, type Isolation, transactional } from '../../lib';
-import { setUp } from '../support/fixture';
+import { PG_PATHS, setUp } from '../support/fixture';
 import * as mongodb from '../support/mongodb';
 import * as mysql from '../support/mysql';
 import { boom, boom$, values, watch } from '../support/observe';
@@ -26,15 +26,25 @@ interface Database {
 
 const SAVEPOINTS = { SAVEPOINT: 'SAVEPOINT', RELEASE: 'RELEASE', 'ROLLBACK TO': 'ROLLBACK TO' };
 
-const POSTGRES: Database = {
+const postgres = (setup): Database => ({
   isolation: 'REPEATABLE_READ',
-  exchanges: { BEGIN: 'BEGIN', statement: 'insert', ...SAVEPOINTS, COMMIT: 'COMMIT', ROLLBACK: 'ROLLBACK\0' },
+  exchanges: {
+    BEGIN: 'BEGIN',
+    // A prepared statement's text is sent once, but the Describe of its portal every time.
+    statement: 'D\0\0\0\x06P',
+    ...SAVEPOINTS,
+    COMMIT: 'COMMIT',
+    ROLLBACK: 'ROLLBACK\0',
+  },
   async open() {
     const { pool, on } = await startProxy();
-    return { ...setUp({ max: 1, pool, adapter }), on };
+    return {
+      ...setUp({ max: 1, pool: { ...setup.pool, ...pool }, adapter: { ...setup.adapter, ...adapter } }),
+      on,
+    };
   },
   committed,
-};
+});
 
 const MYSQL: Database = {
   isolation: 'READ_COMMITTED',
@@ -96,7 +106,7 @@ async function strike(database: Database, exchange: string, fault: Fault, base: 
     armAt('statement', ...Object.keys(SAVEPOINTS)),
     hasSavepoints ? nested(insert(base + 2)) : insert(base + 2),
     hasSavepoints ? nested(concat(insert(base + 3), boom$)) : EMPTY,
-    insert(base + 4),
+    merge(insert(base + 4), insert(base + 5)),
     armAt('COMMIT', 'ROLLBACK'),
     exchange === 'ROLLBACK' ? boom$ : of('done'),
   );
@@ -148,12 +158,14 @@ function describeFaults(database: Database, { retriesCommit = false } = {}) {
       expect(seen.at(-1)).to.equal(completed ? 'done' : undefined);
       expect(error instanceof CommitOutcomeUnknownError).to.equal(expected === 'unknown');
       if (exchange === 'ROLLBACK') expect(error).to.equal(boom);
-      expect(rows).to.eql(isWritten ? [1, 2, 4, 9] : [9]);
+      expect(rows).to.eql(isWritten ? [1, 2, 4, 5, 9] : [9]);
     });
   }
 }
 
-describe('a PostgreSQL transaction on a failing network', () => describeFaults(POSTGRES));
+for (const [path, setup] of Object.entries(PG_PATHS)) {
+  describe(`a PostgreSQL transaction, ${path}, on a failing network`, () => describeFaults(postgres(setup)));
+}
 mysql.describeMysql('a MySQL transaction on a failing network', () => describeFaults(MYSQL));
 mongodb.describeMongodb('a MongoDB transaction on a failing network', () =>
   describeFaults(MONGODB, { retriesCommit: true }),

@@ -17,7 +17,7 @@ import {
   throwError,
 } from 'rxjs';
 import { currentTransaction, keepContext, transactional } from '../../lib';
-import { setUp, SLEEP } from '../support/fixture';
+import { PG_PATHS, setUp, SLEEP } from '../support/fixture';
 import { boom$, step, swallow, values, watch } from '../support/observe';
 import { committed, look, until } from '../support/server';
 import { predict } from './model';
@@ -95,55 +95,56 @@ function allSettled(sources) {
   );
 }
 
-describe('a random tree of scopes', function () {
-  this.timeout(30_000 + RUNS * 300);
+for (const [path, setup] of Object.entries(PG_PATHS))
+  describe(`a random tree of scopes, ${path},`, function () {
+    this.timeout(30_000 + RUNS * 300);
 
-  function forAll(arbitraries, check) {
-    const fixture = setUp({ max: 80 });
-    const { tm, pool, wiretap } = fixture;
-    const settled = async () => {
-      await tm.drain();
-      await until('autocommit statements have finished', () => pool.idleCount === pool.totalCount);
-    };
-    const property = fc.asyncProperty(...arbitraries, (...args) => check({ ...fixture, settled }, ...args));
-    const reset = async () => {
-      wiretap.rewrite = identity;
-      await look('delete from item');
-    };
-    return fc.assert(property.beforeEach(reset), { seed: SEED, numRuns: RUNS });
-  }
+    function forAll(arbitraries, check) {
+      const fixture = setUp({ ...setup, max: 80 });
+      const { tm, pool, wiretap } = fixture;
+      const settled = async () => {
+        await tm.drain();
+        await until('autocommit statements have finished', () => pool.idleCount === pool.totalCount);
+      };
+      const property = fc.asyncProperty(...arbitraries, (...args) => check({ ...fixture, settled }, ...args));
+      const reset = async () => {
+        wiretap.rewrite = identity;
+        await look('delete from item');
+      };
+      return fc.assert(property.beforeEach(reset), { seed: SEED, numRuns: RUNS });
+    }
 
-  it('commits the rows that the model predicts, and ends as it predicts', () =>
-    forAll([scopeTrees], async (fixture, tree) => {
-      const { completed } = await watch(build(tree, fixture)).ended;
-      await fixture.settled();
-      const { succeeds, rows } = predict(tree);
-      expect({ succeeds: completed, rows: await committed() }).to.eql({ succeeds, rows });
-    }));
+    it('commits the rows that the model predicts, and ends as it predicts', () =>
+      forAll([scopeTrees], async (fixture, tree) => {
+        const { completed } = await watch(build(tree, fixture)).ended;
+        await fixture.settled();
+        const { succeeds, rows } = predict(tree);
+        expect({ succeeds: completed, rows: await committed() }).to.eql({ succeeds, rows });
+      }));
 
-  it('makes each predicted commit whole or not at all, and no other, when cancelled at a random moment', () =>
-    forAll([scopeTrees, fc.nat(30)], async (fixture, tree, countdown) => {
-      const leave = new Subject<void>();
-      fixture.wiretap.rewrite = () => void (countdown-- === 0 && queueMicrotask(() => leave.next()));
-      await watch(build(tree, fixture).pipe(takeUntil(leave))).ended;
-      await fixture.settled();
-      const rows = await committed();
-      const made = predict(tree).commits.filter((commit) => commit.some((id) => rows.includes(id)));
-      expect(rows).to.have.members(made.flat());
-    }));
+    it('makes each predicted commit whole or not at all, and no other, when cancelled at a random moment', () =>
+      forAll([scopeTrees, fc.nat(30)], async (fixture, tree, countdown) => {
+        const leave = new Subject<void>();
+        fixture.wiretap.rewrite = () => void (countdown-- === 0 && queueMicrotask(() => leave.next()));
+        await watch(build(tree, fixture).pipe(takeUntil(leave))).ended;
+        await fixture.settled();
+        const rows = await committed();
+        const made = predict(tree).commits.filter((commit) => commit.some((id) => rows.includes(id)));
+        expect(rows).to.have.members(made.flat());
+      }));
 
-  it('lets no statement out of its transaction when scopes are not waited for', () =>
-    forAll([carelessTrees, fc.nat(8)], async (fixture, tree, roundTrips) => {
-      const { tm, db, sent, settled } = fixture;
-      const linger$ = range(0, roundTrips).pipe(concatMap(() => db.query('select').pipe(swallow)));
-      sent.length = 0;
-      const work$ = concat(
-        step(() => watch(build(tree, fixture).pipe(keepContext()))),
-        linger$,
-      );
-      const { completed } = await watch(work$.pipe(transactional(tm))).ended;
-      await settled();
-      expect(await look('select distinct xid from item')).to.have.length.at.most(completed ? 1 : 0);
-      expect(sent.slice(0, -1).filter((text) => text === 'COMMIT' || text === 'ROLLBACK')).to.eql([]);
-    }));
-});
+    it('lets no statement out of its transaction when scopes are not waited for', () =>
+      forAll([carelessTrees, fc.nat(8)], async (fixture, tree, roundTrips) => {
+        const { tm, db, sent, settled } = fixture;
+        const linger$ = range(0, roundTrips).pipe(concatMap(() => db.query('select').pipe(swallow)));
+        sent.length = 0;
+        const work$ = concat(
+          step(() => watch(build(tree, fixture).pipe(keepContext()))),
+          linger$,
+        );
+        const { completed } = await watch(work$.pipe(transactional(tm))).ended;
+        await settled();
+        expect(await look('select distinct xid from item')).to.have.length.at.most(completed ? 1 : 0);
+        expect(sent.slice(0, -1).filter((text) => text === 'COMMIT' || text === 'ROLLBACK')).to.eql([]);
+      }));
+  });

@@ -1,19 +1,28 @@
 import { expect } from 'chai';
 import { Pool, type PoolConfig } from 'pg';
 import { map } from 'rxjs';
-import type { AdapterOptions, TransactionOptions } from '../../lib';
-import { PgAdapter } from '../../lib/pg';
+import type { TransactionOptions } from '../../lib';
+import { PgAdapter, type PgAdapterOptions } from '../../lib/pg';
 import { afterSpec, manage } from './clean-up';
 import { serverUrl } from './server';
+import { tapCommands } from './wiretap';
 
 export const SLEEP = 'select pg_sleep(30)';
 
 interface Setup {
   max?: number;
   pool?: PoolConfig;
-  adapter?: AdapterOptions;
+  adapter?: PgAdapterOptions;
   defaults?: TransactionOptions;
 }
+
+/** Each way in which statements can go to the server. */
+export const PG_PATHS: Record<string, Setup> = {
+  'by default': {},
+  prepared: { adapter: { prepare: true } },
+  pipelined: { pool: { pipeline: true } },
+  'prepared and pipelined': { adapter: { prepare: true }, pool: { pipeline: true } },
+};
 
 /** A pool, an adapter and a manager, which are checked for leaks after the spec. */
 export function setUp({ max = 4, pool: poolOptions, adapter, defaults }: Setup = {}) {
@@ -21,19 +30,17 @@ export function setUp({ max = 4, pool: poolOptions, adapter, defaults }: Setup =
   const db = new PgAdapter(pool, adapter);
   const { tm, reported } = manage(db, defaults);
 
-  /** The text of everything given to the driver, in order. */
+  /** The text of every command that goes on the wire, in order. */
   const sent: string[] = [];
   /** Lets a spec act on a text as it is sent, or swap it for another. */
   const wiretap = { rewrite: (text: string): string | void => text, onRelease: (): unknown => undefined };
   const counts = { acquired: 0, released: 0, destroyed: 0 };
   pool.on('connect', (client) => {
-    const { query, connection } = client;
-    client.query = function (config, ...rest) {
-      const text = config.text ?? config;
+    const { connection } = client;
+    tapCommands(connection.stream, (text) => {
       sent.push(text);
-      const swapped = wiretap.rewrite(text) ?? text;
-      return query.call(this, swapped === text ? config : swapped, ...rest);
-    };
+      return wiretap.rewrite(text) ?? text;
+    });
     closings.push(new Promise((resolve) => connection.once('end', resolve)));
   });
   pool.on('acquire', (client) => {

@@ -22,7 +22,7 @@ function acceptTls(client, relay) {
 export async function startProxy({ secure = false } = {}) {
   const url = new URL(serverUrl());
   const cancels = { seen: 0, toIgnore: 0 };
-  const { address, on } = await startRelay(`${url.hostname}:${url.port || 5432}`, {
+  const { address, on, requests } = await startRelay(`${url.hostname}:${url.port || 5432}`, {
     accept: secure ? acceptTls : undefined,
     ignores: (request) => is(request, CANCEL_REQUEST) && ++cancels.seen <= cancels.toIgnore,
   });
@@ -33,5 +33,5 @@ export async function startProxy({ secure = false } = {}) {
     pskCallback: () => ({ psk: KEY, identity: 'spec' }),
     checkServerIdentity: () => undefined,
   };
-  return { pool: { connectionString: url.href, ...(ssl && { ssl }) }, cancels, on };
+  return { pool: { connectionString: url.href, ...(ssl && { ssl }) }, cancels, on, requests };
 }

@@ -46,6 +46,8 @@ interface Hooks {
 export async function startRelay(target: string, { accept, ignores }: Hooks = {}) {
   const rules: { text: string; fault: Fault; hit: () => void }[] = [];
 
+  let requests = 0;
+
   function relay(client: net.Socket, track: Track) {
     const server = dial(target, client, track);
     let struck: (typeof rules)[number] | undefined;
@@ -55,6 +57,7 @@ export async function startRelay(target: string, { accept, ignores }: Hooks = {}
       struck.hit();
     });
     client.on('data', (chunk) => {
+      requests++;
       if (struck) return;
       if (ignores?.(chunk)) return client.end();
       const index = rules.findIndex(({ text }) => chunk.includes(text));
@@ -70,6 +73,8 @@ export async function startRelay(target: string, { accept, ignores }: Hooks = {}
   );
   return {
     address,
+    /** How many times bytes have come from clients. */
+    requests: () => requests,
     /** Applies `fault` to the next request that holds `text`, and resolves when it has struck. */
     on: (text: string, fault: Fault) => new Promise<void>((hit) => rules.push({ text, fault, hit })),
   };

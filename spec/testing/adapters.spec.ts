@@ -1,6 +1,6 @@
 import { concatMap, defer, map, toArray } from 'rxjs';
 import { type ConformanceSubject, conformanceSuite } from '../../lib/testing';
-import { setUp, SLEEP } from '../support/fixture';
+import { PG_PATHS, setUp, SLEEP } from '../support/fixture';
 import * as mongodb from '../support/mongodb';
 import * as mysql from '../support/mysql';
 import { backends, committed, terminate } from '../support/server';
@@ -13,22 +13,24 @@ function conforms(subject: ConformanceSubject<never>) {
   for (const { name, run } of conformanceSuite(subject)) it(name, run);
 }
 
-describe('PgAdapter, under the conformance suite,', () => {
-  conforms({
-    open: ({ poolSize, ...adapter }) => setUp({ max: poolSize, adapter }).db,
-    close,
-    committed,
-    write: (db, id) => db.query('insert into item values ($1)', [id]),
-    read: (db) => db.query('select id from item').pipe(map(({ rows }) => idsOf(rows))),
-    fail: (db) => db.query('insert into item values (null)'),
-    sleep: {
-      start: (db) => db.query(SLEEP),
-      isRunning: async () => (await backends("wait_event = 'PgSleep'")).length > 0,
-    },
-    kill: (db) =>
-      db.query('select pg_backend_pid() as pid').pipe(concatMap(({ rows }) => terminate(rows[0].pid))),
+for (const [path, setup] of Object.entries(PG_PATHS))
+  describe(`PgAdapter, ${path}, under the conformance suite,`, () => {
+    conforms({
+      open: ({ poolSize, ...adapter }) =>
+        setUp({ ...setup, max: poolSize, adapter: { ...setup.adapter, ...adapter } }).db,
+      close,
+      committed,
+      write: (db, id) => db.query('insert into item values ($1)', [id]),
+      read: (db) => db.query('select id from item').pipe(map(({ rows }) => idsOf(rows))),
+      fail: (db) => db.query('insert into item values (null)'),
+      sleep: {
+        start: (db) => db.query(SLEEP),
+        isRunning: async () => (await backends("wait_event = 'PgSleep'")).length > 0,
+      },
+      kill: (db) =>
+        db.query('select pg_backend_pid() as pid').pipe(concatMap(({ rows }) => terminate(rows[0].pid))),
+    });
   });
-});
 
 for (const [style, method] of [
   ['promise', 'query'],

@@ -33,7 +33,8 @@ describe('the outcome of a transaction', () => {
     wiretap.rewrite = (text) => (text === 'BEGIN' ? 'BEGIN nonsense' : text);
     const error = await failure(concat(insert(1).pipe(swallow), insert(2)).pipe(transactional(tm)));
     expect(error.code).to.equal('42601');
-    expect(sent).to.eql(['BEGIN']);
+    expect(sent).to.have.length(2);
+    expect(await committed()).to.eql([]);
     expect(counts).to.eql({ acquired: 1, released: 1, destroyed: 1 });
   });
 

@@ -9,7 +9,7 @@ import {
 } from '../../lib';
 import { setUp } from '../support/fixture';
 import { boom, boom$, deferred, failure, ids, step, swallow, value, values } from '../support/observe';
-import { committed } from '../support/server';
+import { committed, look } from '../support/server';
 
 const NESTED = { propagation: 'NESTED' } as const;
 
@@ -129,12 +129,12 @@ describe('a NESTED scope', () => {
   });
 
   it('does not run a statement whose SAVEPOINT failed', async () => {
-    const { tm, insert, wiretap, sent } = setUp();
+    const { tm, db, wiretap } = setUp();
+    await look('create sequence tries');
     wiretap.rewrite = (text) => (text.startsWith('SAVEPOINT') ? 'select 1/0' : text);
-    expect((await failure(insert(1).pipe(transactional(tm, NESTED), transactional(tm)))).code).to.equal(
-      '22012',
-    );
-    expect(sent.filter((text) => text.startsWith('insert'))).to.eql([]);
+    const work$ = db.query("select nextval('tries')").pipe(transactional(tm, NESTED), transactional(tm));
+    expect((await failure(work$)).code).to.equal('22012');
+    expect(await look('select is_called from tries')).to.eql([{ is_called: false }]);
   });
 
   it('takes the transaction with it when ROLLBACK TO SAVEPOINT fails, and keeps its own error', async () => {
@@ -168,9 +168,8 @@ describe('a NESTED scope', () => {
   it('fails the transaction when RELEASE SAVEPOINT fails', async () => {
     const { tm, insert, wiretap } = setUp();
     wiretap.rewrite = (text) => (text.startsWith('RELEASE') ? 'select 1/0' : text);
-    expect((await failure(insert(1).pipe(transactional(tm, NESTED), transactional(tm)))).code).to.equal(
-      '22012',
-    );
+    const work$ = concat(insert(1).pipe(transactional(tm, NESTED)), insert(2).pipe(swallow));
+    expect((await failure(work$.pipe(transactional(tm)))).code).to.equal('22012');
     expect(await committed()).to.eql([]);
   });
 

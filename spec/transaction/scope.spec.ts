@@ -13,10 +13,13 @@ const PHASES = {
     const reached = until('it queues', () => pool.waitingCount > 0);
     return { work$: insert(1), reached, free: () => held.forEach((client) => client.release()) };
   },
-  async BEGIN({ wiretap, insert }) {
+  async 'BEGIN and the statement that it travels with'({ db }) {
     const gate = await closeGate();
-    wiretap.rewrite = (text) => (text === 'BEGIN' ? `BEGIN; ${gate.pass}` : text);
-    return { work$: insert(1), reached: untilBlocked(), free: gate.open };
+    return {
+      work$: db.query(`insert into item select 1 from (${gate.pass}) as gate`),
+      reached: untilBlocked(),
+      free: gate.open,
+    };
   },
   async 'a statement'({ db, insert }) {
     return { work$: concat(insert(1), db.query(SLEEP)), reached: untilSleeping() };

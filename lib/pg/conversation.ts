@@ -1,0 +1,214 @@
+import type { QueryConfig, QueryResult } from 'pg';
+import { type Failure, IllegalTransactionStateError, UnexpectedRollbackError } from '../errors';
+import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
+import { Wakeup } from '../timing/wakeup';
+import { type Client, type ServerStatus, sqlStateOf } from './driver';
+import { ASK_WITNESS, WITNESS } from './messages';
+import type { Rider } from './riders';
+import type { Tap } from './tap';
+import { TransactionWatch } from './transaction-watch';
+
+const ACTIVE_SQL_TRANSACTION = '25001';
+const INVALID_CURSOR_NAME = '34000';
+
+/** Whom a conversation tells of what it cannot deal with. */
+export interface Owner {
+  lost(error: unknown): void;
+  cancel(): Promise<void>;
+}
+
+/** Any message of the server. Each kind has some of these. */
+interface Message extends Error {
+  readonly text: string;
+  readonly code?: string;
+  readonly status: ServerStatus;
+}
+
+/**
+ * The exchanges on one checked-out client. Every statement goes through pg as it would without the library.
+ * Riders are written in front of it, and their replies are taken out before pg sees them.
+ */
+export class Conversation {
+  readonly watch: TransactionWatch = new TransactionWatch();
+  /** Add to them only while the client is idle, since their replies must be the next to come. */
+  riders: Rider[] = [];
+  /** Once set, nothing is sent. */
+  lost: Failure | undefined;
+  /** How many statements have been handed to pg. */
+  submitted = 0;
+  readonly #client: Client;
+  readonly #tap: Tap;
+  readonly #owner: Owner;
+  readonly #changed = new Wakeup();
+  #unansweredRiders = 0;
+  /** The exchange under way has come as far as running its statement. */
+  #isBound = false;
+  /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
+  #onReady: (() => void) | undefined;
+
+  constructor(client: Client, tap: Tap, owner: Owner) {
+    this.#client = client;
+    this.#tap = tap;
+    this.#owner = owner;
+    tap.intercept = this.#intercept;
+    client.on('drain', this.#onDrain);
+    client.on('error', this.#lose);
+  }
+
+  get isIdle(): boolean {
+    return this.#client.readyForQuery;
+  }
+
+  /** Whether the client can go to the next borrower as it is. */
+  get isClean(): boolean {
+    return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
+  }
+
+  /** `onRefused` may replace the outcome, if the statement fails before it begins to run. */
+  send(
+    query: QueryConfig | string,
+    onRefused?: (error: unknown) => Promise<QueryResult> | undefined,
+  ): Promise<QueryResult> {
+    return new Promise((resolve, reject) => {
+      // Once released, the client may be another transaction's.
+      if (this.lost) throw this.lost.error;
+      let state = 'submitting' as 'submitting' | 'sent' | 'failed';
+      const callback = (error: Error | null, result: QueryResult): void => {
+        if (!error) {
+          // After a value that it could not encode, pg calls back a second time.
+          if (state !== 'failed') resolve(result);
+          return;
+        }
+        const recovering = this.#recover(error, state === 'submitting');
+        const mayReplace = (state === 'submitting' || !this.#isBound) && !this.lost;
+        state = 'failed';
+        recovering
+          .then(() => (mayReplace ? onRefused?.(error) : undefined) ?? Promise.reject(error))
+          .then(resolve, reject);
+      };
+      this.submit(() => this.#client.query(query, callback));
+      if (state === 'submitting') state = 'sent';
+    });
+  }
+
+  /** Writes what must go in front of a statement, and lets `query` hand that to pg, all in one write. */
+  submit<T>(query: () => T): T {
+    const { isIdle, riders } = this;
+    const { connection, pipeline } = this.#client;
+    const { closings } = this.#tap.statements;
+    const mayClose = closings.length > 0 && (isIdle || pipeline);
+    this.submitted++;
+    if (riders.length === 0 && !mayClose && !pipeline) return query();
+
+    const { stream } = connection;
+    stream.cork?.();
+    try {
+      if (mayClose) stream.write(Buffer.concat(closings.splice(0)));
+      for (const { bytes } of riders) stream.write(bytes);
+      this.#unansweredRiders += riders.length;
+      if (riders.length > 0) this.riders = [];
+      // What is ahead of it may fail to begin the transaction, or end it, and it must not autocommit then.
+      if (pipeline && !isIdle && this.watch.isInTransaction) stream.write(ASK_WITNESS);
+      return query();
+    } finally {
+      // The statements that were issued together follow within this tick.
+      if (pipeline) process.nextTick(uncork, stream);
+      else uncork(stream);
+    }
+  }
+
+  async quiet(): Promise<void> {
+    while (!this.lost && !this.isIdle) await this.#changed.wait();
+  }
+
+  stop(): void {
+    this.lost ??= RELEASED;
+    this.watch.stop();
+    this.#tap.intercept = undefined;
+    this.#client.off('drain', this.#onDrain);
+    this.#client.off('error', this.#lose);
+    this.#wake();
+  }
+
+  /** pg reports an error before the exchange is over. Waits until the transaction's state is known. */
+  async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
+    if (this.lost) return;
+    if (sqlStateOf(error)) return new Promise((resolve) => (this.#onReady = resolve));
+    if (wasRefusedAtOnce) {
+      // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
+      await Promise.resolve();
+      if (this.#client.pipeline) return this.quiet();
+      if (await finishesWithin(CLEAN_UP_TIMEOUT, this.quiet())) return;
+    } else if (error.message !== 'Query read timeout') {
+      return;
+    }
+    // pg's query_timeout stops waiting but leaves the statement running, and it could still take effect.
+    this.#owner.cancel().catch(() => undefined);
+    this.#lose(error);
+  }
+
+  readonly #intercept = (event: string | symbol, message: Message): boolean => {
+    if (event === 'dataRow') return false;
+    if (this.#unansweredRiders > 0) return this.#interceptForRider(event, message);
+    if (event === 'bindComplete') {
+      this.#isBound = true;
+    } else if (event === 'commandComplete') {
+      this.watch.onCommand(message.text);
+    } else if (event === 'readyForQuery') {
+      this.watch.onReady(message.status);
+      this.#isBound = false;
+      this.#onReady?.();
+      this.#onReady = undefined;
+    } else if (event === 'errorMessage') {
+      const isWitnessGone = message.code === INVALID_CURSOR_NAME && message.message.includes(WITNESS);
+      if (isWitnessGone) this.#lose(endedAhead());
+      else this.watch.serverError = message;
+    }
+    return false;
+  };
+
+  /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
+  #interceptForRider(event: string | symbol, message: Message): boolean {
+    if (event === 'commandComplete') this.#unansweredRiders--;
+    else if (event === 'errorMessage') this.#lose(message);
+    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.#lose(begunTwice());
+    return event === 'parseComplete' || event === 'commandComplete';
+  }
+
+  readonly #lose = (error: unknown): void => {
+    if (this.lost) return;
+    this.lost = { error: this.watch.serverError ?? error };
+    this.#wake();
+    this.#owner.lost(this.lost.error);
+  };
+
+  readonly #onDrain = (): void => {
+    if (!this.lost) this.watch.onQuiet();
+    this.#changed.notify();
+  };
+
+  #wake(): void {
+    this.#onReady?.();
+    this.#changed.notify();
+  }
+}
+
+const RELEASED: Failure = { error: new Error('The connection has been released.') };
+
+function uncork(stream: { uncork?(): void }): void {
+  stream.uncork?.();
+}
+
+function begunTwice(): Error {
+  return new IllegalTransactionStateError(
+    'The pool gave a connection that was in a transaction already, so it was destroyed. Look for code ' +
+      'that releases a client between its BEGIN and its COMMIT.',
+  );
+}
+
+function endedAhead(): Error {
+  return new UnexpectedRollbackError(
+    'A statement ended the transaction, or closed all its cursors, while others were pipelined behind it. ' +
+      'Those did not run. Leave ROLLBACK to the manager.',
+  );
+}

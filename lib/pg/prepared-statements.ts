@@ -1,0 +1,96 @@
+import { sqlStateOf, type Wire } from './driver';
+import { closeStatement } from './messages';
+
+/** For each connection. The least recently used goes first. */
+const MAX_STATEMENTS = 256;
+/** A longer text is a generated one, which is unlikely to come again. */
+const MAX_TEXT_LENGTH = 16_384;
+
+/** A `*` that stands for columns, so that adding one changes the result. Some products match too. */
+const WILDCARD = /(?:select|returning|distinct|all|[,.)/])\s*\*/i;
+
+/**
+ * What Bind gives when a statement was prepared for another schema: a changed result type, a statement that
+ * was deallocated, and parameter types that no longer fit.
+ */
+const STALE_STATES = ['0A000', '26000', '42804', '42846', '42883'];
+/** A value that does not fit its type: most often just a bad value, but the column may have been widened. */
+const DATA_EXCEPTION = '22';
+
+const staleErrors = new WeakSet<object>();
+let names = 0;
+/** Raised when any connection learns of a schema change, so that the others need not fail to learn it. */
+let generation = 0;
+
+interface Prepared {
+  readonly name: string;
+  readonly hasWildcard: boolean;
+  lastUse: number;
+}
+
+/** The named statements that `prepare: true` keeps on one connection. */
+export class PreparedStatements {
+  /** The messages that close what has been dropped, to go in front of a later statement. */
+  readonly closings: Buffer[] = [];
+  readonly #wire: Wire;
+  readonly #byText = new Map<string, Prepared>();
+  #generation = generation;
+  #uses = 0;
+
+  constructor(wire: Wire) {
+    this.#wire = wire;
+  }
+
+  /**
+   * The name to send `text` under, if any. A failure aborts the transaction, so a statement that a new column
+   * would break is named only if it `canRestart`.
+   */
+  nameFor(text: string, canRestart: boolean): string | undefined {
+    if (text.length > MAX_TEXT_LENGTH) return undefined;
+    if (this.#generation !== generation) for (const known of this.#byText.keys()) this.#drop(known);
+    this.#generation = generation;
+    const prepared = this.#byText.get(text) ?? this.#add(text);
+    prepared.lastUse = ++this.#uses;
+    return canRestart || !prepared.hasWildcard ? prepared.name : undefined;
+  }
+
+  /** Whether the server has had `name` since an earlier exchange. */
+  isOnServer(name: string): boolean {
+    return this.#wire.parsedStatements[name] !== undefined;
+  }
+
+  /** Takes in an error that came before a statement began to run. Returns whether a fresh one might not fail. */
+  noteRefusal(text: string, error: unknown, wasOnServer: boolean): boolean {
+    const state = sqlStateOf(error);
+    const isStale = wasOnServer && STALE_STATES.includes(state ?? '');
+    const mayBeStale = isStale || (wasOnServer && !!state?.startsWith(DATA_EXCEPTION));
+    if (isStale) generation++;
+    if (mayBeStale) staleErrors.add(error as object);
+    // After a value that it cannot encode, pg closes the statement and goes on thinking that it is there.
+    if (mayBeStale || !state) this.#drop(text);
+    return mayBeStale;
+  }
+
+  #add(text: string): Prepared {
+    if (this.#byText.size >= MAX_STATEMENTS) {
+      const [oldest] = [...this.#byText].reduce((a, b) => (a[1].lastUse < b[1].lastUse ? a : b));
+      this.#drop(oldest);
+    }
+    const prepared = { name: `rxtx_statement_${++names}`, hasWildcard: WILDCARD.test(text), lastUse: 0 };
+    this.#byText.set(text, prepared);
+    return prepared;
+  }
+
+  #drop(text: string): void {
+    const name = this.#byText.get(text)?.name;
+    if (name === undefined) return;
+    this.#byText.delete(text);
+    this.closings.push(closeStatement(name));
+    Reflect.deleteProperty(this.#wire.parsedStatements, name);
+  }
+}
+
+/** Whether `error` came from a statement that may have been out of date, and has been dropped. */
+export function isStaleStatement(error: unknown): boolean {
+  return staleErrors.has(error as object);
+}
