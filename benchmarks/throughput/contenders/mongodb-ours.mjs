@@ -1,0 +1,30 @@
+import { MongoClient } from 'mongodb';
+import { concat, EMPTY, merge } from 'rxjs';
+import { ReactiveTransactionManager } from '../../../dist/index.js';
+import { MongoAdapter } from '../../../dist/mongodb/index.js';
+import { POOL_SIZE } from '../workloads/catalogue.mjs';
+import { laneCollections } from '../workloads/lane-collections.mjs';
+import { entriesOf } from '../workloads/orders.mjs';
+import { commit } from '../workloads/with-observables.mjs';
+
+export async function open(url) {
+  const client = await MongoClient.connect(url, { maxPoolSize: POOL_SIZE });
+  const db = new MongoAdapter(client);
+  const tm = new ReactiveTransactionManager(db);
+  const lanes = laneCollections(db);
+
+  const workloads = {
+    transfer: ({ lane, from, to, debit, credit }) =>
+      commit(
+        tm,
+        concat(
+          lanes[lane].updateOne({ _id: from }, { $inc: { balance: -debit } }),
+          lanes[lane].updateOne({ _id: to }, { $inc: { balance: credit } }),
+        ),
+      ),
+    inserts: (order) =>
+      commit(tm, merge(...entriesOf(order).map((entry) => lanes[order.lane].insertOne({ entry })))),
+    empty: () => commit(tm, EMPTY),
+  };
+  return { workloads, close: () => client.close() };
+}

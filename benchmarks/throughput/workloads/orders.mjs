@@ -1,0 +1,22 @@
+/** Each concurrent caller has a lane, and no two lanes share a row, so that no lock is ever waited for. */
+export const LANES = 64;
+export const TELLERS_PER_BRANCH = 10;
+
+/** The values for one transaction. The lower half of the accounts pays, and the upper half is paid. */
+export function orderFor(lane, serial, accounts) {
+  const payers = accounts / 2;
+  const from = (serial * LANES + lane) % payers;
+  return {
+    lane,
+    from,
+    to: payers + from,
+    branch: lane,
+    teller: lane * TELLERS_PER_BRANCH + (serial % TELLERS_PER_BRANCH),
+    debit: 1,
+    credit: 1,
+  };
+}
+
+/** The values of five rows of history. */
+export const entriesOf = ({ teller, branch, to }) =>
+  [1, 2, 3, 4, 5].map((delta) => [teller, branch, to, delta]);

@@ -1,0 +1,20 @@
+/** The SQL of every contender, in each spelling of parameters that one of them needs. */
+function statement(name, positional) {
+  const parts = positional.split('?');
+  return {
+    name,
+    positional,
+    numbered: parts.reduce((text, part, index) => `${text}$${index}${part}`),
+    template: Object.freeze(Object.assign(parts, { raw: [...parts] })),
+  };
+}
+
+export const DEBIT = statement('debit', 'update account set balance = balance - ? where id = ?');
+export const CREDIT = statement('credit', 'update account set balance = balance + ? where id = ?');
+export const BALANCE = statement('balance', 'select balance from account where id = ?');
+export const TELLER = statement('teller', 'update teller set balance = balance + ? where id = ?');
+export const BRANCH = statement('branch', 'update branch set balance = balance + ? where id = ?');
+export const HISTORY = statement(
+  'history',
+  'insert into history (teller, branch, account, delta, at) values (?, ?, ?, ?, current_timestamp)',
+);

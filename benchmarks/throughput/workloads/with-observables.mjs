@@ -1,0 +1,48 @@
+import { concat, EMPTY, ignoreElements, lastValueFrom, map, merge } from 'rxjs';
+import { ReactiveTransactionManager, transactional } from '../../../dist/index.js';
+import { entriesOf } from './orders.mjs';
+import { BALANCE, BRANCH, CREDIT, DEBIT, HISTORY, TELLER } from './statements.mjs';
+
+/** Runs a chain as an application would: with an operator made for that call. */
+export const commit = (tm, work$) =>
+  lastValueFrom(work$.pipe(transactional(tm)), { defaultValue: undefined });
+
+/** The SQL workloads for one of our adapters. */
+export function withObservables(db, { query, rowsOf }) {
+  const tm = new ReactiveTransactionManager(db);
+
+  return {
+    transfer: ({ from, to, debit, credit }) =>
+      commit(tm, concat(query(DEBIT, [debit, from]), query(CREDIT, [credit, to]))),
+
+    'transfer-merged': ({ from, to, debit, credit }) =>
+      commit(tm, merge(query(DEBIT, [debit, from]), query(CREDIT, [credit, to]))),
+
+    tpcb: ({ to, teller, branch, credit }) =>
+      commit(
+        tm,
+        concat(
+          query(CREDIT, [credit, to]),
+          query(BALANCE, [to]).pipe(map((result) => rowsOf(result)[0].balance)),
+          concat(
+            query(TELLER, [credit, teller]),
+            query(BRANCH, [credit, branch]),
+            query(HISTORY, [teller, branch, to, credit]),
+          ).pipe(ignoreElements()),
+        ),
+      ),
+
+    inserts: (order) => commit(tm, merge(...entriesOf(order).map((entry) => query(HISTORY, entry)))),
+
+    savepoint: ({ from, to, debit, credit }) =>
+      commit(
+        tm,
+        concat(
+          query(DEBIT, [debit, from]),
+          query(CREDIT, [credit, to]).pipe(transactional(tm, { propagation: 'NESTED' })),
+        ),
+      ),
+
+    empty: () => commit(tm, EMPTY),
+  };
+}
