@@ -1,0 +1,94 @@
+import { DATABASES } from '../databases/catalogue.mjs';
+import { POOL_SIZE } from '../workloads/catalogue.mjs';
+import { Audit } from './audit.mjs';
+import { Entrant } from './entrant.mjs';
+import { measureCell } from './measure-cell.mjs';
+import { Wire } from './wire.mjs';
+
+/** Starts one database's server, runs its part of the plan, and stops all that it started. */
+export async function measureDatabase(plan, progress) {
+  const database = DATABASES[plan.id];
+  const stops = [];
+  try {
+    progress.enter(database.title);
+    progress.show('starting');
+    const server = await database.start();
+    stops.push(() => server.stop());
+    const connection = await database.connect(server.url);
+    stops.push(() => connection.close());
+    const ledger = await database.createLedger(connection);
+    const wire = new Wire();
+    stops.push(() => wire.stop());
+    await wire.listen(server.url);
+    const audit = new Audit(ledger);
+    const entrants = plan.contenders.map((contender) => new Entrant(contender, database, audit));
+    stops.push(...entrants.map((entrant) => () => entrant.stop()));
+
+    const measured = await compete(plan, entrants, { server, wire, progress });
+    return {
+      id: plan.id,
+      title: database.title,
+      server: await ledger.version(),
+      settings: database.settings,
+      accounts: database.accounts,
+      delay: await wire.measureDelay(database),
+      ...measured,
+    };
+  } finally {
+    for (const stop of stops.reverse()) await Promise.allSettled([stop()]);
+  }
+}
+
+async function compete(plan, candidates, { server, wire, progress }) {
+  const { entrants, unavailable } = await admit(candidates, server.url);
+  const workloads = [...new Set(plan.cells.map(({ workload }) => workload))];
+  const cells = [];
+
+  async function warmUp(seconds) {
+    for (const entrant of entrants) {
+      progress.show(`warming up ${entrant.contender.label}`);
+      for (const workload of workloads) {
+        await entrant.turn({ workload, concurrency: POOL_SIZE, seconds: seconds / workloads.length });
+      }
+    }
+  }
+  async function measureOn(link) {
+    for (const cell of plan.cells) {
+      if (cell.link === link) cells.push(await measureCell(cell, entrants, progress));
+    }
+  }
+
+  for (const entrant of entrants) await entrant.proveRollback();
+  await warmUp(plan.warmUp);
+  await measureOn('loopback');
+
+  await Promise.all(entrants.map((entrant) => entrant.open(wire.url)));
+  // The code is warm. This fills the new pools, and lets each connection prepare its statements.
+  await warmUp(0);
+  await measureOn('2ms');
+
+  progress.show('counting round trips');
+  const contenders = [];
+  for (const entrant of entrants) {
+    const { id, kind, label } = entrant.contender;
+    const roundTrips = {};
+    for (const workload of workloads) {
+      roundTrips[workload] = await wire.countRoundTrips(() => entrant.once(workload));
+    }
+    contenders.push({ id, kind, label, roundTrips });
+  }
+  return { contenders, unavailable, cells };
+}
+
+async function admit(candidates, url) {
+  const outcomes = await Promise.allSettled(candidates.map((entrant) => entrant.open(url)));
+  const entrants = [];
+  const unavailable = [];
+  for (const [index, { status, reason }] of outcomes.entries()) {
+    const { id, label, optional } = candidates[index].contender;
+    if (status === 'fulfilled') entrants.push(candidates[index]);
+    else if (optional) unavailable.push({ id, label, reason: reason.cause.message });
+    else throw reason;
+  }
+  return { entrants, unavailable };
+}

@@ -1,0 +1,32 @@
+const ascending = (values) => Float64Array.from(values).sort();
+
+export const sum = (values) => values.reduce((total, value) => total + value, 0);
+
+export function quantile(values, fraction) {
+  const sorted = ascending(values);
+  const position = (sorted.length - 1) * fraction;
+  const below = sorted[Math.floor(position)];
+  return below + (sorted[Math.ceil(position)] - below) * (position % 1);
+}
+
+export const median = (values) => quantile(values, 0.5);
+
+/**
+ * The median, and its 95% confidence interval by the sign test, which assumes no distribution.
+ * With fewer than nine values, that is their whole range.
+ */
+export function medianWithSpread(values) {
+  const sorted = ascending(values);
+  const { length } = sorted;
+  let trimmed = 0;
+  let chance = length / 2 ** length;
+  for (let tail = 1 / 2 ** length + chance; tail <= 0.025; tail += chance) {
+    trimmed++;
+    chance *= (length - trimmed) / (trimmed + 1);
+  }
+  return { median: median(sorted), low: sorted[trimmed], high: sorted[length - 1 - trimmed] };
+}
+
+/** Compares round by round, so that a slow spell of the machine weighs on both sides. */
+export const pairedRatio = (rates, others) =>
+  medianWithSpread(rates.map((rate, round) => rate / others[round]));
