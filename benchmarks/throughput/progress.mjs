@@ -1,0 +1,38 @@
+const LOG_EVERY_MS = 5000;
+
+/** One line on standard error that is rewritten in a terminal, and repeated now and then in a log. */
+export class Progress {
+  #steps;
+  #done = 0;
+  #stage = '';
+  #loggedAt = -Infinity;
+
+  constructor(steps) {
+    this.#steps = steps;
+  }
+
+  enter(stage) {
+    if (stage !== this.#stage) this.#loggedAt = -Infinity;
+    this.#stage = stage;
+  }
+
+  advance() {
+    this.#done++;
+  }
+
+  show(activity) {
+    const now = performance.now();
+    const line = `[${this.#done}/${this.#steps}, ${Math.round(now / 1000)} s] ${this.#stage}: ${activity}`;
+    if (process.stderr.isTTY) {
+      this.clear();
+      process.stderr.write(line.slice(0, (process.stderr.columns || 80) - 1));
+    } else if (now - this.#loggedAt >= LOG_EVERY_MS) {
+      this.#loggedAt = now;
+      console.error(line);
+    }
+  }
+
+  clear() {
+    if (process.stderr.isTTY) process.stderr.write('\r\x1b[K');
+  }
+}

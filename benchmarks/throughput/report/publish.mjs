@@ -1,0 +1,62 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { sum } from '../measure/statistics.mjs';
+import { drawChart } from './chart.mjs';
+import { whole } from './format.mjs';
+import { absences, details, microTable, overview, setting } from './tables.mjs';
+import { judge } from './targets.mjs';
+import { verdicts } from './verdicts.mjs';
+
+const RESULTS = fileURLToPath(new URL('../results', import.meta.url));
+const DOCS_CHART = fileURLToPath(new URL('../../../docs/benchmarks.svg', import.meta.url));
+
+/** Up to this many cells on a database are printed in detail. Of more, the terminal gets an overview. */
+const FEW_CELLS = 6;
+
+/** Writes the files and prints the report. Each kind of run has its own files, so tuning spoils no full run. */
+export function publish(run) {
+  const isPartial = Object.keys(run.flags).length > 0;
+  const judgement = judge(run);
+  const chart = drawChart(run);
+  const report = (blocksOf) =>
+    [
+      ...setting(run),
+      ...absences(run),
+      ...run.databases.flatMap((database) => [`## ${database.title}`, ...blocksOf(database)]),
+      ...microTable(run),
+      ...verdicts(judgement, { isPartial }),
+    ].join('\n\n');
+
+  const stem = path.join(RESULTS, run.flags.smoke ? 'smoke' : isPartial ? 'partial' : 'full');
+  fs.rmSync(`${stem}.svg`, { force: true });
+  write(`${stem}.json`, JSON.stringify({ ...run, ...judgement }, undefined, 2) + '\n');
+  write(`${stem}.md`, report(everything) + '\n');
+  if (chart) write(`${stem}.svg`, chart);
+  if (chart && !isPartial) write(DOCS_CHART, chart);
+
+  console.log(`\n${run.flags.smoke ? smokeSummary(run) : report(essentials)}`);
+}
+
+const everything = (database) => [...overview(database), ...details(database, () => true)];
+
+const essentials = (database) =>
+  database.cells.length <= FEW_CELLS
+    ? details(database, () => true)
+    : [...overview(database), ...details(database, ({ headline }) => headline)];
+
+function smokeSummary(run) {
+  const lines = run.databases.map(({ title, contenders, cells }) => {
+    const counts = cells.flatMap(({ results }) =>
+      Object.values(results).map((result) => result.transactions),
+    );
+    return `${title}: ${contenders.length} contenders ran ${whole(sum(counts))} transactions in ${cells.length} cells, and the data agree.`;
+  });
+  return [...absences(run), ...lines, `${run.micro.length} micro-benchmarks ran.`].join('\n');
+}
+
+function write(file, content) {
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  fs.writeFileSync(file, content);
+  console.error(`Wrote ${path.relative(process.cwd(), file)}`);
+}

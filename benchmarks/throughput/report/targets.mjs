@@ -1,0 +1,128 @@
+import { CONTENDERS } from '../contenders/catalogue.mjs';
+import { pairedRatio } from '../measure/statistics.mjs';
+import { figure, nameOfCell, withSpread } from './format.mjs';
+
+/** Throughput over the baseline, at concurrency 8. */
+const RATIOS = [
+  ['PostgreSQL, defaults, loopback', 1.05, 'postgresql', 'ours', 'transfer', 'loopback'],
+  ['PostgreSQL, prepare, loopback', 1.35, 'postgresql', 'ours-prepare', 'transfer', 'loopback'],
+  ['PostgreSQL, defaults, 2 ms', 1.25, 'postgresql', 'ours', 'transfer', '2ms'],
+  ['PostgreSQL, merged, pipeline, 2 ms', 1.8, 'postgresql', 'ours-pipeline', 'transfer-merged', '2ms'],
+  ['The same with prepare', 1.8, 'postgresql', 'ours-pipeline-prepare', 'transfer-merged', '2ms'],
+  ['MySQL, loopback', 0.95, 'mysql', 'ours', 'transfer', 'loopback'],
+  ['MySQL, 2 ms', 0.95, 'mysql', 'ours', 'transfer', '2ms'],
+  ['MongoDB, loopback', 0.95, 'mongodb', 'ours', 'transfer', 'loopback'],
+  ['MongoDB, 2 ms', 0.95, 'mongodb', 'ours', 'transfer', '2ms'],
+];
+
+/** Fixed beforehand. Taking the best of ours in each cell would let noise win for us. */
+const CHALLENGERS = { ours: 'defaults', 'ours-pipeline-prepare': 'pipeline and prepare' };
+
+const MAX_OWN_MICROS = 15;
+
+/** At ten times the size, linear time costs the same for each item, and quadratic time ten times as much. */
+const MAX_GROWTH = 2;
+const LINEAR = {
+  concatenated: 'Linear from 10,000 to 100,000 statements, one after another',
+  merged: 'Linear from 10,000 to 100,000 statements, merged',
+  queued: 'Linear from 10,000 to 100,000 statements, by Promise.all',
+  waiting: 'Linear from 1,000 to 10,000 waiting transactions',
+};
+
+/** Each target with its `verdict`, and every cell in which a rival is ahead. */
+export function judge(run) {
+  const losses = run.databases.flatMap(lossesOn);
+  const targets = [
+    ...RATIOS.map((target) => judgeRatio(run, target)),
+    ...Object.keys(CHALLENGERS).map((id) => judgeLead(run, id, losses)),
+    judgeOwnTime(run),
+    ...Object.keys(LINEAR).map((id) => judgeGrowth(run, id)),
+  ];
+  return { targets, losses };
+}
+
+const find = (list, id) => list.find((item) => item.id === id);
+const verdictOf = (isMet) => (isMet ? 'met' : 'missed');
+const unmeasured = (target) => ({ ...target, measured: '', verdict: 'not measured' });
+
+function judgeRatio(run, [name, least, database, contender, workload, link]) {
+  const target = { name, goal: `${figure(least)}× or more` };
+  const ratio = find(run.databases, database)?.cells.find(
+    (cell) => cell.workload === workload && cell.link === link && cell.concurrency === 8,
+  )?.results[contender]?.ratio;
+  if (!ratio) return unmeasured(target);
+  return {
+    ...target,
+    measured: withSpread(ratio),
+    verdict: verdictOf(ratio.median >= least),
+    isWithinSpread: ratio.low < least && least < ratio.high,
+  };
+}
+
+function judgeLead(run, id, losses) {
+  const target = { name: `Ahead of every library, ${CHALLENGERS[id]}`, goal: 'in every cell' };
+  const database = find(run.databases, 'postgresql');
+  const needed = CONTENDERS.postgresql.filter(
+    (contender) => contender.kind === 'library' || contender.id === id,
+  );
+  if (!database || !needed.every((contender) => find(database.contenders, contender.id))) {
+    return unmeasured(target);
+  }
+  const lost = losses.filter(
+    (loss) => loss.database === database.title && loss.ours === CHALLENGERS[id],
+  ).length;
+  const { length } = database.cells;
+  return { ...target, measured: `in ${length - lost} of ${length} cells`, verdict: verdictOf(lost === 0) };
+}
+
+function judgeOwnTime(run) {
+  const target = { name: 'Own time for three statements', goal: `under ${MAX_OWN_MICROS} µs` };
+  const time = find(run.micro, 'overhead')?.points[0].microsEach;
+  if (!time) return unmeasured(target);
+  return {
+    ...target,
+    measured: withSpread(time, ' µs'),
+    verdict: verdictOf(time.median < MAX_OWN_MICROS),
+    isWithinSpread: time.low < MAX_OWN_MICROS && MAX_OWN_MICROS < time.high,
+  };
+}
+
+function judgeGrowth(run, id) {
+  const target = { name: LINEAR[id], goal: `each under ${MAX_GROWTH}× as slow` };
+  const growth = growthOf(run, id);
+  if (!growth) return unmeasured(target);
+  const control = growthOf(run, `${id}-control`);
+  return {
+    ...target,
+    measured: `${figure(growth)}×${control ? ` (RxJS alone: ${figure(control)}×)` : ''}`,
+    verdict: verdictOf(growth < MAX_GROWTH),
+  };
+}
+
+function growthOf(run, id) {
+  const [small, large] = find(run.micro, id)?.points ?? [];
+  return large && large.microsEach.median / small.microsEach.median;
+}
+
+/** The rivals are the libraries or, on a database that has none, the driver. */
+function lossesOn({ id, title, contenders, cells }) {
+  const hasLibraries = CONTENDERS[id].some(({ kind }) => kind === 'library');
+  const rivals = contenders.filter(({ kind }) => kind === (hasLibraries ? 'library' : 'by-hand'));
+  const challengers = Object.keys(CHALLENGERS).filter((ours) => find(contenders, ours));
+
+  return challengers.flatMap((ours) =>
+    cells.flatMap((cell) => {
+      const ahead = rivals
+        .map(({ id, label }) => ({
+          id,
+          label,
+          lead: pairedRatio(cell.results[id].rates, cell.results[ours].rates),
+        }))
+        .filter(({ lead }) => lead.median > 1)
+        .sort((a, b) => b.lead.median - a.lead.median);
+      return ahead.length === 0
+        ? []
+        : { database: title, ours: CHALLENGERS[ours], cell: nameOfCell(cell), ahead };
+    }),
+  );
+}
