@@ -12,8 +12,8 @@ const { values } = parseArgs({
   },
 });
 const transfers = Number(values.transfers);
-if (!Number.isInteger(transfers) || transfers < 1_000 || transfers > 10_000_000) {
-  throw new TypeError('--transfers takes a whole number from 1000 to 10000000.');
+if (!Number.isInteger(transfers) || transfers < 3_000 || transfers > 10_000_000) {
+  throw new TypeError('--transfers takes a whole number from 3000 to 10000000.');
 }
 
 void eachDatabase(BANKS, { only: values.only, timeout: 120_000 + transfers * 10 }, (kind) =>

@@ -4,7 +4,7 @@ import type { Database } from '../../examples/throwaway-servers/server';
 import { audit, createTables } from './audit';
 import type { Bank, BankKind } from './banks';
 import { planOf } from './plan';
-import { transfer, VERDICTS } from './transfer';
+import { surpriseOf, transfer, VERDICTS } from './transfer';
 
 const POOL_SIZE = 8;
 const WORKERS = 12;
@@ -31,7 +31,12 @@ export async function soak(kind: BankKind, settings: Settings) {
 
 async function measure(database: Database, bank: Bank, { transfers, seed }: Settings) {
   const counts = { retries: 0, kills: 0, restarts: 0, onError: 0 };
-  const tm = new ReactiveTransactionManager(bank.adapter, { onError: () => counts.onError++ });
+  const surprises = new Set<string | undefined>();
+  const onError = (error: unknown): void => {
+    counts.onError++;
+    surprises.add(surpriseOf(error));
+  };
+  const tm = new ReactiveTransactionManager(bank.adapter, { onError });
   const counting: Bank = {
     ...bank,
     killOne: async (pick) => (await bank.killOne(pick)) && ++counts.kills > 0,
@@ -45,7 +50,8 @@ async function measure(database: Database, bank: Bank, { transfers, seed }: Sett
     while (next < until) {
       const id = next++;
       if (id === Math.floor(transfers / 2)) restarting = database.restart?.().then(() => counts.restarts++);
-      const { verdict, attempts } = await transfer(counting, tm, planOf(seed, id));
+      const { verdict, attempts, surprise } = await transfer(counting, tm, planOf(seed, id));
+      surprises.add(surprise);
       verdicts[id] = VERDICTS.indexOf(verdict);
       counts.retries += Math.max(attempts - 1, 0);
       // While the server is down, transfers fail as fast as they can be made, and would use the run up.
@@ -73,6 +79,12 @@ async function measure(database: Database, bank: Bank, { transfers, seed }: Sett
   const told = Object.fromEntries(
     VERDICTS.map((name, index) => [name, verdicts.filter((v) => v === index).length]),
   );
+  for (const surprise of surprises) if (surprise) faults.push(`Nothing explains this: ${surprise}`);
+  if (told.unknown + told['left, unknown'] > counts.kills + counts.restarts * POOL_SIZE) {
+    faults.push('More outcomes are unknown than connections were lost.');
+  }
+  if (counts.kills === 0 || (database.restart && counts.restarts === 0))
+    faults.push('No connection was killed, or the server never restarted.');
   if (told.acknowledged < transfers / 2) faults.push('Fewer than half of the transfers went through.');
   if (transfers >= 2 * WARM_AFTER && lateHeap > earlyHeap * MAX_HEAP_GROWTH)
     faults.push('The heap grew by more than 10%.');

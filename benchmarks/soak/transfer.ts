@@ -30,6 +30,8 @@ export const VERDICTS = [
 export type Verdict = (typeof VERDICTS)[number];
 
 const PLANNED = new Error('A planned failure.');
+const EXPECTED =
+  /^(TRANSACTION_TIMEOUT|23505|ER_DUP_ENTRY|40001|40P01|ER_LOCK_DEADLOCK|57P0[123]|ER_CONNECTION_KILLED|PROTOCOL_CONNECTION_LOST|ECONNRE(SET|FUSED)|EPIPE|Connection terminated.*|.*is in closed state)$/;
 /** A little longer than a transfer takes under this load, so that each phase of it is struck. */
 const LONGEST_PATIENCE = 20;
 
@@ -37,7 +39,7 @@ export async function transfer(
   bank: Bank,
   tm: ReactiveTransactionManager,
   plan: Plan,
-): Promise<{ verdict: Verdict; attempts: number }> {
+): Promise<{ verdict: Verdict; attempts: number; surprise: string | undefined }> {
   const patience = 1 + plan.chance * LONGEST_PATIENCE;
   let attempts = 0;
   let outcome: Promise<string> = Promise.resolve('rolled-back');
@@ -52,14 +54,26 @@ export async function transfer(
   );
 
   const leave$ = plan.mishap?.startsWith('is unsubscribed') ? timer(patience) : NEVER;
+  let surprise: string | undefined;
   const heard = await new Promise<Verdict | undefined>((resolve) =>
     transfer$.pipe(takeUntil(leave$)).subscribe({
       next: () => resolve('acknowledged'),
-      error: (error) => resolve(error instanceof CommitOutcomeUnknownError ? 'unknown' : 'refused'),
+      error: (error) => {
+        surprise = surpriseOf(error);
+        resolve(error instanceof CommitOutcomeUnknownError ? 'unknown' : 'refused');
+      },
       complete: () => resolve(undefined),
     }),
   );
-  return { verdict: heard ?? (`left, ${(await outcome).replace('-', ' ')}` as Verdict), attempts };
+  if (!heard && leave$ === NEVER) surprise = 'a completion with no value';
+  return { surprise, verdict: heard ?? (`left, ${(await outcome).replace('-', ' ')}` as Verdict), attempts };
+}
+
+/** Describes an error that no mishap, conflict or lost connection explains. */
+export function surpriseOf(error: unknown): string | undefined {
+  const { code, message, cause } = error as Error & { code?: string };
+  if (cause !== undefined) return surpriseOf(cause);
+  return error === PLANNED || EXPECTED.test(code ?? message) ? undefined : `${code ?? ''} ${message}`;
 }
 
 function stepsOf(bank: Bank, tm: ReactiveTransactionManager, plan: Plan): Observable<unknown>[] {

@@ -8,13 +8,13 @@ const manifestIn = (folder) => JSON.parse(fs.readFileSync(fileAt(`${folder}/pack
 
 /** The hardware and the versions. Throws if contenders would not share one copy of their driver. */
 export function describeEnvironment() {
-  const doubled = FROM_ROOT.find((name) => fs.existsSync(fileAt(`../node_modules/${name}`)));
-  if (doubled) throw new Error(`benchmarks/node_modules has its own ${doubled}. Run npm ci in benchmarks/.`);
+  const doubled = FROM_ROOT.find((name) => fs.existsSync(fileAt(`node_modules/${name}`)));
+  if (doubled) throw new Error(`benchmarks/throughput has a ${doubled} of its own. Run npm ci there.`);
 
   const folders = [
     '../..',
     ...FROM_ROOT.map((name) => `../../node_modules/${name}`),
-    ...Object.keys(manifestIn('..').dependencies).map((name) => `../node_modules/${name}`),
+    ...Object.keys(manifestIn('.').dependencies).map((name) => `node_modules/${name}`),
   ];
   return {
     date: new Date().toISOString(),

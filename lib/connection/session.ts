@@ -28,6 +28,8 @@ export class Session implements Lessee {
   connection: AdapterConnection | undefined;
   /** Why the connection cannot be trusted. Once set, nothing is sent and it is destroyed. */
   fault: Failure | undefined;
+  /** Users' code was cut off from the connection, and may not have undone its locks and settings. */
+  isSoiled = false;
   /** Told when the connection fails under work that still needs it. */
   onLost: ((error: unknown) => void) | undefined;
   /** Told when the connection was given up under work that still needs it. */
@@ -172,7 +174,7 @@ export class Session implements Lessee {
   close(): Promise<unknown> | undefined {
     if (this.#state === 'closed') return this.#closing;
     this.leave();
-    const destroy = this.fault !== undefined || this.isBusy;
+    const destroy = this.fault !== undefined || this.isBusy || this.isSoiled;
     this.#state = 'closed';
     this.#lastTrouble = this.trouble;
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.

@@ -42,6 +42,8 @@ const METHODS: Record<Exclude<keyof MongoCollection, 'readBatches'>, Method> = {
   distinct: { arity: 2, writes: false },
 };
 
+const CONCERNS = ['readConcern', 'writeConcern', 'readPreference'];
+
 type MethodName = keyof typeof METHODS;
 
 /** The driver's collection as the adapter's options shape it, and as a transaction must see it. */
@@ -92,8 +94,9 @@ function checkCall(
   return (connection) => {
     if (typeof writes === 'function' ? writes(first) : writes) connection.refuseIfReadOnly(name);
     const native = connection.isInTransaction ? natives.inside : natives.outside;
+    const own = connection.isInTransaction ? withoutConcerns(options) : options;
     return (bound) =>
-      (native[name] as (...args: unknown[]) => unknown)(copy(first), ...rest, { ...options, ...bound });
+      (native[name] as (...args: unknown[]) => unknown)(copy(first), ...rest, { ...own, ...bound });
   };
 }
 
@@ -106,6 +109,11 @@ function checkOwnOptions(options: unknown, method: string): Document {
     `${method}() takes no "${taken}" option: it gets both its session and its signal from the subscriber's ` +
       'scope. Leave the option out.',
   );
+}
+
+/** The transaction's own hold. The driver drops an operation's for some methods, and the server refuses the rest. */
+function withoutConcerns(options: Document): Document {
+  return Object.fromEntries(Object.entries(options).filter(([key]) => !CONCERNS.includes(key)));
 }
 
 function hasWriteStage(pipeline: unknown): boolean {

@@ -32,12 +32,11 @@ export async function commitSession(session: ClientSession, isWanted: () => bool
 }
 
 /**
- * Only the server's word counts. The driver puts the transient label on errors of its own, such as a cleared
- * pool, which can follow an earlier try that did commit.
+ * Only this answer speaks for the earlier tries too, which the driver makes unseen. Any other error, even
+ * one that is labelled transient, can follow a try that did commit.
  */
 function provesAbort(error: unknown): boolean {
-  if (!isServerError(error) || error.name !== 'MongoServerError' || error.writeConcernError) return false;
-  return error.code === NO_SUCH_TRANSACTION || hasLabel(error, TRANSIENT);
+  return isServerError(error) && error.code === NO_SUCH_TRANSACTION && !error.writeConcernError;
 }
 
 function isWorthRepeating(error: unknown): boolean {
@@ -46,6 +45,6 @@ function isWorthRepeating(error: unknown): boolean {
   if (!isServerError(error)) return /Network|ServerSelection|Pool|WaitQueue/.test(error.name);
   const concern = error.writeConcernError as { code?: unknown } | undefined;
   if ([error.code, concern?.code].includes(MAX_TIME_EXPIRED)) return false;
-  // The server could not confirm that the transaction is gone.
-  return hasLabel(error, 'UnknownTransactionCommitResult') || error.code === NO_SUCH_TRANSACTION;
+  const isLabelled = hasLabel(error, 'UnknownTransactionCommitResult') || hasLabel(error, TRANSIENT);
+  return isLabelled || error.code === NO_SUCH_TRANSACTION;
 }

@@ -1,22 +1,67 @@
 import type { ClientSession } from 'mongodb';
-import { refusals } from '../statement/connection-errors';
+import type { TransactionDefinition } from '../adapter/adapter';
+import { IllegalTransactionStateError } from '../errors';
+import { loanIsOver, refusals } from '../statement/connection-errors';
+import { isSavedDocumentsKey, SavedDocuments } from './mongoose-documents';
 
 const TRANSACTION_METHODS = ['startTransaction', 'withTransaction', 'commitTransaction', 'abortTransaction'];
 
+/** What a lent session asks of its connection. */
+export interface Lender {
+  /** Absent outside a transaction. */
+  readonly definition: TransactionDefinition | undefined;
+  readonly trouble: { readonly cause?: unknown } | undefined;
+  readonly isEnding: boolean;
+}
+
 /**
- * The session, behind a guard. The driver reads `hasEnded` when an operation starts and again as it builds
- * the command, so that is where a late one is stopped. It is stopped by a throw, because Mongoose answers
- * `true` by dropping the session from a document and saving it outside any transaction.
+ * A session behind a guard, which serves all the callbacks of a transaction because Mongoose's documents
+ * keep it. The driver reads `hasEnded` when an operation starts and again as it builds the command, so that
+ * is where a stray one is stopped. It is stopped by a throw, because Mongoose answers `true` by dropping
+ * the session from a document and saving it outside any transaction.
  */
-export function guardSession(
-  session: ClientSession,
-  isInTransaction: boolean,
-  transactionName: string | undefined,
-  hasEnded: () => boolean,
-): ClientSession {
-  const guarded = refusals(['endSession', ...(isInTransaction ? TRANSACTION_METHODS : [])], transactionName);
-  return new Proxy(session, {
-    get: (target, key) =>
-      key === 'hasEnded' ? hasEnded() : (guarded[key] ?? (Reflect.get(target, key) as unknown)),
-  });
+export class LentSession {
+  readonly guard: ClientSession;
+  readonly documents: SavedDocuments = new SavedDocuments();
+  /** The objections of the callbacks that are running, from the outermost. */
+  readonly loans: (() => Error | undefined)[] = [];
+  readonly #lender: Lender;
+  readonly #transactionOfCaller: () => TransactionDefinition | undefined;
+
+  /** `transactionOfCaller` throws if the running code belongs to a transaction that has ended. */
+  constructor(
+    session: ClientSession,
+    lender: Lender,
+    transactionOfCaller: () => TransactionDefinition | undefined,
+  ) {
+    const { definition } = lender;
+    const refused = refusals(['endSession', ...(definition ? TRANSACTION_METHODS : [])], definition?.name);
+    this.#lender = lender;
+    this.#transactionOfCaller = transactionOfCaller;
+    this.guard = new Proxy(session, {
+      get: (target, key) => {
+        if (key === 'hasEnded') return this.#hasEnded();
+        if (definition && isSavedDocumentsKey(key)) return this.documents;
+        return refused[key] ?? (Reflect.get(target, key) as unknown);
+      },
+    });
+  }
+
+  /** Throws unless the session may be used, or may be taken for an ordinary one that has ended. */
+  #hasEnded(): boolean {
+    const { definition, trouble, isEnding } = this.#lender;
+    const caller = this.#transactionOfCaller();
+    if (caller && caller !== definition) {
+      throw new IllegalTransactionStateError(
+        'A session from use() was used inside another transaction, and would have missed it. If a Mongoose ' +
+          'document remembers it, pass the current one: save({ session }).',
+        { transactionName: caller.name },
+      );
+    }
+    if (isEnding) return true;
+    const objection = this.loans.at(-1);
+    const error = objection && !trouble ? objection() : loanIsOver(definition?.name, trouble?.cause);
+    if (error) throw error;
+    return false;
+  }
 }

@@ -1,6 +1,6 @@
 import type { CollectionOptions, Document, MongoClient } from 'mongodb';
 import type { Observable } from 'rxjs';
-import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import type { AdapterConnection, TransactionAdapter, TransactionDefinition } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { currentContext } from '../context/context';
 import { aString, invalid } from '../options/checks';
@@ -71,10 +71,11 @@ export class MongoAdapter<Client extends AnyClient = MongoClient> implements Tra
   use<Result>(
     callback: (session: ReturnType<Client['startSession']>) => Result,
   ): Observable<Emitted<Result>> {
-    const checkContext = (): void => void placeIn(currentContext(), this);
+    const transactionOfCaller = (): TransactionDefinition | undefined =>
+      placeIn(currentContext(), this)?.unit.transaction.definition;
     return lend(
       this.#self,
-      (connection, objection) => connection.lend(objection, checkContext),
+      (connection, objection) => connection.lend(objection, transactionOfCaller),
       callback as (session: object) => Result,
     );
   }

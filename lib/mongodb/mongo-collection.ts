@@ -6,10 +6,11 @@ import type { Observable } from 'rxjs';
 type Own<Options> = Omit<Options, 'session' | 'signal'>;
 type Update<T> = UpdateFilter<T> | Document[];
 type WithMetadata = { includeResultMetadata: true };
+type WithoutMetadata = { includeResultMetadata?: false };
 
 /**
  * The driver's methods as cold Observables. Each runs in the subscriber's transaction if it has one,
- * and emits what the driver's Promise would resolve with.
+ * and emits what the driver's Promise would resolve with. Later releases may add methods, so do not implement it.
  */
 export interface MongoCollection<T extends Document = Document> {
   /** The driver adds `_id` to a copy of `document`, so each subscription inserts afresh. */
@@ -52,7 +53,7 @@ export interface MongoCollection<T extends Document = Document> {
   findOneAndUpdate(
     filter: Filter<T>,
     update: Update<T>,
-    options?: Own<mongodb.FindOneAndUpdateOptions>,
+    options?: Own<mongodb.FindOneAndUpdateOptions> & WithoutMetadata,
   ): Observable<WithId<T> | null>;
   findOneAndReplace(
     filter: Filter<T>,
@@ -62,7 +63,7 @@ export interface MongoCollection<T extends Document = Document> {
   findOneAndReplace(
     filter: Filter<T>,
     replacement: WithoutId<T>,
-    options?: Own<mongodb.FindOneAndReplaceOptions>,
+    options?: Own<mongodb.FindOneAndReplaceOptions> & WithoutMetadata,
   ): Observable<WithId<T> | null>;
   findOneAndDelete(
     filter: Filter<T>,
@@ -70,7 +71,7 @@ export interface MongoCollection<T extends Document = Document> {
   ): Observable<mongodb.ModifyResult<T>>;
   findOneAndDelete(
     filter: Filter<T>,
-    options?: Own<mongodb.FindOneAndDeleteOptions>,
+    options?: Own<mongodb.FindOneAndDeleteOptions> & WithoutMetadata,
   ): Observable<WithId<T> | null>;
 
   findOne<Row = WithId<T>>(filter?: Filter<T>, options?: Own<mongodb.FindOptions>): Observable<Row | null>;

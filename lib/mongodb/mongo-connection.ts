@@ -7,13 +7,13 @@ import type {
   TransactionTrouble,
 } from '../adapter/adapter';
 import { causesOf, IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
-import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
+import { transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
 import { finishesWithin } from '../timing/deadline';
 import { commitSession } from './commit';
 import { checkDeployment, isKnownCapable } from './deployment';
 import { isDriverError } from './driver-errors';
-import { guardSession } from './lent-session';
+import { type Lender, LentSession } from './lent-session';
 import { type MongoSettings, transactionOptionsOf } from './mongo-options';
 
 /** How long killSessions gets to stop an operation before its socket is closed, which costs a new login. */
@@ -26,18 +26,17 @@ export interface Bound {
 }
 
 /** One `ClientSession`. The driver picks a socket from its own pool for each operation. */
-export class MongoConnection implements AdapterConnection {
+export class MongoConnection implements AdapterConnection, Lender {
+  definition: TransactionDefinition | undefined;
   trouble: TransactionTrouble | undefined;
   /** The driver's client keeps a cursor until it is closed. */
   readonly cursors: Set<AbstractCursor> = new Set();
   readonly #client: MongoClient;
   readonly #settings: MongoSettings;
   #state: 'autocommit' | 'open' | 'ending' | 'released' = 'autocommit';
-  #definition: TransactionDefinition | undefined;
   #session: ClientSession | undefined;
-  #guard: ClientSession | undefined;
-  /** The objections of the `use()` callbacks that are running. */
-  readonly #loans = new Set<() => Error | undefined>();
+  #lent: LentSession | undefined;
+  #isCommitted = false;
   #controller: AbortController | undefined;
   #running: { readonly controller: AbortController; readonly ended: Promise<unknown> } | undefined;
 
@@ -47,7 +46,11 @@ export class MongoConnection implements AdapterConnection {
   }
 
   get isInTransaction(): boolean {
-    return this.#definition !== undefined;
+    return this.definition !== undefined;
+  }
+
+  get isEnding(): boolean {
+    return this.#state === 'ending' || this.#state === 'released';
   }
 
   async begin(definition: TransactionDefinition): Promise<void> {
@@ -55,15 +58,22 @@ export class MongoConnection implements AdapterConnection {
       await this.run(({ signal }) => checkDeployment(this.#client, signal, definition.name));
     }
     if (this.#state === 'released') return;
-    this.#definition = definition;
+    this.definition = definition;
     this.#state = 'open';
     this.#session = this.#client.startSession();
     this.#session.startTransaction(transactionOptionsOf(this.#client, this.#settings, definition.isolation));
   }
 
-  commit(): Promise<CommitReply> {
+  async commit(): Promise<CommitReply> {
+    const session = this.#session as ClientSession;
     this.#state = 'ending';
-    return commitSession(this.#session as ClientSession, () => this.#state !== 'released');
+    if (this.#lent && isFirstOperationUnanswered(session)) {
+      this.#killSession();
+      return { outcome: 'rolled-back', error: notAwaited(this.definition?.name) };
+    }
+    const reply = await commitSession(session, () => this.#state !== 'released');
+    this.#isCommitted = reply.outcome === 'committed';
+    return reply;
   }
 
   async rollback(): Promise<void> {
@@ -100,18 +110,20 @@ export class MongoConnection implements AdapterConnection {
 
   /** MongoDB has no read-only transactions, so this stands in for the server. */
   refuseIfReadOnly(method: string): void {
-    if (!this.#definition?.readOnly) return;
+    if (!this.definition?.readOnly) return;
     throw new IllegalTransactionStateError(
       `${method}() would write in a read-only transaction, and was not sent. Leave readOnly out, or give ` +
         "the write a scope with propagation 'REQUIRES_NEW'.",
-      { transactionName: this.#definition.name },
+      { transactionName: this.definition.name },
     );
   }
 
-  /** `checkContext` throws if the running code belongs to a transaction that has ended. */
-  lend(objection: () => Error | undefined, checkContext: () => void): Loan<ClientSession> {
-    const name = this.#definition?.name;
-    if (this.#definition?.readOnly) {
+  lend(
+    objection: () => Error | undefined,
+    transactionOfCaller: () => TransactionDefinition | undefined,
+  ): Loan<ClientSession> {
+    const name = this.definition?.name;
+    if (this.definition?.readOnly) {
       throw new UnsupportedTransactionOptionError(
         'MongoDB has no read-only transactions, and the adapter cannot see what use() does with its session. ' +
           'Leave readOnly out, or read through collection().',
@@ -119,15 +131,14 @@ export class MongoConnection implements AdapterConnection {
       );
     }
     const session = (this.#session ??= this.#client.startSession());
-    // Mongoose's documents keep their session, so one guard serves all the callbacks of a transaction.
-    this.#guard ??= guardSession(session, this.isInTransaction, name, () => this.#hasEnded(checkContext));
-    this.#loans.add(objection);
+    const { guard, loans } = (this.#lent ??= new LentSession(session, this, transactionOfCaller));
+    loans.push(objection);
     return {
-      native: this.#guard,
+      native: guard,
       interrupt: () => void this.#killSession(),
       fail: (error) => causesOf(error).some(isDriverError) && this.#fail(error),
       end: () => {
-        this.#loans.delete(objection);
+        loans.splice(loans.indexOf(objection), 1);
         const isLeftOpen = !this.isInTransaction && session.inTransaction();
         return isLeftOpen ? Promise.reject(transactionLeftOpen()) : Promise.resolve();
       },
@@ -137,6 +148,7 @@ export class MongoConnection implements AdapterConnection {
   release(destroy: boolean): void {
     this.#state = 'released';
     this.#running?.controller.abort();
+    if (!this.#isCommitted) this.#lent?.documents.undo();
     if (destroy) this.#spoilSession();
     // This aborts a transaction that is still open. The server does so by itself if it never hears of it.
     this.#session?.endSession().catch(noop);
@@ -147,18 +159,6 @@ export class MongoConnection implements AdapterConnection {
   /** The server aborts on most errors, and after a network error nobody knows whether the write was made. */
   #fail(cause: unknown): void {
     if (this.#state === 'open') this.trouble ??= { kind: 'rolled-back', cause };
-  }
-
-  /** Throws unless the session may be used, or may be taken for an ordinary one that has ended. */
-  #hasEnded(checkContext: () => void): boolean {
-    if (this.#state === 'ending' || this.#state === 'released') {
-      checkContext();
-      return true;
-    }
-    const objection = [...this.#loans].at(-1);
-    const error = objection && !this.trouble ? objection() : loanIsOver(this.#definition?.name);
-    if (error) throw error;
-    return false;
   }
 
   /** Asks the server to stop what the session is doing. Returns whether there is a session. */
@@ -177,4 +177,24 @@ export class MongoConnection implements AdapterConnection {
   #spoilSession(): void {
     if (this.#session) this.#session.serverSession.isDirty = true;
   }
+}
+
+/**
+ * Newer drivers take a transaction for empty until its first operation is answered, and would send no commit.
+ * They use up the transaction's number when they build that operation's command.
+ */
+function isFirstOperationUnanswered(session: ClientSession): boolean {
+  const { transaction, txnNumberIncrement } = session as unknown as {
+    transaction: { isStarting: boolean };
+    txnNumberIncrement?: number;
+  };
+  return transaction.isStarting && txnNumberIncrement === 0;
+}
+
+function notAwaited(transactionName: string | undefined): Error {
+  return new IllegalTransactionStateError(
+    'A use() callback returned before its operation was answered, so the work was rolled back. Await every ' +
+      'operation, and let its errors through.',
+    { transactionName },
+  );
 }

@@ -16,7 +16,7 @@ interface WriteSettings {
 export interface MongoAdapterOptions extends AdapterOptions {
   /** For transactions that set no `isolation`, and for reads outside one. */
   readonly readConcern?: ReadLevel | { readonly level: ReadLevel } | undefined;
-  /** For commits, and for writes outside a transaction. If nobody sets one, commits use `w: 'majority'`. */
+  /** For commits, and for writes outside a transaction. It replaces the client's whole. A commit's `w` defaults to `'majority'`. */
   readonly writeConcern?: WriteSettings | undefined;
   /** For reads outside a transaction. Inside one, MongoDB reads from the primary only. */
   readonly readPreference?: ReadPreferenceLike | undefined;

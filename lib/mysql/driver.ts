@@ -15,7 +15,7 @@ export interface Command extends EventEmitter {
 
 /** A pooled connection in callback style. */
 export interface Native extends EventEmitter {
-  readonly config: { readonly multipleStatements?: boolean };
+  readonly config: { readonly clientFlags: number };
   readonly stream: Duplex;
   readonly threadId: number;
   /** The flags of the last reply. Older versions keep none. */
@@ -45,6 +45,11 @@ export interface DriverPool {
   getConnection(callback: (error: Error | null, connection?: Native) => void): void;
 }
 
+/** Whether one request may hold several statements. The option and the flag of that name both end up here. */
+export function takesSeveral({ config }: Native): boolean {
+  return (config.clientFlags & 0x10000) !== 0;
+}
+
 /** Flags of the status in a server's reply. */
 export const STATUS = { inTransaction: 1, autocommit: 2, cursorExists: 64, lastRowSent: 128 };
 
@@ -55,7 +60,6 @@ export const ERRNO = {
   packetTooLarge: 1153,
   incompleteRollback: 1196,
   lockWaitTimeout: 1205,
-  lockTableFull: 1206,
   deadlock: 1213,
   optionPreventsStatement: 1290,
   readOnlyMode: 1836,

@@ -19,6 +19,7 @@ import { checkOut } from './check-out';
 import { type DriverPool, ERRNO, errnoOf } from './driver';
 import type { MysqlConnection } from './mysql-connection';
 import { MysqlCursor } from './mysql-cursor';
+import { isQuery } from './plain-statement';
 import { type MysqlBatchQuery, toQueryOptions } from './query-options';
 
 const TRANSIENT = [ERRNO.deadlock, ERRNO.recordChanged, ERRNO.rollbackDuringCommit];
@@ -103,6 +104,9 @@ export class MysqlAdapter<
     handler: (rows: Row[]) => unknown,
   ): Observable<number> {
     const options = { ...toQueryOptions(query, undefined, 'readBatches()'), timeout: undefined };
+    // Asked for a cursor on DELETE … RETURNING, MariaDB 10.11 crashes.
+    if (!isQuery(options.sql))
+      throw new TypeError('readBatches() takes a SELECT. Run other statements with query().');
     const createCursor = (): MysqlCursor<Row> => new MysqlCursor(options);
     return batchedRead(
       this.#self,

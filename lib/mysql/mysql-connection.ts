@@ -1,5 +1,4 @@
 import type { QueryOptions } from 'mysql2';
-import { noop } from 'rxjs';
 import type {
   AdapterConnection,
   CommitReply,
@@ -7,12 +6,13 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../adapter/adapter';
-import { isolationClause, type SavepointAction, savepointCommands } from '../sql/commands';
+import { isolationClause, type SavepointAction } from '../sql/commands';
 import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
 import { Lane } from '../transaction/lane';
-import { type Command, ERRNO, errnoOf, type Native, STATUS } from './driver';
+import { type Command, ERRNO, errnoOf, type Native, STATUS, takesSeveral } from './driver';
 import { guardConnection } from './lent-connection';
+import { sendWithRiders } from './riders';
 import { TransactionWatch } from './transaction-watch';
 import { failCommand, type Reply, Wire } from './wire';
 
@@ -32,9 +32,14 @@ export class MysqlConnection implements AdapterConnection {
   readonly #watch: TransactionWatch;
   /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
   readonly #lane = new Lane();
+  /** The core's names of the savepoints that are open, from the outermost. */
+  readonly #savepoints: string[] = [];
+  /** Commands that wait to travel with the next statement. */
+  #riders: string[] = [];
+  #isBegun = false;
+  #isSoiled = false;
   #name: string | undefined;
   #hadAutocommit: boolean;
-  #isStatementRunning = false;
 
   constructor(native: Native, host: ConnectionHost) {
     this.#wire = new Wire(native, (error) => host.lost(error));
@@ -46,19 +51,33 @@ export class MysqlConnection implements AdapterConnection {
     return this.#watch.trouble;
   }
 
-  async begin({ isolation, readOnly, name }: TransactionDefinition): Promise<void> {
+  begin({ isolation, readOnly, name }: TransactionDefinition): Promise<void> | undefined {
     this.#name = name;
-    // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
-    if (isolation) await this.#wire.ask(`SET TRANSACTION ${isolationClause(isolation)}`);
-    await this.#wire.ask(readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION');
-    this.#hadAutocommit = this.#has(STATUS.autocommit);
     this.#watch.isInTransaction = true;
+    // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
+    if (isolation) this.#riders.push(`SET TRANSACTION ${isolationClause(isolation)}`);
+    this.#riders.push(readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION');
+    return this.#flushUnlessTheyRide();
+  }
+
+  /** A failure loses the connection, so that nothing runs without what was put off. */
+  async flush(): Promise<void> {
+    const isBeginning = !this.#isBegun;
+    const riders = this.#takeRiders();
+    try {
+      for (const sql of takesSeveral(this.#wire.native) && riders.length > 0 ? [riders.join('; ')] : riders)
+        await this.#wire.ask(sql);
+    } catch (error) {
+      this.#wire.lose(error);
+      throw error;
+    }
+    if (isBeginning) this.#hadAutocommit = this.#has(STATUS.autocommit);
   }
 
   async commit(): Promise<CommitReply> {
     this.#watch.isInTransaction = false;
     try {
-      await this.#wire.ask('COMMIT');
+      if (this.#isBegun) await this.#wire.ask('COMMIT');
       return { outcome: 'committed' };
     } catch (error) {
       if (!COMMIT_REFUSALS.includes(errnoOf(error))) throw error;
@@ -71,39 +90,57 @@ export class MysqlConnection implements AdapterConnection {
   /** Also after the server has ended the transaction: only this clears its isolation level and access mode. */
   async rollback(): Promise<void> {
     this.#watch.isInTransaction = false;
-    await this.#watch.checkRollback((await this.#wire.ask('ROLLBACK')).warningStatus);
+    if (this.#isBegun) await this.#watch.checkRollback((await this.#wire.ask('ROLLBACK')).warningStatus);
   }
 
+  /** Savepoints are named by depth. The next at that depth replaces one, which saves every RELEASE. */
   savepoint(action: SavepointAction, name: string): Promise<void> {
     return this.#inTurn(async () => {
-      for (const sql of savepointCommands(action, name)) {
-        if (this.trouble) return;
-        const { warningStatus } = await this.#wire.ask(sql);
-        if (sql.startsWith('ROLLBACK')) await this.#watch.checkRollback(warningStatus);
+      if (action === 'create') this.#savepoints.push(name);
+      const depth = this.#savepoints.lastIndexOf(name);
+      const savepoint = `SAVEPOINT rxtx_savepoint_${depth}`;
+      if (action === 'create') {
+        this.#riders.push(savepoint);
+        await this.#flushUnlessTheyRide();
+        return;
       }
+      this.#savepoints.length = depth;
+      const unsent = this.#riders.indexOf(savepoint);
+      if (unsent >= 0) this.#riders.length = unsent;
+      if (unsent >= 0 || action === 'release' || this.trouble) return;
+      this.#riders = [];
+      await this.#watch.checkRollback((await this.#wire.ask(`ROLLBACK TO ${savepoint}`)).warningStatus);
     });
   }
 
-  /** The adapter's own commands are short, and left to finish. */
-  async cancel(): Promise<void> {
-    if (this.#isStatementRunning) await this.#wire.kill();
+  cancel(): Promise<void> {
+    return this.#wire.killStatement();
   }
 
-  async query<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
-    const reply = await this.run(options.sql, (wire) => wire.send<T>(method, options));
-    this.#refuseOpenTransaction();
-    return reply;
+  query<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
+    const mayCarry =
+      method === 'query' &&
+      this.#riders.length > 0 &&
+      takesSeveral(this.#wire.native) &&
+      this.#watch.isPlain(options.sql);
+    const reply = this.run(
+      options.sql,
+      (wire) =>
+        this.#riders.length > 0
+          ? sendWithRiders<T>(wire, this.#takeRiders(), options)
+          : wire.send<T>(method, options),
+      mayCarry,
+    );
+    return this.#watch.isInTransaction ? reply : reply.then(this.#refuseOpenTransaction);
   }
 
   /** Makes the exchanges of one statement. `sql` is absent if they run none of a user's text. */
-  run<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>): Promise<T> {
-    return this.#inTurn(() => {
+  run<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>, carriesRiders = false): Promise<T> {
+    return this.#inTurn(async () => {
       // It would autocommit.
-      if (this.trouble) throw loanIsOver(this.#name);
-      return this.#watch.observe(sql, () => {
-        this.#isStatementRunning = true;
-        return exchange(this.#wire).finally(() => (this.#isStatementRunning = false));
-      });
+      if (this.trouble) throw loanIsOver(this.#name, this.trouble.cause);
+      if (this.#riders.length > 0 && !carriesRiders) await this.flush();
+      return await this.#watch.observe(sql, () => exchange(this.#wire));
     });
   }
 
@@ -120,7 +157,12 @@ export class MysqlConnection implements AdapterConnection {
         if (state === 'interrupted') return Promise.reject(loanIsOver(this.#name));
         isRelayed = true;
         return wire.relay(command);
-      }).catch((error: unknown) => (isRelayed ? noop() : process.nextTick(failCommand, command, error)));
+      }).catch((error: unknown) => {
+        if (isRelayed) return;
+        // It may have been the one that undoes a lock or a setting.
+        this.#isSoiled = true;
+        process.nextTick(failCommand, command, error);
+      });
     };
     return {
       native: guardConnection(this.#wire.native, this.#name, submit),
@@ -129,7 +171,7 @@ export class MysqlConnection implements AdapterConnection {
         if (state === 'open') state = 'over';
         // The lane is first come, first served, so this waits for all that was submitted.
         await this.#inTurn(() => Promise.resolve());
-        this.#refuseOpenTransaction();
+        if (!this.#watch.isInTransaction) this.#refuseOpenTransaction(undefined);
       },
     };
   }
@@ -141,6 +183,7 @@ export class MysqlConnection implements AdapterConnection {
   release(destroy: boolean): void {
     for (const cursor of this.cursors) this.closeCursor(cursor);
     const hasLeftovers =
+      this.#isSoiled ||
       this.#has(STATUS.inTransaction) ||
       (this.#hadAutocommit && !this.#has(STATUS.autocommit)) ||
       // The locks of LOCK TABLES outlast a ROLLBACK.
@@ -162,7 +205,17 @@ export class MysqlConnection implements AdapterConnection {
     return (this.#wire.status & flag) !== 0;
   }
 
-  #refuseOpenTransaction(): void {
-    if (!this.#watch.isInTransaction && this.#has(STATUS.inTransaction)) throw transactionLeftOpen();
+  #flushUnlessTheyRide(): Promise<void> | undefined {
+    return takesSeveral(this.#wire.native) ? undefined : this.flush();
   }
+
+  #takeRiders(): string[] {
+    this.#isBegun ||= this.#riders.length > 0;
+    return this.#riders.splice(0);
+  }
+
+  readonly #refuseOpenTransaction = <T>(result: T): T => {
+    if (this.#has(STATUS.inTransaction)) throw transactionLeftOpen();
+    return result;
+  };
 }

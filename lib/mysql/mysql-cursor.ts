@@ -49,12 +49,9 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
   }
 
   async fetch(connection: MysqlConnection, size: number): Promise<Row[]> {
-    if (!this.#command) {
-      connection.cursors.add(this.#options);
-      await connection.run(this.#options.sql, (wire) => this.#open(wire));
-    }
+    if (!this.#command) await connection.run(this.#options.sql, (wire) => this.#open(wire, connection));
     if (this.#hasMore) await connection.run(undefined, (wire) => wire.relay(this.#fetchCommand(size)));
-    // The server opens no cursor for some statements, such as CALL, and sends all their rows at once.
+    // The server opens no cursor for some queries, and sends all their rows at once.
     return this.#rows.splice(0, size);
   }
 
@@ -62,13 +59,16 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
     connection.closeCursor(this.#options);
   }
 
-  async #open(wire: Wire): Promise<void> {
+  async #open(wire: Wire, connection: MysqlConnection): Promise<void> {
     const commands: Command[] = [];
     const collector = Object.create(wire.native, {
       addCommand: { value: (command: Command) => commands.push(command) },
     }) as Native;
     const execute = collector.execute(this.#options) as Execute;
     this.#command = execute;
+    // The driver knows the statement by its text with named placeholders replaced.
+    this.#options.sql = execute.sql ?? this.#options.sql;
+    connection.cursors.add(this.#options);
     this.#askForCursor(execute);
     let hasColumns = false;
     execute.on('fields', (fields) => (hasColumns = fields !== undefined));

@@ -1,5 +1,7 @@
 /** Comments that the server skips. It runs what is in `/*!` and `/*M!`. */
-const PREAMBLE = /[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:--\s|#)[^\n]*/y;
+const PREAMBLE = /[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:--(?=\s)|#)[^\n]*/y;
+
+const QUERY_START = /(?:select|with|values|table)\b/iy;
 
 const PLAIN_START =
   /(?:select|insert|update|delete|replace|with|values|table|do|show|get|explain|describe|load\s+(?:data|xml)|savepoint|release|rollback\s+to)\b|set\s+(?!statement\b|password\b|default\b)[@\w]/iy;
@@ -10,9 +12,17 @@ const PLAIN_START =
  * wrong "no" costs time and nothing else.
  */
 export function isPlainStatement(sql: string, mayBeSeveral: boolean): boolean {
-  if (mayBeSeveral && /;\s*\S/.test(sql)) return false;
+  return !(mayBeSeveral && /;\s*\S/.test(sql)) && startsWith(PLAIN_START, sql);
+}
+
+/** Whether a text is a SELECT, and not a write that returns rows. */
+export function isQuery(sql: string): boolean {
+  return startsWith(QUERY_START, sql) && !(startsWith(/with\b/iy, sql) && /\breturning\b/i.test(sql));
+}
+
+function startsWith(keyword: RegExp, sql: string): boolean {
   let start = 0;
   for (PREAMBLE.lastIndex = 0; PREAMBLE.test(sql);) start = PREAMBLE.lastIndex;
-  PLAIN_START.lastIndex = start;
-  return PLAIN_START.test(sql);
+  keyword.lastIndex = start;
+  return keyword.test(sql);
 }

@@ -1,7 +1,7 @@
 import type { TransactionTrouble } from '../adapter/adapter';
-import type { Failure } from '../errors';
-import { ERRNO, errnoOf, STATUS } from './driver';
-import { isPlainStatement } from './plain-statement';
+import { type Failure, IllegalTransactionStateError } from '../errors';
+import { ERRNO, errnoOf, STATUS, takesSeveral } from './driver';
+import { isPlainStatement, isQuery } from './plain-statement';
 import type { Wire } from './wire';
 
 /** How often the session has run each kind of statement, those inside procedures included. */
@@ -13,10 +13,10 @@ const READ_COUNTERS = "SHOW SESSION STATUS WHERE variable_name LIKE 'Com%' AND v
 const CHAINS = /^(?:begin|commit|rollback|lock_tables)$/;
 const WRITES = /^(?:insert|update|delete|replace|load)(?:_select|_multi)?$/;
 const INERT =
-  /^(?:select|do|set_option|call_procedure|compound_sql|empty_query|get_diagnostics|(?:rollback_to_|release_)?savepoint|(?:prepare|execute|dealloc)_\w+|stmt_\w+|show_\w+)$/;
+  /^(?:select|do|set_option|call_procedure|compound_sql|empty_query|get_diagnostics|signal|(?:create|drop)_temporary_table|(?:rollback_to_|release_)?savepoint|(?:prepare|execute|dealloc)_\w+|stmt_\w+|show_\w+)$/;
 
-/** The errors with which InnoDB may undo a whole transaction. */
-const UNDOING = [ERRNO.deadlock, ERRNO.lockWaitTimeout, ERRNO.lockTableFull, ERRNO.recordChanged];
+/** The errors with which InnoDB always undoes a whole transaction. */
+const UNDOING = [ERRNO.deadlock, ERRNO.recordChanged];
 
 /**
  * Follows the server's own account of the transaction. Its status says whether one is open. That cannot
@@ -40,11 +40,40 @@ export class TransactionWatch {
     return this.#isAtRisk && lost ? { kind: 'committed', cause: lost.error } : this.#trouble;
   }
 
+  isPlain(sql: string | undefined): boolean {
+    return sql === undefined || isPlainStatement(sql, takesSeveral(this.#wire.native));
+  }
+
   /** Runs the exchange of a user's statement, and settles like it once the transaction's state is known. */
-  async observe<T>(sql: string | undefined, exchange: () => Promise<T>): Promise<T> {
-    const isPlain = sql === undefined || isPlainStatement(sql, !!this.#wire.native.config.multipleStatements);
-    const before = this.isInTransaction && !isPlain ? await this.#readCounters() : undefined;
-    this.#isAtRisk ||= this.isInTransaction && !isPlain && !this.#wire.lost;
+  observe<T>(sql: string | undefined, exchange: () => Promise<T>): Promise<T> {
+    if (!this.isPlain(sql)) return this.#observeClosely(exchange);
+    return exchange().then(
+      (result) => {
+        // An older driver keeps no status from a reply with rows, and a write among them may be uncommitted.
+        const isUnsure = !this.isInTransaction && !this.#wire.isStatusCurrent && !isQuery(sql ?? '');
+        if (isUnsure || this.#wire.wasKilled) return this.#lookInto(undefined, undefined).then(() => result);
+        this.#assess(undefined, undefined);
+        return result;
+      },
+      async (error: unknown) => {
+        await this.#lookInto(undefined, { error });
+        throw error;
+      },
+    );
+  }
+
+  /** A rollback leaves a warning if it could not undo writes to a table that has no transactions. */
+  async checkRollback(warnings: number): Promise<void> {
+    if (warnings === 0) return;
+    this.#isAtRisk = true;
+    await this.#findIncompleteRollback();
+    this.#isAtRisk = false;
+  }
+
+  async #observeClosely<T>(exchange: () => Promise<T>): Promise<T> {
+    if (this.isInTransaction && !(this.#wire.status & STATUS.autocommit)) throw needsAutocommit();
+    const before = this.isInTransaction ? await this.#readCounters() : undefined;
+    this.#isAtRisk ||= this.isInTransaction && !this.#wire.lost;
     let failure: Failure | undefined;
     try {
       return await exchange();
@@ -52,46 +81,40 @@ export class TransactionWatch {
       failure = { error };
       throw error;
     } finally {
-      if (isPlain && !failure && !this.#wire.wasKilled) this.#assess(undefined, undefined);
-      else await this.#lookInto(isPlain, before, failure);
+      // It may have been a ROLLBACK, whose warning the next command would replace.
+      const mayHaveWarned = this.#isAtRisk && !failure && !(this.#wire.status & STATUS.inTransaction);
+      if (mayHaveWarned) await this.#findIncompleteRollback().catch(this.#wire.lose);
+      const after = before && (await this.#readCounters());
+      const ran = [...(after ?? [])].flatMap(([kind, count]) => (before?.get(kind) === count ? [] : kind));
+      await this.#lookInto(ran, failure);
     }
   }
 
-  /** A rollback leaves a warning if it could not undo writes to a table that has no transactions. */
-  async checkRollback(warnings: number): Promise<void> {
-    if (warnings === 0) return;
-    this.#isAtRisk = true;
-    const rows = await this.#wire.ask<[unknown, unknown, unknown][]>('SHOW WARNINGS');
+  async #lookInto(ran: readonly string[] | undefined, failure: Failure | undefined): Promise<void> {
+    await this.#wire.refreshStatus().catch(this.#wire.lose);
+    if (this.#wire.lost) return;
+    this.#assess(ran, failure?.error);
     this.#isAtRisk = false;
+  }
+
+  async #findIncompleteRollback(): Promise<void> {
+    const rows = await this.#wire.ask<[unknown, unknown, unknown][]>('SHOW WARNINGS');
     const warning = rows.find(([, code]) => Number(code) === ERRNO.incompleteRollback);
     if (warning) this.#trouble = { kind: 'committed', cause: new Error(String(warning[2])) };
   }
 
-  async #lookInto(
-    isPlain: boolean,
-    before: Counters | undefined,
-    failure: Failure | undefined,
-  ): Promise<void> {
-    const after = before && (await this.#readCounters());
-    await this.#wire.refreshStatus().catch(this.#wire.lose);
-    if (this.#wire.lost) return;
-    const ran = [...(after ?? [])].flatMap(([kind, count]) => (before?.get(kind) === count ? [] : kind));
-    this.#assess(isPlain ? undefined : ran, failure?.error);
-    this.#isAtRisk = false;
-  }
-
-  /** `ran` lists the kinds of statement that the server ran. It is empty if the server would not say. */
+  /** `ran` lists the kinds of statement that the server ran, unless it was a plain one. It is empty if the server would not say. */
   #assess(ran: readonly string[] | undefined, cause: unknown): void {
-    if (!this.isInTransaction || this.#trouble || !this.#hasEnded(ran ?? [], cause)) return;
+    if (!this.isInTransaction || this.#trouble || !this.#hasEnded(ran, cause)) return;
     const isUndone = ran ? wasOnlyUndone(ran, cause) : cause !== undefined;
     this.#trouble = { kind: isUndone ? 'rolled-back' : 'committed', cause };
   }
 
-  #hasEnded(ran: readonly string[], cause: unknown): boolean {
+  #hasEnded(ran: readonly string[] | undefined, cause: unknown): boolean {
     const { status } = this.#wire;
     if (!(status & STATUS.inTransaction) || errnoOf(cause) === ERRNO.deadlock) return true;
-    // With autocommit off, whatever follows an implicit commit opens a new transaction.
-    return status & STATUS.autocommit ? ran.some((kind) => CHAINS.test(kind)) : !ran.every(cannotCommit);
+    // If it turned autocommit off, whatever followed an ending has opened a new transaction.
+    return ran !== undefined && (!(status & STATUS.autocommit) || ran.some((kind) => CHAINS.test(kind)));
   }
 
   /** Gives nothing if the server, or a proxy in front of it, keeps no counters. */
@@ -101,12 +124,20 @@ export class TransactionWatch {
   }
 }
 
-function cannotCommit(kind: string): boolean {
-  return INERT.test(kind) || WRITES.test(kind);
+/**
+ * The counters have no order, so a write beside a ROLLBACK or an error handler's RESIGNAL may have come
+ * after the end, and autocommitted.
+ */
+function wasOnlyUndone(ran: readonly string[], cause: unknown): boolean {
+  const isUndoing = ran.includes('rollback') || UNDOING.includes(errnoOf(cause));
+  const others = ran.filter((kind) => !INERT.test(kind));
+  const hasOnly = (kinds: RegExp): boolean => others.every((kind) => kinds.test(kind));
+  return isUndoing && ran.length > 0 && (hasOnly(/^(?:rollback|resignal)$/) || hasOnly(WRITES));
 }
 
-/** The counters have no order, so a write beside a ROLLBACK may have come after it, and autocommitted. */
-function wasOnlyUndone(ran: readonly string[], cause: unknown): boolean {
-  if (ran.includes('rollback')) return ran.every((kind) => kind === 'rollback' || INERT.test(kind));
-  return ran.length > 0 && ran.every(cannotCommit) && UNDOING.includes(errnoOf(cause));
+function needsAutocommit(): Error {
+  return new IllegalTransactionStateError(
+    'With autocommit off, the server does not show whether a procedure, DDL or the like ends the transaction, ' +
+      'so the statement was not sent. Leave autocommit on: a scope begins its own transaction.',
+  );
 }

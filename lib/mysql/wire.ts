@@ -31,6 +31,7 @@ export class Wire {
   #lastStatus = STATUS.autocommit;
   #abandon: ((error: unknown) => void) | undefined;
   #killing: Promise<void> | undefined;
+  #isAsking = false;
 
   constructor(native: Native, onLost: (error: unknown) => void) {
     this.native = native;
@@ -47,21 +48,30 @@ export class Wire {
     return this.native.serverStatus ?? this.#lastStatus;
   }
 
-  send<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
-    return this.#exchange((settle) =>
-      this.native[method](options, (error, result, fields) => settle(error, [result, fields] as Reply<T>)),
-    );
+  /** `onReply` hears of each statement in the text that gave no rows and no error. */
+  send<T>(method: 'query' | 'execute', options: QueryOptions, onReply?: () => void): Promise<Reply<T>> {
+    return this.#exchange((settle) => {
+      const command = this.native[method](options, (error, result, fields) =>
+        settle(error, [result, fields] as Reply<T>),
+      );
+      return onReply ? command.on('result', onReply) : command;
+    });
   }
 
   /** Sends one of the adapter's own commands. */
   async ask<T = ResultSetHeader>(sql: string): Promise<T> {
-    if (this.#killing) {
-      await this.#killing.catch(noop);
-      this.#killing = undefined;
-      // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
-      await this.send('query', { sql: 'DO 0' }).catch(noop);
+    this.#isAsking = true;
+    try {
+      if (this.#killing) {
+        await this.#killing.catch(noop);
+        this.#killing = undefined;
+        // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
+        await this.send('query', { sql: 'DO 0' }).catch(noop);
+      }
+      return (await this.send<T>('query', { sql, ...OWN_OPTIONS }))[0];
+    } finally {
+      this.#isAsking = false;
     }
-    return (await this.send<T>('query', { ...OWN_OPTIONS, sql }))[0];
   }
 
   /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
@@ -97,8 +107,9 @@ export class Wire {
     if (!this.isStatusCurrent || this.#killing) await this.ask('DO 0');
   }
 
-  kill(): Promise<void> {
-    return (this.#killing = killQuery(this.native));
+  /** The adapter's own commands are short, and left to finish. */
+  async killStatement(): Promise<void> {
+    if (this.#abandon && !this.#isAsking) await (this.#killing = killQuery(this.native));
   }
 
   readonly lose = (error: unknown): void => {
@@ -122,23 +133,29 @@ export class Wire {
     this.#abandon?.(this.lost.error);
   }
 
-  async #exchange<T>(
-    start: (settle: (error: unknown, value: T) => void) => Command,
+  #exchange<T>(
+    start: (settle: (error: unknown, value?: T) => void) => Command,
     onAbandoned: (error: unknown) => void = noop,
   ): Promise<T> {
-    let command: Command | undefined;
-    const { failure, value } = await new Promise<{ failure?: Failure | undefined; value?: T }>((resolve) => {
+    return new Promise((resolve, reject) => {
+      let command: Command | undefined;
+      const end = (failure: Failure | undefined, value?: T): void => {
+        command?.off('result', this.#onResult);
+        // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the driver's errors pass through as they are
+        if (failure) reject(failure.error);
+        else resolve(value as T);
+      };
       const abandon = (error: unknown): void => {
         this.#abandon = undefined;
-        resolve({ failure: { error } });
+        end({ error });
         // It runs users' code, which must not throw into a release.
         process.nextTick(onAbandoned, error);
       };
-      const settle = (error: unknown, result?: T): void => {
+      const settle = (error: unknown, value?: T): void => {
         if (this.#abandon !== abandon) return;
         this.#abandon = undefined;
         this.#note(error);
-        resolve(error ? { failure: { error } } : { value: result });
+        end(error ? { error } : undefined, value);
       };
 
       // Once released, the connection may be another transaction's.
@@ -149,23 +166,21 @@ export class Wire {
       this.#abandon = abandon;
       this.isStatusCurrent = false;
       try {
-        command = start(settle);
-        if (this.native.serverStatus === undefined) command.on('result', this.#onResult);
+        const started = start(settle);
+        if (this.native.serverStatus === undefined) command = started.on('result', this.#onResult);
       } catch (error) {
         settle(error);
       }
     });
-    command?.off('result', this.#onResult);
-    if (failure) throw failure.error;
-    return value as T;
   }
 
   #note(error: unknown): void {
-    const errno = errnoOf(error);
     this.isStatusCurrent = !error && (this.isStatusCurrent || this.native.serverStatus !== undefined);
+    if (!error) return;
+    const errno = errnoOf(error);
     this.isReadOnlyServer ||= errno === ERRNO.optionPreventsStatement || errno === ERRNO.readOnlyMode;
     // The driver's own timeout stops waiting but leaves the statement running, and it could still take effect.
-    if (isTimeout(error)) this.kill().catch(noop);
+    if (isTimeout(error)) killQuery(this.native).catch(noop);
     if (isTerminal(error)) this.lose(error);
   }
 

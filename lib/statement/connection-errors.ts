@@ -1,11 +1,11 @@
 /** What every adapter says when users' code misuses a connection. */
 import { IllegalTransactionStateError, TransactionClosedError } from '../errors';
 
-export function loanIsOver(transactionName: string | undefined): Error {
+export function loanIsOver(transactionName: string | undefined, cause?: unknown): Error {
   return new TransactionClosedError(
     'What use() lent was used after its callback or its transaction had ended, and nothing was sent. ' +
       'Finish with it before the callback resolves.',
-    { transactionName },
+    { transactionName, cause },
   );
 }
 

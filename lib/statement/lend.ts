@@ -81,10 +81,12 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     const open: OpenLoan = { unit: scope?.heir.unit, lane, isOver: false };
     const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
     const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name));
+    let isRunning = true;
     let ending: Promise<void> | undefined;
     const takeBack = (): Promise<void> => (ending ??= Promise.resolve(session.send(() => loan.end())));
     this.#stop = () => {
       open.isOver = true;
+      session.isSoiled ||= isRunning;
       loan.interrupt?.();
       // The subscriber gets the scope's reason, so a failure here has nothing to add.
       takeBack().catch(() => undefined);
@@ -99,6 +101,7 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
       failure = { error };
       loan.fail?.(error);
     }
+    isRunning = false;
     await takeBack().catch((error: unknown) => (failure ??= { error }));
     if (lane?.isEmpty === false) await drain(lane, session, (error) => scope?.heir.abort(error));
     const wasStopped = open.isOver;

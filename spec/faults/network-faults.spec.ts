@@ -11,7 +11,7 @@ import * as mysql from '../support/mysql';
 import { boom, boom$, values, watch } from '../support/observe';
 import { startProxy } from '../support/proxy';
 import { type Fault, FAULTS } from '../support/relay';
-import { committed } from '../support/server';
+import { committed, until } from '../support/server';
 
 /** It is also how long a stalled COMMIT is waited for. */
 const adapter = { acquireTimeout: 4_000 };
@@ -20,7 +20,13 @@ interface Database {
   isolation: Isolation;
   /** A text that only the request of that exchange holds, when its turn comes. */
   exchanges: Record<string, string>;
-  open(): Promise<{ tm; reported; insert(id: number): Observable<unknown>; on(text: string, fault: Fault) }>;
+  open(): Promise<{
+    tm;
+    reported;
+    insert(id: number): Observable<unknown>;
+    on(text: string, fault: Fault);
+    isEnded?();
+  }>;
   committed(): Promise<number[]>;
 }
 
@@ -46,22 +52,23 @@ const postgres = (setup): Database => ({
   committed,
 });
 
-const MYSQL: Database = {
+const mysqlWith = (options): Database => ({
   isolation: 'READ_COMMITTED',
   exchanges: {
     'SET TRANSACTION': 'SET TRANSACTION',
     BEGIN: 'START TRANSACTION',
     statement: 'insert',
-    ...SAVEPOINTS,
+    SAVEPOINT: 'SAVEPOINT',
+    'ROLLBACK TO': 'ROLLBACK TO',
     COMMIT: 'COMMIT',
     ROLLBACK: 'ROLLBACK',
   },
   async open() {
     const { pool, on } = await mysql.startProxy();
-    return { ...mysql.setUp({ max: 1, pool, adapter }), on };
+    return { ...mysql.setUp({ max: 1, pool: { ...pool, ...options }, adapter }), on };
   },
   committed: mysql.committed,
-};
+});
 
 const MONGODB: Database = {
   isolation: 'SNAPSHOT',
@@ -74,14 +81,15 @@ const MONGODB: Database = {
   async open() {
     // The driver has no way to give up a stalled commit or abort, so each keeps its socket.
     const fixture = await mongodb.setUp({ max: 2, adapter });
-    return { ...fixture, on: fixture.proxy.on };
+    const isEnded = () => fixture.proxy.openTransactions() === 0;
+    return { ...fixture, on: fixture.proxy.on, isEnded };
   },
   committed: mongodb.committed,
 };
 
 /** Runs one transaction into `fault`, and then a second one on the same pool. */
 async function strike(database: Database, exchange: string, fault: Fault, base: number) {
-  const { tm, insert, on, reported } = await database.open();
+  const { tm, insert, on, reported, isEnded = () => true } = await database.open();
   const nested = (source) =>
     source.pipe(
       transactional(tm, { propagation: 'NESTED' }),
@@ -124,6 +132,8 @@ async function strike(database: Database, exchange: string, fault: Fault, base: 
   await tm.drain();
   await values(insert(base + 9).pipe(transactional(tm)));
   reported.splice(0);
+  // The SQL servers end a transaction with its connection, which the check after each spec confirms.
+  await until('the server has heard of the ending', isEnded);
   const rows = (await database.committed())
     .filter((id) => id > base && id < base + 10)
     .map((id) => id - base);
@@ -166,7 +176,11 @@ function describeFaults(database: Database, { retriesCommit = false } = {}) {
 for (const [path, setup] of Object.entries(PG_PATHS)) {
   describe(`a PostgreSQL transaction, ${path}, on a failing network`, () => describeFaults(postgres(setup)));
 }
-mysql.describeMysql('a MySQL transaction on a failing network', () => describeFaults(MYSQL));
+for (const options of [{}, { multipleStatements: true }]) {
+  mysql.describeMysql(`a MySQL transaction with ${JSON.stringify(options)} on a failing network`, () =>
+    describeFaults(mysqlWith(options)),
+  );
+}
 mongodb.describeMongodb('a MongoDB transaction on a failing network', () =>
   describeFaults(MONGODB, { retriesCommit: true }),
 );

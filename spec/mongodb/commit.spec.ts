@@ -73,6 +73,11 @@ describeMongodb('a MongoDB commit', () => {
     ]);
   });
 
+  it('does not run the body again for a transient error that follows a commit', async () => {
+    const { outcomes, rows } = await commitWith({ after: 'cut' }, { instead: REPLIES.lockTimeout });
+    expect([outcomes, rows]).to.eql([['committed'], [1]]);
+  });
+
   it('does not believe NoSuchTransaction from a server that cannot reach a majority', async () => {
     const { writeConcernError } = REPLIES.writeConcernTimeout;
     const doubtful = { ...REPLIES.noSuchTransaction, errorLabels: [], writeConcernError };

@@ -11,6 +11,8 @@ import {
 import { MongoAdapter } from '../../lib/mongodb';
 import { afterSpec, manage } from '../support/clean-up';
 import { committed, describeMongodb, look, setUp, startProxy } from '../support/mongodb';
+import { REPLIES } from '../support/mongodb-proxy';
+import { until } from '../support/server';
 import { boom, boom$, deferred, failure, swallow, value, values, watch } from '../support/observe';
 
 describeMongodb('a lent MongoDB session', () => {
@@ -85,6 +87,27 @@ describeMongodb('a lent MongoDB session', () => {
     expect(await committed()).to.eql([]);
   });
 
+  it('never gives a value for a first operation that was not awaited and not committed', async () => {
+    const { tm, db, write, proxy } = await setUpRaw();
+    const hasty$ = db.use(async (session) => {
+      proxy.inject('insert', { hold: true });
+      void write(1, session).catch(() => undefined);
+      await until('it is on the wire', proxy.isHolding);
+    });
+    const { completed } = await watch(hasty$.pipe(transactional(tm))).ended;
+    // An older driver sends the commit, and the server, which has not had the insert, refuses it.
+    expect(completed).to.equal(false);
+    expect(await committed()).to.eql([]);
+  });
+
+  it('leaves a conflict to retry when the callback catches it and goes on', async () => {
+    const { tm, db, write, insert, proxy } = await setUpRaw();
+    proxy.inject('insert', { instead: REPLIES.writeConflict });
+    const work$ = db.use((session) => values(insert(1).pipe(swallow)).then(() => write(2, session)));
+    await value(work$.pipe(transactional(tm, { retry: 1 })));
+    expect(await committed()).to.eql([1, 2]);
+  });
+
   it('is refused in a read-only transaction, which could not be enforced on it', async () => {
     const { tm, db, write } = await setUpRaw();
     const error = await failure(
@@ -119,6 +142,37 @@ describeMongodb('a lent MongoDB session', () => {
 
       await item.set({ n: 3 }).save();
       expect(await stored()).to.eql([3]);
+    });
+
+    it('refuses a retry that would save a document whose changes the failed attempt used up', async () => {
+      await look().insertOne({ _id: 1, n: 100 });
+      const { tm, db, Item } = await setUpMongoose();
+      const payer = (await Item.findById(1)).set({ n: 70 });
+      const work = ({ attempt }) =>
+        concat(
+          db.use((session) => payer.save({ session })),
+          attempt === 1 ? boom$ : [],
+        );
+      const error = await failure(
+        tm.execute(work, { retry: { count: 1, when: (thrown) => thrown === boom } }),
+      );
+      expect(error.message).to.include('Load or create documents inside the transaction');
+      expect(await stored()).to.eql([100]);
+    });
+
+    it("refuses to save a document through another transaction's session, and saves it through the current one", async () => {
+      await look().insertOne({ _id: 1, n: 1 });
+      const { tm, db, Item } = await setUpMongoose();
+      const item = await value(
+        db.use((session) => Item.findById(1).session(session)).pipe(transactional(tm)),
+      );
+      item.set({ n: 2 });
+      expect(await failure(db.use(() => item.save()).pipe(transactional(tm)))).to.be.instanceOf(
+        IllegalTransactionStateError,
+      );
+      expect(await stored()).to.eql([1]);
+      await value(db.use((session) => item.save({ session })).pipe(transactional(tm)));
+      expect(await stored()).to.eql([2]);
     });
 
     it('does not let a callback that outlives its transaction save a document outside it', async () => {

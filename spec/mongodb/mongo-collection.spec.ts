@@ -118,6 +118,19 @@ describeMongodb('a MongoDB collection', () => {
     expect(() => items.updateOne({}, raise, () => undefined)).to.throw(TypeError, 'options of updateOne()');
   });
 
+  it("leaves an operation's own concerns out in a transaction, where the server would refuse them", async () => {
+    const { tm, items, proxy } = await setUp();
+    const concerns = { readConcern: 'majority', writeConcern: { w: 1 }, readPreference: 'nearest' };
+    await values(
+      concat(items.findOneAndUpdate(first, raise, concerns), items.find({}, concerns)).pipe(
+        transactional(tm),
+      ),
+    );
+    expect(
+      proxy.commands.slice(0, 2).map(({ readConcern, writeConcern }) => readConcern?.level ?? writeConcern),
+    ).to.eql([undefined, undefined]);
+  });
+
   it('can be in another database than the default one', async () => {
     const { db, proxy } = await setUp();
     proxy.inject('distinct', { instead: { ok: 1, values: [] } });

@@ -10,10 +10,12 @@ import {
   SLEEP,
   sleepers,
   startProxy,
+  threads,
   untilRunning,
   untilSleeping,
 } from '../support/mysql';
 import { failure, ids, value, values, watch } from '../support/observe';
+import { until } from '../support/server';
 
 describeMysql('cancelling a running MySQL statement', () => {
   for (const propagation of ['REQUIRED', 'SUPPORTS'] as const) {
@@ -39,7 +41,7 @@ describeMysql('cancelling a running MySQL statement', () => {
   });
 
   it('stops a statement of a lent connection, and drops those queued behind it', async () => {
-    const { tm, db, sent, counts } = setUp();
+    const { tm, db, sent } = setUp();
     const both$ = db.use((connection) =>
       Promise.allSettled([connection.query(SLEEP), connection.query('commit')]),
     );
@@ -49,6 +51,37 @@ describeMysql('cancelling a running MySQL statement', () => {
     await tm.drain();
     expect(sent).not.to.include('commit');
     expect(await sleepers()).to.eql([]);
+  });
+
+  it('does not pass on the locks of a callback that could not undo them', async () => {
+    const { tm, db, scalar } = setUp({ max: 1 });
+    const locking$ = db.use(async (connection) => {
+      await connection.query('set foreign_key_checks = 0');
+      await connection.query(SLEEP).finally(() => connection.query('set foreign_key_checks = 1'));
+    });
+    const run = watch(locking$.pipe(transactional(tm)));
+    await untilSleeping();
+    run.unsubscribe();
+    expect(await value(scalar('select @@foreign_key_checks'))).to.equal(1);
+  });
+
+  it('sends nothing more until a KILL QUERY that is late has been answered', async () => {
+    const proxy = await startProxy();
+    const { tm, db, sent, counts } = setUp({ pool: proxy.pool });
+    const other = await rival();
+    await other.query('update account set balance = 0');
+    const run = watch(db.query('update account set balance = 1').pipe(transactional(tm)));
+    await untilRunning('update account');
+    const holding = proxy.hold('KILL QUERY');
+    run.unsubscribe();
+    const letGo = await holding;
+    await other.query('rollback');
+    await until('the statement has ended', async () => (await threads("command <> 'Sleep'")).length === 0);
+    await look('do 0');
+    expect(sent.at(-1)).to.match(/^update/);
+    letGo();
+    await tm.drain();
+    expect(sent.at(-1)).to.equal('ROLLBACK');
     expect(counts.opened).to.equal(1);
   });
 

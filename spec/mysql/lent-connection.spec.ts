@@ -85,7 +85,7 @@ describeMysql('a lent MySQL connection', () => {
     expect(await committed()).to.eql([1]);
   });
 
-  for (const method of ['release', 'end', 'destroy', 'close', 'changeUser']) {
+  for (const method of ['release', 'end', 'destroy', 'close', 'changeUser', 'reset']) {
     it(`refuses ${method}()`, async () => {
       const { tm, db } = setUp();
       const error = await failure(db.use((connection) => connection[method]({})).pipe(transactional(tm)));

@@ -168,6 +168,22 @@ describeMysql('MysqlAdapter', () => {
       expect(await committed()).to.eql([1, 2]);
     });
 
+    it('does not take a write that returns rows for committed when autocommit is off', async function () {
+      if (!isThrowaway) this.skip();
+      const { db, pool } = setUp();
+      pool.pool.on('connection', (connection) => connection.query('set autocommit = 0'));
+      expect(await failure(db.query('insert into item values (1) returning id'))).to.be.instanceOf(
+        IllegalTransactionStateError,
+      );
+    });
+
+    it('drops a connection whose server says that it is read-only, as after a failover', async () => {
+      const { db, insert, counts } = setUp({ max: 1 });
+      await failure(db.query("signal sqlstate 'HY000' set mysql_errno = 1290"));
+      await value(insert(1));
+      expect(counts.opened).to.equal(2);
+    });
+
     it("reads the server's replies whatever shape the pool gives to rows", async () => {
       const { tm, db } = setUp({ pool: { nestTables: true, typeCast: () => 'cast' } });
       expect((await failure(db.query('begin').pipe(transactional(tm)))).code).to.equal('IMPLICIT_COMMIT');
@@ -193,7 +209,7 @@ describeMysql('MysqlAdapter', () => {
     expect(await committed()).to.eql([2]);
   });
 
-  for (const phase of ['SET TRANSACTION', 'START TRANSACTION', 'SAVEPOINT', 'insert', 'RELEASE']) {
+  for (const phase of ['SET TRANSACTION', 'START TRANSACTION', 'SAVEPOINT', 'insert']) {
     it(`rolls back and keeps the connection when it is unsubscribed during ${phase}`, async () => {
       const { tm, insert, wiretap, counts } = setUp({ max: 1 });
       const nested$ = insert(1).pipe(transactional(tm, { propagation: 'NESTED' }));

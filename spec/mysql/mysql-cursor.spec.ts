@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { concat, NEVER, Subject, takeUntil } from 'rxjs';
-import { currentTransaction, ImplicitCommitError, transactional } from '../../lib';
+import { currentTransaction, transactional } from '../../lib';
 import { committed, describeMysql, look, setUp } from '../support/mysql';
 import { boom, boom$, failure, ids, value, values } from '../support/observe';
 
@@ -119,19 +119,28 @@ describeMysql('readBatches on MySQL', () => {
     expect(counts.opened).to.equal(1);
   });
 
-  it('gives the rows of a statement that has no cursor, and still sees DDL', async () => {
+  it('refuses what is not a SELECT, and reads any that is', async () => {
     await store(3);
-    await look('create procedure list_items() select id from item order by id');
-    const { tm, db } = setUp();
-    const batches: unknown[] = [];
-    await value(
-      db.readBatches({ sql: 'call list_items()', batchSize: 2 }, (rows) =>
-        batches.push(rows.map(({ id }) => id)),
-      ),
-    );
-    expect(batches).to.eql([[1, 2], [3]]);
-    const ddl$ = db.readBatches('create table scratch (id int)', () => undefined);
-    expect(await failure(ddl$.pipe(transactional(tm)))).to.be.instanceOf(ImplicitCommitError);
+    const { db } = setUp();
+    for (const sql of [
+      'call anything()',
+      'delete from item returning id',
+      'with a as (select 1) delete from item returning id',
+    ]) {
+      expect(() => db.readBatches(sql, () => undefined)).to.throw(TypeError, 'takes a SELECT');
+    }
+    for (const sql of [
+      '(select 1) union (select 2) union (select 3)',
+      '/* all */ select id from item for update',
+    ]) {
+      expect(await value(db.readBatches({ sql, batchSize: 2 }, () => undefined))).to.equal(3);
+    }
+  });
+
+  it('closes a statement that has named placeholders', async () => {
+    const fixture = setUp({ max: 1, pool: { namedPlaceholders: true } });
+    await value(fixture.db.readBatches({ sql: 'select :n', values: { n: 1 } }, () => undefined));
+    expect(await counter(fixture, 'Com_stmt_close')).to.equal(1);
   });
 
   it('refuses a bad batch size or handler', () => {

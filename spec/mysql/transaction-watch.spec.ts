@@ -14,6 +14,11 @@ const PROCEDURES = `
   create procedure lock_second() update account set balance = 0 where id = 2;
   create procedure commit_and_go_on() begin commit; start transaction; end;
   create procedure undo_and_log() begin rollback; insert into item values (9); end;
+  create procedure toggle() begin set autocommit = 0; set autocommit = 1; set autocommit = 0; insert into item values (9); end;
+  create procedure log_and_resignal() begin
+    declare exit handler for sqlexception begin insert into item values (9); resignal; end;
+    call lock_second();
+  end;
   create procedure commit_and_lock() begin commit; update account set balance = 0 where id = 2; end`;
 
 /** Makes `victim$`, which locks account 2, lose a deadlock. InnoDB spares the transaction that wrote more. */
@@ -112,6 +117,7 @@ describeMysql('a MySQL transaction that the server ends', () => {
       'drop table no_such_table',
       '/* a comment */ COMMIT',
       '/*!50000 commit */',
+      '--\n-- A note\n--\ncreate table item as\nselect 1 as id',
       'commit and chain',
       'begin',
       'start transaction',
@@ -121,8 +127,8 @@ describeMysql('a MySQL transaction that the server ends', () => {
       'select 1; commit; begin',
       "prepare hidden from 'commit'; execute hidden",
     ]) {
-      it(`gives ImplicitCommitError for ${sql}, is not retried, and refuses what follows`, async () => {
-        const { tm, db, insert } = setUp({ max: 1, pool: { multipleStatements: true } });
+      it(`gives ImplicitCommitError for ${JSON.stringify(sql)}, is not retried, and refuses what follows`, async () => {
+        const { tm, db, insert } = setUp({ max: 1, pool: { flags: ['MULTI_STATEMENTS'] } });
         const outcomes: string[] = [];
         const work$ = tm.execute((tx) => {
           tx.afterRollback(() => outcomes.push('afterRollback'));
@@ -176,15 +182,34 @@ describeMysql('a MySQL transaction that the server ends', () => {
       );
     });
 
-    it('is seen with autocommit off, where the next write opens a new transaction', async () => {
-      const { tm, db, insert } = setUp({ pool: { multipleStatements: true } });
-      const work$ = concat(
-        db.query('set autocommit = 0'),
-        insert(1),
-        db.query('create table scratch (id int); insert into item values (2)'),
-      );
-      expect(await failure(work$.pipe(transactional(tm)))).to.be.instanceOf(ImplicitCommitError);
+    it('cannot happen with autocommit off, where it would not show: the statement is refused', async () => {
+      const { tm, db, insert } = setUp();
+      const work$ = concat(db.query('set autocommit = 0'), insert(1), db.query('call commit_and_go_on()'));
+      expect((await failure(work$.pipe(transactional(tm)))).message).to.include('Leave autocommit on');
+      expect(await committed()).to.eql([]);
+    });
+
+    it('is no clean rollback when a procedure commits by turning autocommit on and off', async () => {
+      const { tm, db, insert } = setUp();
+      expect(
+        await failure(concat(insert(1), db.query('call toggle()'), boom$).pipe(transactional(tm))),
+      ).to.be.instanceOf(ImplicitCommitError);
       expect(await committed()).to.eql([1]);
+    });
+
+    it("is no clean rollback when a procedure's handler writes after a deadlock", async () => {
+      const fixture = setUp();
+      const work$ = losingDeadlock(fixture, fixture.db.query('call log_and_resignal()')).pipe(
+        transactional(fixture.tm, ALWAYS),
+      );
+      expect(await failure(work$)).to.be.instanceOf(ImplicitCommitError);
+      expect(await committed()).to.eql([9]);
+    });
+
+    it("is no clean rollback when a user's own ROLLBACK could not undo a write", async () => {
+      const { tm, db } = setUp();
+      const work$ = concat(db.query('insert into untransactional values (1)'), db.query('rollback'));
+      expect(await failure(work$.pipe(transactional(tm)))).to.be.instanceOf(ImplicitCommitError);
     });
 
     for (const fault of ['drop-reply', 'stall-reply'] as const) {

@@ -5,7 +5,7 @@ import { IllegalTransactionStateError, transactional } from '../../lib';
 import { PgAdapter } from '../../lib/pg';
 import { setUp, SLEEP } from '../support/fixture';
 import { boom$, failure, value, values, watch } from '../support/observe';
-import { committed } from '../support/server';
+import { committed, untilSleeping } from '../support/server';
 
 describe('PgAdapter', () => {
   it("emits pg's result for text, values and configs", async () => {
@@ -76,6 +76,21 @@ describe('PgAdapter', () => {
       insert(1).pipe(transactional(tm, { name, propagation: 'NESTED' }), transactional(tm, { name })),
     );
     expect(sent.join()).to.not.include('drop');
+  });
+
+  it('does not pass on the locks of a use() callback that was cut off', async () => {
+    const { tm, db, scalar } = setUp({ max: 1 });
+    const locking$ = db.use(async (client) => {
+      await client.query('select pg_advisory_lock(1)');
+      await client.query(SLEEP).finally(() => client.query('select pg_advisory_unlock(1)'));
+    });
+    const run = watch(locking$.pipe(transactional(tm)));
+    await untilSleeping();
+    run.unsubscribe();
+    const held$ = scalar(
+      "select count(*)::int from pg_locks where locktype = 'advisory' and pid = pg_backend_pid()",
+    );
+    expect(await value(held$)).to.equal(0);
   });
 
   it('leaves no listener on a client that it gives back', async () => {

@@ -23,6 +23,7 @@ const refusal = (code: number, codeName: string, ...errorLabels: string[]) => ({
 export const REPLIES = {
   writeConflict: refusal(112, 'WriteConflict', 'TransientTransactionError'),
   noSuchTransaction: refusal(251, 'NoSuchTransaction', 'TransientTransactionError'),
+  lockTimeout: refusal(24, 'LockTimeout', 'TransientTransactionError'),
   interrupted: refusal(11601, 'Interrupted'),
   maxTimeExpired: refusal(50, 'MaxTimeMSExpired'),
   unauthorized: refusal(13, 'Unauthorized'),
@@ -52,6 +53,7 @@ export async function startMongodbProxy(target: string) {
   const injections: (Injection & { name: string })[] = [];
   const held = new Map<() => void, string | undefined>();
   const aborted = new Set<string>();
+  const open = new Set<string>();
 
   function serve(client: net.Socket, track) {
     const server = dial(target, client, track);
@@ -68,15 +70,19 @@ export async function startMongodbProxy(target: string) {
         if (at >= 0) message.write('_', at);
         return server.write(message);
       }
+      if (/^(sasl|authenticate|ping)/.test(name)) return server.write(message);
       commands.push(command);
 
       if (name === 'killSessions') {
         const ids = command.killSessions.map(({ id }) => id.toString('hex'));
+        for (const key of open) if (ids.includes(key.split('/')[0])) open.delete(key);
         for (const [interrupt, id] of held) if (ids.includes(id)) interrupt();
       }
       const session = command.lsid?.id.toString('hex');
       const transaction = command.autocommit === false ? `${session}/${command.txnNumber}` : undefined;
       const isEnding = name.endsWith('Transaction');
+      if (isEnding) open.delete(transaction);
+      else if (command.startTransaction) open.add(transaction);
       const noting = (reply: Document) => {
         if (transaction && !isEnding && (!reply.ok || reply.writeErrors)) aborted.add(transaction);
         return reply;
@@ -124,6 +130,8 @@ export async function startMongodbProxy(target: string) {
     names: () => commands.map((command) => Object.keys(command)[0]),
     /** Applies to the next command called `name`, or to the next few. */
     inject: (name: string, injection: Injection) => void injections.push({ name, times: 1, ...injection }),
+    /** Those that began, and met no commit, abort or kill. */
+    openTransactions: () => open.size,
     isHolding: () => held.size > 0,
   };
 }

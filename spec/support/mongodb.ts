@@ -22,6 +22,8 @@ export function describeMongodb(title: string, body: (this: Suite) => void) {
       database = await startMongodb();
       witness = new MongoClient(database.url);
       ({ primary } = await witness.db('admin').command({ hello: 1 }));
+      if (!primary)
+        throw new Error('MONGODB_URL must name a replica set, and not a standalone server or mongos.');
       // On MongoDB, concurrent transactions that each create the collection would conflict.
       await look().insertOne({ _id: 0 });
       await look().deleteMany({});

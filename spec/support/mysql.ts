@@ -80,9 +80,9 @@ export async function rival() {
 
 export async function startProxy() {
   const url = new URL(database.url);
-  const { address, on, requests } = await startRelay(`${url.hostname}:${url.port || 3306}`);
-  url.host = address;
-  return { pool: { uri: url.href }, on, requests };
+  const relay = await startRelay(`${url.hostname}:${url.port || 3306}`);
+  url.host = relay.address;
+  return { ...relay, pool: { uri: url.href } };
 }
 
 interface Setup {

@@ -46,6 +46,7 @@ interface Hooks {
 export async function startRelay(target: string, { accept, ignores }: Hooks = {}) {
   const rules: { text: string; fault: Fault; hit: () => void }[] = [];
 
+  const holds: { text: string; hit: (letGo: () => void) => void }[] = [];
   let requests = 0;
 
   function relay(client: net.Socket, track: Track) {
@@ -60,6 +61,7 @@ export async function startRelay(target: string, { accept, ignores }: Hooks = {}
       requests++;
       if (struck) return;
       if (ignores?.(chunk)) return client.end();
+      if (holds[0] && chunk.includes(holds[0].text)) return holds.shift().hit(() => server.write(chunk));
       const index = rules.findIndex(({ text }) => chunk.includes(text));
       [struck] = index < 0 ? [] : rules.splice(index, 1);
       if (!struck || struck.fault.endsWith('reply')) return server.write(chunk);
@@ -75,6 +77,8 @@ export async function startRelay(target: string, { accept, ignores }: Hooks = {}
     address,
     /** How many times bytes have come from clients. */
     requests: () => requests,
+    /** Keeps the next request that holds `text`, and resolves with a function that passes it on. */
+    hold: (text: string) => new Promise<() => void>((hit) => holds.push({ text, hit })),
     /** Applies `fault` to the next request that holds `text`, and resolves when it has struck. */
     on: (text: string, fault: Fault) => new Promise<void>((hit) => rules.push({ text, fault, hit })),
   };

@@ -2,7 +2,9 @@ import { concatMap, defer, map, toArray } from 'rxjs';
 import { type ConformanceSubject, conformanceSuite } from '../../lib/testing';
 import { PG_PATHS, setUp, SLEEP } from '../support/fixture';
 import * as mongodb from '../support/mongodb';
+import { REPLIES } from '../support/mongodb-proxy';
 import * as mysql from '../support/mysql';
+import { step } from '../support/observe';
 import { backends, committed, terminate } from '../support/server';
 
 /** The check after each spec looks for leaks, closes the pools and empties the store. */
@@ -23,6 +25,7 @@ for (const [path, setup] of Object.entries(PG_PATHS))
       write: (db, id) => db.query('insert into item values ($1)', [id]),
       read: (db) => db.query('select id from item').pipe(map(({ rows }) => idsOf(rows))),
       fail: (db) => db.query('insert into item values (null)'),
+      failAtCommit: (db) => db.query('insert into deferred values (1), (1)'),
       sleep: {
         start: (db) => db.query(SLEEP),
         isRunning: async () => (await backends("wait_event = 'PgSleep'")).length > 0,
@@ -32,15 +35,16 @@ for (const [path, setup] of Object.entries(PG_PATHS))
     });
   });
 
-for (const [style, method] of [
-  ['promise', 'query'],
-  ['callback', 'execute'],
+for (const [style, method, pool] of [
+  ['promise', 'query', {}],
+  ['promise', 'query', { multipleStatements: true }],
+  ['callback', 'execute', {}],
 ] as const) {
   mysql.describeMysql(
-    `MysqlAdapter with a ${style} pool and ${method}(), under the conformance suite,`,
+    `MysqlAdapter with a ${style} pool ${JSON.stringify(pool)} and ${method}(), under the conformance suite,`,
     () => {
       conforms({
-        open: ({ poolSize, ...adapter }) => mysql.setUp({ max: poolSize, style, adapter }).db,
+        open: ({ poolSize, ...adapter }) => mysql.setUp({ max: poolSize, style, pool, adapter }).db,
         close,
         committed: mysql.committed,
         write: (db, id) => db[method]('insert into item values (?)', [id]),
@@ -72,6 +76,8 @@ mongodb.describeMongodb('MongoAdapter, under the conformance suite,', () => {
         toArray(),
       ),
     fail: () => fixture.items.updateOne({}, { $noSuchOperator: { a: 1 } }),
+    failAtCommit: () =>
+      step(() => fixture.proxy.inject('commitTransaction', { instead: REPLIES.noSuchTransaction })),
     sleep: {
       start: () =>
         defer(() => {

@@ -1,7 +1,6 @@
 /**
  * The contenders on each database. The first is the baseline, and runs whatever the filters say.
  * `module` names a file in this folder, whose `open(url, options)` gives `{ workloads, close }`.
- * An `optional` one is reported as unavailable if that throws. Any other fails the run.
  */
 export const CONTENDERS = {
   postgresql: [
@@ -25,7 +24,6 @@ export const CONTENDERS = {
       label: 'ours, prepare',
       module: 'pg-ours',
       options: { adapter: { prepare: true } },
-      optional: true,
     },
     {
       id: 'ours-pipeline',
@@ -40,7 +38,6 @@ export const CONTENDERS = {
       label: 'ours, pipeline and prepare',
       module: 'pg-ours',
       options: { pool: { pipeline: true }, adapter: { prepare: true } },
-      optional: true,
     },
   ],
   mysql: [

@@ -39,8 +39,8 @@ export async function measureDatabase(plan, progress) {
   }
 }
 
-async function compete(plan, candidates, { server, wire, progress }) {
-  const { entrants, unavailable } = await admit(candidates, server.url);
+async function compete(plan, entrants, { server, wire, progress }) {
+  await Promise.all(entrants.map((entrant) => entrant.open(server.url)));
   const workloads = [...new Set(plan.cells.map(({ workload }) => workload))];
   const cells = [];
 
@@ -77,18 +77,5 @@ async function compete(plan, candidates, { server, wire, progress }) {
     }
     contenders.push({ id, kind, label, roundTrips });
   }
-  return { contenders, unavailable, cells };
-}
-
-async function admit(candidates, url) {
-  const outcomes = await Promise.allSettled(candidates.map((entrant) => entrant.open(url)));
-  const entrants = [];
-  const unavailable = [];
-  for (const [index, { status, reason }] of outcomes.entries()) {
-    const { id, label, optional } = candidates[index].contender;
-    if (status === 'fulfilled') entrants.push(candidates[index]);
-    else if (optional) unavailable.push({ id, label, reason: reason.cause.message });
-    else throw reason;
-  }
-  return { entrants, unavailable };
+  return { contenders, cells };
 }

@@ -24,12 +24,7 @@ export function setting({ flags, hardware, versions, poolSize, databases, elapse
 }
 
 export function absences({ skipped, databases }) {
-  return [
-    ...skipped.map(({ title, reason }) => `${title} was skipped: ${reason}.`),
-    ...databases.flatMap(({ title, unavailable }) =>
-      unavailable.map(({ label, reason }) => `Unavailable on ${title}: ${label}. ${reason}`),
-    ),
-  ];
+  return [...skipped.map(({ title, reason }) => `${title} was skipped: ${reason}.`)];
 }
 
 /** For each workload, the ratios at every link and concurrency. */

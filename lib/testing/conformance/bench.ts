@@ -5,6 +5,7 @@ import type { AdapterOptions, TransactionAdapter } from '../../adapter/adapter';
 import { ReactiveTransactionManager } from '../../manager/reactive-transaction-manager';
 import { transactional } from '../../operators/transactional';
 import type { TransactionOptions } from '../../options/options';
+import type { Outcome } from '../../transaction/unit';
 import type { ConformanceSubject } from './subject';
 
 const POLL_INTERVAL = 5;
@@ -15,7 +16,7 @@ export interface Rule {
   readonly name: string;
   readonly options?: AdapterOptions & { readonly poolSize?: number };
   /** The optional member of the subject that it uses. */
-  readonly needs?: 'read' | 'fail' | 'sleep' | 'kill';
+  readonly needs?: 'read' | 'fail' | 'failAtCommit' | 'sleep' | 'kill';
   check(bench: Bench): Promise<void>;
 }
 
@@ -76,6 +77,21 @@ export async function assertFails(
 ): Promise<void> {
   const error = await errorOf(source);
   if (!(error instanceof type)) throw new Error(`It failed, but not with ${type.name}.`, { cause: error });
+}
+
+/** Runs `source` in a transaction that may end either way, as long as the subscriber is told the same as the hooks. */
+export async function endingOf(
+  { manager }: Bench,
+  source: Observable<unknown>,
+): Promise<{ outcome?: Outcome; error?: unknown }> {
+  const ending: { outcome?: Outcome; error?: unknown } = {};
+  const work$ = manager.execute((transaction) => {
+    transaction.afterCompletion((outcome) => (ending.outcome = outcome));
+    return source;
+  });
+  await completion(work$).catch((error: unknown) => (ending.error = error));
+  assert.equal(ending.outcome, 'error' in ending ? 'rolled-back' : 'committed', 'The outcome is in doubt.');
+  return ending;
 }
 
 /** For a state of the server, which sends no event for it. */

@@ -1,8 +1,8 @@
 /** Statements that fail, run on, or lose their connection. */
 import assert from 'node:assert/strict';
 import { catchError, concat, defer, EMPTY, merge, NEVER, type Observable, takeUntil } from 'rxjs';
-import { UnexpectedRollbackError, UnsupportedTransactionOptionError } from '../../errors';
-import { assertFails, type Bench, completion, errorOf, type Rule, until, upTo } from './bench';
+import { UnsupportedTransactionOptionError } from '../../errors';
+import { assertFails, type Bench, completion, endingOf, errorOf, type Rule, until, upTo } from './bench';
 
 const ignoreErrors = catchError(() => EMPTY);
 
@@ -40,14 +40,21 @@ export const FAULT_RULES: readonly Rule[] = [
     async check(bench) {
       const failing$ = bench.subject.fail(bench.adapter);
       const work$ = concat(bench.write(1), failing$.pipe(ignoreErrors), bench.write(2).pipe(ignoreErrors));
-      const isCommitted = await completion(bench.scope(work$)).then(
-        () => true,
-        (error: unknown) => {
-          if (error instanceof UnexpectedRollbackError) return false;
-          throw error;
-        },
+      const { outcome } = await endingOf(bench, work$);
+      await bench.assertCommitted(outcome === 'committed' ? [1, 2] : []);
+    },
+  },
+  {
+    name: 'reports a commit that the server refuses as a rollback',
+    needs: 'failAtCommit',
+    options: { poolSize: 1 },
+    async check(bench) {
+      const { outcome } = await endingOf(
+        bench,
+        concat(bench.write(1), bench.subject.failAtCommit(bench.adapter)),
       );
-      await bench.assertCommitted(isCommitted ? [1, 2] : []);
+      assert.equal(outcome, 'rolled-back');
+      await bench.assertCommitted([]);
     },
   },
   {

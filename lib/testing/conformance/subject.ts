@@ -19,6 +19,8 @@ export interface ConformanceSubject<Adapter extends TransactionAdapter = Transac
   read?(adapter: Adapter): Observable<readonly number[]>;
   /** A statement that the server refuses. */
   fail?(adapter: Adapter): Observable<unknown>;
+  /** A statement that succeeds, and makes the server refuse its transaction's commit. */
+  failAtCommit?(adapter: Adapter): Observable<unknown>;
   /** A statement that runs on the server for a minute or more, and a way to see whether it does. */
   readonly sleep?: {
     start(adapter: Adapter): Observable<unknown>;
