@@ -48,6 +48,20 @@ export default defineConfig(
     };
   }),
   {
+    files: ['lib/{connection,transaction,statement,manager}/*.ts'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'AssignmentExpression[left.type=MemberExpression] > :function',
+          message:
+            'V8 allocates a function that is assigned straight to a property in the old generation, where it keeps ' +
+            'its whole transaction alive until a full collection. Name it first, or pass it to a method.',
+        },
+      ],
+    },
+  },
+  {
     files: ['spec/**/*.ts'],
     languageOptions: { globals: globals.mocha },
     rules: {

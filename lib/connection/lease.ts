@@ -102,17 +102,26 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     return this.#released;
   }
 
-  async #connect(): Promise<void> {
+  #connect(): Promise<void> | undefined {
+    const fail = (error: unknown): void => this.#giveUp(error);
     try {
-      const connection = await this.#adapter.connect(this);
-      if (this.#state !== 'waiting') return await this.#giveBack(connection, this.#isLost);
-      this.#stopWaiting('held');
-      this.#connection = connection;
-      this.#grant(connection);
-      this.#ledger?.hold(this);
+      return Promise.resolve(this.#adapter.connect(this)).then(
+        (connection) => this.#accept(connection),
+        fail,
+      );
     } catch (error) {
-      this.#giveUp(error);
+      fail(error);
+      return undefined;
     }
+  }
+
+  #accept(connection: Connection): Promise<void> | undefined {
+    if (this.#state !== 'waiting') return this.#giveBack(connection, this.#isLost);
+    this.#stopWaiting('held');
+    this.#connection = connection;
+    this.#grant(connection);
+    this.#ledger?.hold(this);
+    return undefined;
   }
 
   #timeOut(): void {
@@ -139,7 +148,8 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
 
   #stopWaiting(next: 'held' | 'over'): void {
     this.#state = next;
-    clearTimeout(this.#timer);
+    // Node keeps its list for an unreferenced timer's duration, which spares the next lease making one.
+    clearTimeout(this.#timer.unref());
     this.#ledger?.stopWaiting(this, this.#enclosing);
   }
 

@@ -17,7 +17,8 @@ const ledgers = new WeakMap<object, PoolLedger>();
 
 /** Knows who holds a pool's connections and who waits inside whom, which is enough to see a deadlock. */
 export class PoolLedger {
-  readonly #holding = new Set<Claim>();
+  /** Not a Set, whose discarded tables would keep ended transactions alive until a full collection. */
+  readonly #holding: Claim[] = [];
   readonly #waitingInside = new Map<Borrower, Set<Claim>>();
   #size = Infinity;
 
@@ -44,7 +45,8 @@ export class PoolLedger {
   }
 
   hold(claim: Claim): void {
-    this.#holding.add(claim);
+    this.#holding.push(claim);
+    if (this.#waitingInside.size === 0) return;
     // A lazy transaction can take the last connection when work inside it is waiting already.
     for (const inner of this.#waitingInside.get(claim.borrower) ?? []) {
       if (this.#isDeadlocked()) inner.deadlocked(this.#size);
@@ -52,11 +54,14 @@ export class PoolLedger {
   }
 
   release(claim: Claim): void {
-    this.#holding.delete(claim);
+    const index = this.#holding.indexOf(claim);
+    if (index < 0) return;
+    const last = this.#holding.pop() as Claim;
+    if (last !== claim) this.#holding[index] = last;
   }
 
   #isDeadlocked(): boolean {
-    if (this.#holding.size < this.#size) return false;
+    if (this.#holding.length < this.#size) return false;
     for (const { borrower } of this.#holding) {
       if (borrower.isLeaving || !this.#waitingInside.has(borrower)) return false;
     }

@@ -30,10 +30,8 @@ export class Session implements Lessee {
   fault: Failure | undefined;
   /** Users' code was cut off from the connection, and may not have undone its locks and settings. */
   isSoiled = false;
-  /** Told when the connection fails under work that still needs it. */
-  onLost: ((error: unknown) => void) | undefined;
-  /** Told when the connection was given up under work that still needs it. */
-  onDiscarded: (() => void) | undefined;
+  #onLost: ((error: unknown) => void) | undefined;
+  #onDiscarded: (() => void) | undefined;
   #leases: Pick<Lease, 'trouble' | 'withdraw' | 'release'>[] = [];
   readonly #changed = new Wakeup();
   #state: 'open' | 'leaving' | 'closed' = 'open';
@@ -68,6 +66,12 @@ export class Session implements Lessee {
       if (trouble && (!worst || SEVERITY[trouble.kind] > SEVERITY[worst.kind])) worst = trouble;
     }
     return worst;
+  }
+
+  /** Says whom to tell when the connection fails, or is given up, under work that still needs it. */
+  listen(onLost: (error: unknown) => void, onDiscarded?: () => void): void {
+    this.#onLost = onLost;
+    this.#onDiscarded = onDiscarded;
   }
 
   /** Whether a statement may be sent on a connection that takes `depth` of them at once. */
@@ -149,7 +153,7 @@ export class Session implements Lessee {
     if (this.fault || this.#state === 'closed') return;
     this.fault = { error };
     this.#changed.notify();
-    if (this.#state === 'open') this.onLost?.(error);
+    if (this.#state === 'open') this.#onLost?.(error);
   }
 
   /** A clean-up failed. The connection goes, and the error is reported beside the one that came first. */
@@ -158,7 +162,7 @@ export class Session implements Lessee {
     this.fault ??= { error };
     this.supervisor.report(error, during, this.name);
     // That first error gets this turn of the event loop to reach the owner by itself.
-    if (this.#state === 'open' && this.onDiscarded) setImmediate(this.onDiscarded);
+    if (this.#state === 'open' && this.#onDiscarded) setImmediate(this.#onDiscarded);
     void this.close();
   }
 
@@ -178,7 +182,7 @@ export class Session implements Lessee {
     this.#state = 'closed';
     this.#lastTrouble = this.trouble;
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.
-    this.connection = this.onLost = this.onDiscarded = undefined;
+    this.connection = this.#onLost = this.#onDiscarded = undefined;
     this.#changed.notify();
     const releasing = this.#leases.flatMap((lease) => lease.release(destroy) ?? []);
     // Giving up a connection under a statement that may commit is trouble too.

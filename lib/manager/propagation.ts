@@ -74,8 +74,10 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   const session = new Session({ adapter, name, supervisor, enclosing: enclosingSessions(outer) });
   const unit = new PhysicalTransaction(session, { isolation, readOnly, name }, attempt);
   const scope = new Scope({ role, adapter, options, supervisor, outer, unit });
-  session.onLost = (error) => scope.abort(error);
-  session.onDiscarded = () => scope.abort(unit.gone());
+  session.listen(
+    (error) => scope.abort(error),
+    () => scope.abort(unit.gone()),
+  );
   return scope;
 }
 

@@ -22,8 +22,8 @@ export interface Native extends EventEmitter {
   readonly serverStatus?: number;
   /** `null` once it has left the pool. */
   readonly _pool: unknown;
-  query(options: QueryOptions, callback: Callback): Command;
-  execute(options: QueryOptions, callback?: Callback): Command;
+  query(query: QueryOptions | string, valuesOrCallback: unknown, callback?: Callback): Command;
+  execute(query: QueryOptions | string, valuesOrCallback?: unknown, callback?: Callback): Command;
   prepare(options: unknown, callback?: Callback): Command;
   unprepare(options: QueryOptions): void;
   addCommand(command: Command): Command;

@@ -21,7 +21,7 @@ export function killQuery(target: Native): Promise<void> {
     const timer = setTimeout(() => fail(new Error('KILL QUERY got no answer.')), CLEAN_UP_TIMEOUT);
 
     killer.on('error', fail);
-    killer.query({ sql: `KILL QUERY ${target.threadId}` }, (error) => {
+    killer.query({ sql: `KILL QUERY ${target.threadId}` }, (error: unknown) => {
       if (error && errnoOf(error) !== ERRNO.noSuchThread) {
         fail(error as Error);
         return;

@@ -31,7 +31,7 @@ export class MysqlConnection implements AdapterConnection {
   readonly #wire: Wire;
   readonly #watch: TransactionWatch;
   /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
-  readonly #lane = new Lane();
+  #lane: Lane | undefined;
   /** The core's names of the savepoints that are open, from the outermost. */
   readonly #savepoints: string[] = [];
   /** Commands that wait to travel with the next statement. */
@@ -136,15 +136,16 @@ export class MysqlConnection implements AdapterConnection {
 
   /** Makes the exchanges of one statement. `sql` is absent if they run none of a user's text. */
   run<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>, carriesRiders = false): Promise<T> {
-    return this.#inTurn(async () => {
+    return this.#inTurn(() => {
       // It would autocommit.
-      if (this.trouble) throw loanIsOver(this.#name, this.trouble.cause);
-      if (this.#riders.length > 0 && !carriesRiders) await this.flush();
-      return await this.#watch.observe(sql, () => exchange(this.#wire));
+      if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
+      const observe = (): Promise<T> => this.#watch.observe(sql, exchange);
+      return this.#riders.length > 0 && !carriesRiders ? this.flush().then(observe) : observe();
     });
   }
 
   lend(objection: () => Error | undefined): Loan<Native> {
+    this.#lane ??= new Lane();
     let state: 'open' | 'over' | 'interrupted' = 'open';
     const submit = (command: Command): void => {
       const refusal = state === 'open' && !this.#wire.lost ? objection() : loanIsOver(this.#name);
@@ -191,14 +192,16 @@ export class MysqlConnection implements AdapterConnection {
     this.#wire.release(destroy || hasLeftovers);
   }
 
-  async #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const turn = this.#lane.take();
-    if (turn.state === 'waiting') await new Promise<void>((resolve) => (turn.onChange = resolve));
-    try {
-      return await work();
-    } finally {
-      this.#lane.leave(turn);
-    }
+  /** Until a connection is lent, the core alone starts work on it, and one piece at a time. */
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const lane = this.#lane;
+    if (!lane) return work();
+    const turn = lane.take();
+    const working =
+      turn.state === 'waiting'
+        ? new Promise<void>((resolve) => (turn.onChange = resolve)).then(work)
+        : work();
+    return working.finally(() => lane.leave(turn));
   }
 
   #has(flag: number): boolean {

@@ -9,15 +9,18 @@ export interface MysqlBatchQuery extends Omit<QueryOptions, 'timeout' | 'infileS
 
 /** Checks a user's statement, and makes options that later changes to its arguments do not reach. */
 export function toQueryOptions(query: unknown, values: unknown, caller: string): QueryOptions {
-  const given = (typeof query === 'string' ? { sql: query } : query) as
-    Record<string, unknown> | null | undefined;
-  if (typeof given?.sql !== 'string') throw invalid(`statement of ${caller}`, query, 'SQL text or { sql }');
   if (typeof values === 'function') {
     throw new TypeError(`${caller} takes no callback. Subscribe to the Observable that it returns.`);
   }
-  const parameters = values === undefined ? given.values : values;
+  if (typeof query === 'string') return { sql: query, values: copyOf(values) } as QueryOptions;
+  const given = query as Record<string, unknown> | null | undefined;
+  if (typeof given?.sql !== 'string') throw invalid(`statement of ${caller}`, query, 'SQL text or { sql }');
   // The options may be a tagged template whose `sql` is a getter, which a spread would miss.
-  return { ...given, sql: given.sql, values: copyOf(parameters) } as QueryOptions;
+  return {
+    ...given,
+    sql: given.sql,
+    values: copyOf(values === undefined ? given.values : values),
+  } as QueryOptions;
 }
 
 function copyOf(values: unknown): unknown {

@@ -45,9 +45,9 @@ export class TransactionWatch {
   }
 
   /** Runs the exchange of a user's statement, and settles like it once the transaction's state is known. */
-  observe<T>(sql: string | undefined, exchange: () => Promise<T>): Promise<T> {
+  observe<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>): Promise<T> {
     if (!this.isPlain(sql)) return this.#observeClosely(exchange);
-    return exchange().then(
+    return exchange(this.#wire).then(
       (result) => {
         // An older driver keeps no status from a reply with rows, and a write among them may be uncommitted.
         const isUnsure = !this.isInTransaction && !this.#wire.isStatusCurrent && !isQuery(sql ?? '');
@@ -70,13 +70,13 @@ export class TransactionWatch {
     this.#isAtRisk = false;
   }
 
-  async #observeClosely<T>(exchange: () => Promise<T>): Promise<T> {
+  async #observeClosely<T>(exchange: (wire: Wire) => Promise<T>): Promise<T> {
     if (this.isInTransaction && !(this.#wire.status & STATUS.autocommit)) throw needsAutocommit();
     const before = this.isInTransaction ? await this.#readCounters() : undefined;
     this.#isAtRisk ||= this.isInTransaction && !this.#wire.lost;
     let failure: Failure | undefined;
     try {
-      return await exchange();
+      return await exchange(this.#wire);
     } catch (error) {
       failure = { error };
       throw error;
@@ -98,7 +98,7 @@ export class TransactionWatch {
   }
 
   async #findIncompleteRollback(): Promise<void> {
-    const rows = await this.#wire.ask<[unknown, unknown, unknown][]>('SHOW WARNINGS');
+    const rows = await this.#wire.askForRows('SHOW WARNINGS');
     const warning = rows.find(([, code]) => Number(code) === ERRNO.incompleteRollback);
     if (warning) this.#trouble = { kind: 'committed', cause: new Error(String(warning[2])) };
   }
@@ -119,7 +119,7 @@ export class TransactionWatch {
 
   /** Gives nothing if the server, or a proxy in front of it, keeps no counters. */
   async #readCounters(): Promise<Counters | undefined> {
-    const rows = await this.#wire.ask<[unknown, unknown][]>(READ_COUNTERS).catch(() => undefined);
+    const rows = await this.#wire.askForRows(READ_COUNTERS).catch(() => undefined);
     return rows && new Map(rows.map(([name, count]) => [String(name).slice('Com_'.length), String(count)]));
   }
 }

@@ -2,7 +2,8 @@ import { errorMonitor } from 'node:events';
 import type { FieldPacket, QueryOptions, ResultSetHeader } from 'mysql2';
 import { noop } from 'rxjs';
 import type { Failure } from '../errors';
-import { type Command, ERRNO, errnoOf, type Native, STATUS } from './driver';
+import { RELEASED } from '../statement/connection-errors';
+import { type Callback, type Command, ERRNO, errnoOf, type Native, STATUS } from './driver';
 import { killQuery } from './kill-query';
 
 export type Reply<T = unknown> = [T, FieldPacket[]];
@@ -51,27 +52,26 @@ export class Wire {
   /** `onReply` hears of each statement in the text that gave no rows and no error. */
   send<T>(method: 'query' | 'execute', options: QueryOptions, onReply?: () => void): Promise<Reply<T>> {
     return this.#exchange((settle) => {
-      const command = this.native[method](options, (error, result, fields) =>
-        settle(error, [result, fields] as Reply<T>),
-      );
+      const callback: Callback = (error, result, fields) => settle(error, [result, fields] as Reply<T>);
+      // The driver is quicker with a text than with options.
+      const isBare = Object.keys(options).length === 2 && 'values' in options;
+      const command = isBare
+        ? this.native[method](options.sql, options.values, callback)
+        : this.native[method](options, callback);
       return onReply ? command.on('result', onReply) : command;
     });
   }
 
   /** Sends one of the adapter's own commands. */
-  async ask<T = ResultSetHeader>(sql: string): Promise<T> {
+  ask<T = ResultSetHeader>(query: string | QueryOptions): Promise<T> {
+    if (this.#killing) return this.#outlastKill().then(() => this.ask(query));
+    const asking = this.#exchange<T>((settle) => this.native.query(query, settle));
     this.#isAsking = true;
-    try {
-      if (this.#killing) {
-        await this.#killing.catch(noop);
-        this.#killing = undefined;
-        // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
-        await this.send('query', { sql: 'DO 0' }).catch(noop);
-      }
-      return (await this.send<T>('query', { sql, ...OWN_OPTIONS }))[0];
-    } finally {
-      this.#isAsking = false;
-    }
+    return asking;
+  }
+
+  askForRows(sql: string): Promise<unknown[][]> {
+    return this.ask({ sql, ...OWN_OPTIONS });
   }
 
   /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
@@ -122,7 +122,7 @@ export class Wire {
   release(destroy: boolean): void {
     const { native } = this;
     const isDoubtful = destroy || !!this.lost || !!this.#abandon || this.isReadOnlyServer;
-    this.lost ??= { error: new Error('The connection has been released.') };
+    this.lost ??= RELEASED;
     if (!isDoubtful) {
       native.off('error', this.lose).release();
       return;
@@ -131,6 +131,13 @@ export class Wire {
     native.destroy();
     native.stream.destroy();
     this.#abandon?.(this.lost.error);
+  }
+
+  async #outlastKill(): Promise<void> {
+    await this.#killing?.catch(noop);
+    this.#killing = undefined;
+    // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
+    await this.ask('DO 0').catch(noop);
   }
 
   #exchange<T>(
@@ -164,7 +171,7 @@ export class Wire {
         return;
       }
       this.#abandon = abandon;
-      this.isStatusCurrent = false;
+      this.isStatusCurrent = this.#isAsking = false;
       try {
         const started = start(settle);
         if (this.native.serverStatus === undefined) command = started.on('result', this.#onResult);

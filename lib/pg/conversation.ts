@@ -1,11 +1,12 @@
-import type { QueryConfig, QueryResult } from 'pg';
+import type { QueryResult } from 'pg';
 import { type Failure, IllegalTransactionStateError, UnexpectedRollbackError } from '../errors';
+import { RELEASED } from '../statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
-import { Wakeup } from '../timing/wakeup';
-import { type Client, type ServerStatus, sqlStateOf } from './driver';
+import { type Callback, type Client, type ClientClass, type ServerStatus, sqlStateOf } from './driver';
 import { ASK_WITNESS, WITNESS } from './messages';
+import type { Statement } from './query-config';
 import type { Rider } from './riders';
-import type { Tap } from './tap';
+import type { Interceptor, Tap } from './tap';
 import { TransactionWatch } from './transaction-watch';
 
 const ACTIVE_SQL_TRANSACTION = '25001';
@@ -28,7 +29,7 @@ interface Message extends Error {
  * The exchanges on one checked-out client. Every statement goes through pg as it would without the library.
  * Riders are written in front of it, and their replies are taken out before pg sees them.
  */
-export class Conversation {
+export class Conversation implements Interceptor {
   readonly watch: TransactionWatch = new TransactionWatch();
   /** Add to them only while the client is idle, since their replies must be the next to come. */
   riders: Rider[] = [];
@@ -39,19 +40,19 @@ export class Conversation {
   readonly #client: Client;
   readonly #tap: Tap;
   readonly #owner: Owner;
-  readonly #changed = new Wakeup();
   #unansweredRiders = 0;
   /** The exchange under way has come as far as running its statement. */
   #isBound = false;
   /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
   #onReady: (() => void) | undefined;
+  #draining: Promise<void> | undefined;
+  #onDrain: (() => void) | undefined;
 
   constructor(client: Client, tap: Tap, owner: Owner) {
     this.#client = client;
     this.#tap = tap;
     this.#owner = owner;
-    tap.intercept = this.#intercept;
-    client.on('drain', this.#onDrain);
+    tap.interceptor = this;
     client.on('error', this.#lose);
   }
 
@@ -66,7 +67,8 @@ export class Conversation {
 
   /** `onRefused` may replace the outcome, if the statement fails before it begins to run. */
   send(
-    query: QueryConfig | string,
+    statement: Statement,
+    name?: string,
     onRefused?: (error: unknown) => Promise<QueryResult> | undefined,
   ): Promise<QueryResult> {
     return new Promise((resolve, reject) => {
@@ -86,46 +88,53 @@ export class Conversation {
           .then(() => (mayReplace ? onRefused?.(error) : undefined) ?? Promise.reject(error))
           .then(resolve, reject);
       };
-      this.submit(() => this.#client.query(query, callback));
+      this.submit(statement.text, () => handToPg(this.#client, statement, name, callback));
       if (state === 'submitting') state = 'sent';
     });
   }
 
   /** Writes what must go in front of a statement, and lets `query` hand that to pg, all in one write. */
-  submit<T>(query: () => T): T {
+  submit<T>(text: unknown, query: () => T): T {
     const { isIdle, riders } = this;
-    const { connection, pipeline } = this.#client;
-    const { closings } = this.#tap.statements;
-    const mayClose = closings.length > 0 && (isIdle || pipeline);
+    const { pipeline } = this.#client;
+    const { statements, spill } = this.#tap;
+    const messages = this.#tap.gather();
+    // The statements that were issued together follow within this tick.
+    if (pipeline && messages.length === 0) process.nextTick(spill);
+    if (statements.closings.length > 0 && (isIdle || pipeline))
+      messages.push(...statements.closings.splice(0));
+    for (const { bytes } of riders) messages.push(bytes);
+    this.#unansweredRiders += riders.length;
+    if (riders.length > 0) this.riders = [];
+    // What is ahead of it may fail to begin the transaction, or end it, and it must not autocommit then.
+    if (pipeline && !isIdle && this.watch.isInTransaction) messages.push(ASK_WITNESS);
     this.submitted++;
-    if (riders.length === 0 && !mayClose && !pipeline) return query();
-
-    const { stream } = connection;
-    stream.cork?.();
+    this.watch.onSent(text, isIdle);
     try {
-      if (mayClose) stream.write(Buffer.concat(closings.splice(0)));
-      for (const { bytes } of riders) stream.write(bytes);
-      this.#unansweredRiders += riders.length;
-      if (riders.length > 0) this.riders = [];
-      // What is ahead of it may fail to begin the transaction, or end it, and it must not autocommit then.
-      if (pipeline && !isIdle && this.watch.isInTransaction) stream.write(ASK_WITNESS);
       return query();
     } finally {
-      // The statements that were issued together follow within this tick.
-      if (pipeline) process.nextTick(uncork, stream);
-      else uncork(stream);
+      if (!pipeline) spill();
     }
   }
 
+  /** Resolves when pg has nothing left to send or to hear. */
   async quiet(): Promise<void> {
-    while (!this.lost && !this.isIdle) await this.#changed.wait();
+    while (!this.lost && !this.isIdle) {
+      await (this.#draining ??= new Promise((resolve) => {
+        this.#onDrain = () => {
+          this.#client.off('drain', this.#onDrain as () => void);
+          this.#draining = this.#onDrain = undefined;
+          resolve();
+        };
+        this.#client.on('drain', this.#onDrain);
+      }));
+    }
   }
 
   stop(): void {
     this.lost ??= RELEASED;
-    this.watch.stop();
-    this.#tap.intercept = undefined;
-    this.#client.off('drain', this.#onDrain);
+    if (!this.isIdle) this.watch.abandon();
+    this.#tap.interceptor = undefined;
     this.#client.off('error', this.#lose);
     this.#wake();
   }
@@ -147,7 +156,7 @@ export class Conversation {
     this.#lose(error);
   }
 
-  readonly #intercept = (event: string | symbol, message: Message): boolean => {
+  intercept(event: string | symbol, message: Message): boolean {
     if (event === 'dataRow') return false;
     if (this.#unansweredRiders > 0) return this.#interceptForRider(event, message);
     if (event === 'bindComplete') {
@@ -165,7 +174,7 @@ export class Conversation {
       else this.watch.serverError = message;
     }
     return false;
-  };
+  }
 
   /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
   #interceptForRider(event: string | symbol, message: Message): boolean {
@@ -182,21 +191,28 @@ export class Conversation {
     this.#owner.lost(this.lost.error);
   };
 
-  readonly #onDrain = (): void => {
-    if (!this.lost) this.watch.onQuiet();
-    this.#changed.notify();
-  };
-
   #wake(): void {
     this.#onReady?.();
-    this.#changed.notify();
+    this.#onDrain?.();
   }
 }
 
-const RELEASED: Failure = { error: new Error('The connection has been released.') };
-
-function uncork(stream: { uncork?(): void }): void {
-  stream.uncork?.();
+/** pg's copy of a config object costs more than all the rest of its work on a statement, so none is made up. */
+function handToPg(
+  client: Client,
+  { text, values, config }: Statement,
+  name: string | undefined,
+  callback: Callback,
+): void {
+  if (config) {
+    client.query({ ...config, text, values, name: name ?? config.name }, callback);
+  } else if (name === undefined) {
+    client.query(text, values as unknown[], callback);
+  } else {
+    const query = new (client.constructor as unknown as ClientClass).Query(text, values, callback);
+    query.name = name;
+    client.query(query);
+  }
 }
 
 function begunTwice(): Error {

@@ -1,17 +1,26 @@
 /** The parts of pg that the adapter uses and `@types/pg` leaves out. The specs run at both ends of the peer range. */
 import type { EventEmitter } from 'node:events';
-import type { Pool, PoolClient } from 'pg';
+import type { Pool, PoolClient, QueryResult, Submittable } from 'pg';
 
 /** pg's `Connection`: a socket that emits the protocol's messages. */
 export interface Wire extends EventEmitter {
-  readonly stream: { write(bytes: Buffer): void; cork?(): void; uncork?(): void; destroy(): void };
+  readonly stream: { destroy(): void };
   /** The texts of the named statements that the server has. */
   readonly parsedStatements: Record<string, string | undefined>;
   readonly ssl: unknown;
   readonly sslNegotiation?: string;
   connect(portOrPath: number | string, host?: string): void;
+  _send(bytes: Buffer): boolean;
+  flush(): void;
   requestSsl(): void;
   cancel(processID: number, secretKey: number): void;
+}
+
+export type Callback = (error: Error | null, result: QueryResult) => void;
+
+/** A client's class, which has the class of its queries. */
+export interface ClientClass {
+  readonly Query: new (text: string, values: unknown, callback: Callback) => Submittable & { name?: string };
 }
 
 export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'pipeline'> & {

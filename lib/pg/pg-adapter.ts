@@ -19,7 +19,7 @@ import { type DriverPool, sqlStateOf } from './driver';
 import type { PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
 import { isStaleStatement } from './prepared-statements';
-import { type PgBatchQuery, type PgQuery, toQueryConfig } from './query-config';
+import { type PgBatchQuery, type PgQuery, toStatement } from './query-config';
 
 const SERIALIZATION_FAILURE = '40001';
 const DEADLOCK_DETECTED = '40P01';
@@ -63,8 +63,8 @@ export class PgAdapter implements TransactionAdapter {
     query: string | PgQuery,
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
-    const config = toQueryConfig(query, values, 'query()');
-    return statement(this.#self, (connection) => connection.query<Row>(config(), this.#prepare));
+    const checked = toStatement(query, values, 'query()');
+    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
   }
 
   /**
@@ -84,8 +84,8 @@ export class PgAdapter implements TransactionAdapter {
     query: string | PgBatchQuery,
     handler: (rows: Row[]) => unknown,
   ): Observable<number> {
-    const config = toQueryConfig(query, undefined, 'readBatches()');
-    const createCursor = (): PgCursor<Row> => new PgCursor(config());
+    const checked = toStatement(query, undefined, 'readBatches()');
+    const createCursor = (): PgCursor<Row> => new PgCursor(checked);
     return batchedRead(
       this.#self,
       { batchSize: batchSizeOf(query), needsTransaction: true, createCursor },

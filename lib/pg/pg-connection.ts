@@ -1,4 +1,4 @@
-import type { QueryConfig, QueryResult, QueryResultRow } from 'pg';
+import type { QueryResult, QueryResultRow } from 'pg';
 import type {
   AdapterConnection,
   CommitReply,
@@ -13,6 +13,7 @@ import { sendCancelRequest } from './cancel-request';
 import { Conversation, type Owner } from './conversation';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { guardClient, type LentClient } from './lent-client';
+import type { Statement } from './query-config';
 import { addSavepoint, beginRider, type Rider, ROLLBACK } from './riders';
 import type { Tap } from './tap';
 
@@ -22,6 +23,7 @@ const DOUBTFUL_STATES = /^08|^40003$/;
 /** Enough to fill a network's round trip, and few enough that a rollback does not wait long for the rest. */
 const PIPELINE_DEPTH = 64;
 
+const COMMIT: Statement = { text: 'COMMIT', values: undefined, config: undefined };
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** One pooled pg client, for as long as it is checked out. */
@@ -66,12 +68,12 @@ export class PgConnection implements AdapterConnection, Owner {
   }
 
   async flush(): Promise<void> {
-    if (this.#conversation.riders.length > 0) await this.#conversation.send('');
+    if (this.#conversation.riders.length > 0) await this.#conversation.send({ text: '' });
   }
 
   commit(): Promise<CommitReply> {
     if (!this.#leaveTransaction()) return Promise.resolve(COMMITTED);
-    return this.#conversation.send('COMMIT').then(replyToCommit, (error: unknown) => {
+    return this.#conversation.send(COMMIT).then(replyToCommit, (error: unknown) => {
       const state = sqlStateOf(error);
       if (this.#conversation.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
       return { outcome: 'rolled-back', error };
@@ -79,7 +81,7 @@ export class PgConnection implements AdapterConnection, Owner {
   }
 
   async rollback(): Promise<void> {
-    if (this.#leaveTransaction()) await this.#conversation.send('ROLLBACK');
+    if (this.#leaveTransaction()) await this.#conversation.send({ text: 'ROLLBACK' });
   }
 
   savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
@@ -98,12 +100,11 @@ export class PgConnection implements AdapterConnection, Owner {
   }
 
   /** With `prepare`, a statement that has values and no name of its own gets one. */
-  query<Row extends QueryResultRow>(config: QueryConfig, prepare = false): Promise<QueryResult<Row>> {
+  query<Row extends QueryResultRow>(statement: Statement, prepare = false): Promise<QueryResult<Row>> {
     const { watch } = this.#conversation;
     if (watch.isOver) return Promise.reject(loanIsOver(this.#name));
-    watch.onSent(config.text);
-    const mayName = prepare && config.name === undefined && !!config.values?.length;
-    const result = mayName ? this.#sendPrepared(config) : this.#conversation.send(config);
+    const mayName = prepare && statement.config?.name === undefined && !!statement.values?.length;
+    const result = mayName ? this.#sendPrepared(statement) : this.#conversation.send(statement);
     return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
       QueryResult<Row>
     >;
@@ -116,10 +117,7 @@ export class PgConnection implements AdapterConnection, Owner {
       native: guardClient(this.#client, this.#name, {
         objection: () =>
           isOver || conversation.watch.isOver || conversation.lost ? loanIsOver(this.#name) : objection(),
-        submit: (text, query) => {
-          conversation.watch.onSent(text);
-          return conversation.submit(query);
-        },
+        submit: (text, query) => conversation.submit(text, query),
       }),
       end: async () => {
         isOver = true;
@@ -149,28 +147,29 @@ export class PgConnection implements AdapterConnection, Owner {
     const { watch } = this.#conversation;
     watch.isOwnCommand = true;
     try {
-      await this.#conversation.send(savepointCommands(action, name).join('; '));
+      await this.#conversation.send({ text: savepointCommands(action, name).join('; ') });
     } finally {
       watch.isOwnCommand = false;
     }
   }
 
   /** A statement that turns out stale is prepared afresh, and sent again if nothing else is lost by that. */
-  #sendPrepared(config: QueryConfig): Promise<QueryResult> {
+  #sendPrepared(statement: Statement): Promise<QueryResult> {
     const conversation = this.#conversation;
     const { statements } = this.#tap;
     const { isInTransaction } = conversation.watch;
     const isFirst = !isInTransaction || this.#isUnbegun;
-    config.name = statements.nameFor(config.text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
-    if (!config.name) return conversation.send(config);
+    const { text } = statement;
+    const name = statements.nameFor(text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
+    if (!name) return conversation.send(statement);
 
-    const wasOnServer = statements.isOnServer(config.name);
+    const wasOnServer = statements.isOnServer(name);
     const { riders, submitted } = conversation;
-    return conversation.send(config, (error) => {
+    return conversation.send(statement, name, (error) => {
       const isAlone = isFirst && conversation.submitted === submitted + 1;
-      if (!statements.noteRefusal(config.text, error, wasOnServer) || !isAlone) return undefined;
+      if (!statements.noteRefusal(text, error, wasOnServer) || !isAlone) return undefined;
       if (isInTransaction) conversation.riders = [ROLLBACK, ...riders];
-      return conversation.send({ ...config, name: statements.nameFor(config.text, true) });
+      return conversation.send(statement, statements.nameFor(text, true));
     });
   }
 

@@ -1,4 +1,4 @@
-import type { CustomTypesConfig, QueryConfig } from 'pg';
+import type { CustomTypesConfig } from 'pg';
 import { invalid } from '../options/checks';
 
 /** A statement, as pg's query config describes it. */
@@ -17,28 +17,31 @@ export interface PgBatchQuery extends Omit<PgQuery, 'name'> {
   readonly batchSize?: number;
 }
 
-/** Checks a user's statement and returns a function that makes a fresh config, since pg writes to it. */
-export function toQueryConfig(query: unknown, values: unknown, caller: string): () => QueryConfig {
-  const given = (typeof query === 'string' ? { text: query } : query) as
-    Record<string, unknown> | null | undefined;
+/** A statement that has been checked, and that later changes to a user's arguments do not reach. */
+export interface Statement {
+  readonly text: string;
+  readonly values?: unknown[] | undefined;
+  /** The rest of a user's config, if there was one. */
+  readonly config?: Omit<PgQuery, 'text' | 'values'> | undefined;
+}
+
+export function toStatement(query: unknown, values: unknown, caller: string): Statement {
+  if (typeof query === 'string') return { text: query, values: copyOf(values, caller), config: undefined };
+  const given = query as Record<string, unknown> | null | undefined;
   if (typeof given?.submit === 'function') {
     throw new TypeError(`${caller} takes no cursor or stream. Use readBatches(), or submit it inside use().`);
   }
   if (typeof given?.text !== 'string') throw invalid(`statement of ${caller}`, query, 'SQL text or { text }');
-  const parameters = values ?? given.values ?? undefined;
-  if (parameters !== undefined && !Array.isArray(parameters)) {
-    // The value itself is a parameter, so it stays out of the message.
-    throw new TypeError(
-      `Invalid values of ${caller}: got a value of type ${typeof parameters}, expected an array.`,
-    );
-  }
-  // The config may be a tagged template whose `text` is a getter, which a spread would miss.
-  const config = {
-    ...given,
-    text: given.text,
-    name: given.name,
-    values: parameters?.slice(),
-    callback: undefined,
-  };
-  return () => ({ ...config }) as QueryConfig;
+  // The config may be a tagged template whose members are getters, which a spread would miss.
+  const config = { ...given, name: given.name, callback: undefined } as Statement['config'];
+  return { text: given.text, values: copyOf(values ?? given.values, caller), config };
+}
+
+function copyOf(values: unknown, caller: string): unknown[] | undefined {
+  if (Array.isArray(values)) return values.slice() as unknown[];
+  if (values === undefined || values === null) return undefined;
+  // The value itself is a parameter, so it stays out of the message.
+  throw new TypeError(
+    `Invalid values of ${caller}: got a value of type ${typeof values}, expected an array.`,
+  );
 }

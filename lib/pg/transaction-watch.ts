@@ -19,7 +19,7 @@ export class TransactionWatch {
   /** The exchange under way is one of our own savepoint commands. */
   isOwnCommand = false;
   /** The texts of users' statements since the connection was last quiet. */
-  readonly #unanswered: unknown[] = [];
+  #unanswered: unknown[] = [];
   #userHasSavepoints = false;
   /** Whether this exchange had a ROLLBACK tag, and whether anything ran after it. */
   #rollback: 'none' | 'last' | 'followed' = 'none';
@@ -28,15 +28,13 @@ export class TransactionWatch {
     return this.trouble !== undefined && this.trouble.kind !== 'failed';
   }
 
-  onSent(text: unknown): void {
-    if (this.isInTransaction) this.#unanswered.push(text);
+  onSent(text: unknown, wasIdle: boolean): void {
+    if (wasIdle) this.#unanswered = [];
+    if (this.isInTransaction && !this.isOwnCommand) this.#unanswered.push(text);
   }
 
-  onQuiet(): void {
-    this.#unanswered.length = 0;
-  }
-
-  stop(): void {
+  /** The replies that are due will never come. */
+  abandon(): void {
     if (this.#unanswered.some(mayCommit)) this.trouble = { kind: 'committed' };
   }
 

@@ -1,5 +1,8 @@
 /** What every adapter says when users' code misuses a connection. */
-import { IllegalTransactionStateError, TransactionClosedError } from '../errors';
+import { type Failure, IllegalTransactionStateError, TransactionClosedError } from '../errors';
+
+/** Made once, since a stack trace would cost more than the rest of a release. */
+export const RELEASED: Failure = { error: new Error('The connection has been released.') };
 
 export function loanIsOver(transactionName: string | undefined, cause?: unknown): Error {
   return new TransactionClosedError(
@@ -15,15 +18,14 @@ export function refusals(
   transactionName: string | undefined,
 ): Record<PropertyKey, unknown> {
   const refused: Record<PropertyKey, unknown> = { __proto__: null };
-  for (const method of methods) {
-    refused[method] = (): never => {
-      throw new IllegalTransactionStateError(
-        `${method}() must not be called on what use() lends. It goes back by itself when the callback is ` +
-          'done, and its transaction ends with its scope.',
-        { transactionName },
-      );
-    };
-  }
+  const refuse = (method: string) => (): never => {
+    throw new IllegalTransactionStateError(
+      `${method}() must not be called on what use() lends. It goes back by itself when the callback is ` +
+        'done, and its transaction ends with its scope.',
+      { transactionName },
+    );
+  };
+  for (const method of methods) refused[method] = refuse(method);
   return refused;
 }
 

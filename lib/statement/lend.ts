@@ -84,13 +84,14 @@ class Lending<Connection, Native, T> implements Task<Connection, T> {
     let isRunning = true;
     let ending: Promise<void> | undefined;
     const takeBack = (): Promise<void> => (ending ??= Promise.resolve(session.send(() => loan.end())));
-    this.#stop = () => {
+    const stop = (): void => {
       open.isOver = true;
       session.isSoiled ||= isRunning;
       loan.interrupt?.();
       // The subscriber gets the scope's reason, so a failure here has nothing to add.
       takeBack().catch(() => undefined);
     };
+    this.#stop = stop;
 
     let values: T[] = [];
     let failure: Failure | undefined;

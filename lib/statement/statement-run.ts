@@ -44,7 +44,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     if (task.isErrand) this.#settled = new Wakeup();
     this.#venue.scope?.admit(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
-    if (!this.#venue.turn) this.#venue.session.onLost = (error) => void this.evict(() => error, { error });
+    if (!this.#venue.turn) this.#venue.session.listen((error) => void this.evict(() => error, { error }));
     this.#advance();
   }
 

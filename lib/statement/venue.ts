@@ -131,12 +131,14 @@ class TransactionVenue implements Venue {
 
   #waitForTurn(): Promise<void> {
     return new Promise((resolve, reject) => {
-      const { mayStall } = this.#unit.transaction;
-      const stopTimer = mayStall ? startStallTimer(this.turn.lane, this.session, reject) : undefined;
-      this.turn.onChange = () => {
+      const stopTimer = this.#unit.transaction.mayStall
+        ? startStallTimer(this.turn.lane, this.session, reject)
+        : undefined;
+      const onChange = (): void => {
         stopTimer?.();
         resolve();
       };
+      this.turn.onChange = onChange;
     });
   }
 }

@@ -73,30 +73,25 @@ export class PhysicalTransaction implements Unit {
     );
   }
 
-  async commit(): Promise<Ending> {
+  commit(): Promise<Ending> | Ending {
+    const connection = this.#connection;
     this.session.leave();
-    let ending = COMMITTED;
-    try {
-      const reply = this.#connection && (await this.#sendCommit(this.#connection));
-      if (reply?.outcome === 'rolled-back') {
-        const error =
-          reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
-        ending = { outcome: 'rolled-back', failure: { error } };
+    if (!connection) return this.#close(COMMITTED);
+    return new Promise((resolve) => {
+      const end = (ending: () => Ending): void => {
+        if (!this.#giveUpCommit) return;
+        clearTimeout(this.#commitTimer);
+        this.#giveUpCommit = this.#commitTimer = undefined;
+        resolve(this.#close(ending()));
+      };
+      const giveUp = (cause: unknown): void => end(() => this.#unknown(cause));
+      this.#giveUpCommit = giveUp;
+      try {
+        connection.commit().then((reply) => end(() => this.#endingOf(reply)), giveUp);
+      } catch (error) {
+        giveUp(error);
       }
-    } catch (cause) {
-      this.session.lose(cause);
-      const error = new CommitOutcomeUnknownError(
-        'COMMIT was sent and no answer came, so the writes may or may not exist. Look in the database ' +
-          'before you run the work again.',
-        { transactionName: this.definition.name, cause },
-      );
-      ending = { outcome: 'unknown', failure: { error } };
-    }
-    clearTimeout(this.#commitTimer);
-    this.#giveUpCommit = this.#commitTimer = undefined;
-    const closing = this.session.close();
-    if (closing) await closing;
-    return ending;
+    });
   }
 
   /** A COMMIT that was sent is left to finish, but once it is overdue, not for ever. */
@@ -147,11 +142,24 @@ export class PhysicalTransaction implements Unit {
     );
   }
 
-  #sendCommit(connection: AdapterConnection): Promise<CommitReply> {
-    return new Promise((resolve, reject) => {
-      this.#giveUpCommit = reject;
-      connection.commit().then(resolve, reject);
-    });
+  #close(ending: Ending): Promise<Ending> | Ending {
+    return this.session.close()?.then(() => ending) ?? ending;
+  }
+
+  #endingOf(reply: CommitReply | undefined): Ending {
+    if (reply?.outcome !== 'rolled-back') return COMMITTED;
+    const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
+    return { outcome: 'rolled-back', failure: { error } };
+  }
+
+  #unknown(cause: unknown): Ending {
+    this.session.lose(cause);
+    const error = new CommitOutcomeUnknownError(
+      'COMMIT was sent and no answer came, so the writes may or may not exist. Look in the database ' +
+        'before you run the work again.',
+      { transactionName: this.definition.name, cause },
+    );
+    return { outcome: 'unknown', failure: { error } };
   }
 
   async #sendRollback(connection: AdapterConnection): Promise<void> {

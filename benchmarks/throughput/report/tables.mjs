@@ -23,7 +23,7 @@ export function setting({ flags, hardware, versions, poolSize, databases, elapse
   return ['## Setting', lines.map((line) => `- ${line}`).join('\n')];
 }
 
-export function absences({ skipped, databases }) {
+export function absences({ skipped }) {
   return [...skipped.map(({ title, reason }) => `${title} was skipped: ${reason}.`)];
 }
 
