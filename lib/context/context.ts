@@ -25,6 +25,7 @@ export class Context {
   }
 
   with<T>(key: ContextKey<T>, value: T): Context {
+    if (this.#entries.length === 0) return new Context([[key, value]]);
     const entries = this.#entries.filter((entry) => entry[0] !== key);
     entries.push([key, value]);
     return new Context(entries);

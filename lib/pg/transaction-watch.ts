@@ -29,8 +29,9 @@ export class TransactionWatch {
   }
 
   onSent(text: unknown, wasIdle: boolean): void {
-    if (wasIdle) this.#unanswered = [];
-    if (this.isInTransaction && !this.isOwnCommand) this.#unanswered.push(text);
+    const isUsers = this.isInTransaction && !this.isOwnCommand;
+    if (wasIdle) this.#unanswered = isUsers ? [text] : [];
+    else if (isUsers) this.#unanswered.push(text);
   }
 
   /** The replies that are due will never come. */

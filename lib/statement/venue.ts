@@ -88,7 +88,7 @@ class TransactionVenue implements Venue {
     this.scope = scope;
     this.session = unit.transaction.session;
     this.turn = lane.take();
-    if (isErrand) unit.transaction.mayStall = true;
+    if (isErrand) unit.transaction.hasInnerLanes = true;
   }
 
   enter(): AdapterConnection | Promise<unknown> {
@@ -131,7 +131,7 @@ class TransactionVenue implements Venue {
 
   #waitForTurn(): Promise<void> {
     return new Promise((resolve, reject) => {
-      const stopTimer = this.#unit.transaction.mayStall
+      const stopTimer = this.#unit.transaction.hasInnerLanes
         ? startStallTimer(this.turn.lane, this.session, reject)
         : undefined;
       const onChange = (): void => {

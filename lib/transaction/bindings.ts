@@ -25,10 +25,11 @@ export interface OpenLoan {
 const BINDINGS: ContextKey<readonly Binding[]> = { fallback: [] };
 
 export function bind(context: Context, binding: Binding): Context {
+  const bindings = context.get(BINDINGS);
+  if (bindings.length === 0) return context.with(BINDINGS, [binding]);
   // Dropping what is hidden and over keeps a context small however many transactions follow from it.
-  const kept = context.get(BINDINGS).filter((old) => old.adapter !== binding.adapter || isInUse(old));
-  kept.push(binding);
-  return context.with(BINDINGS, kept);
+  const kept = bindings.filter((old) => old.adapter !== binding.adapter || isInUse(old));
+  return context.with(BINDINGS, [...kept, binding]);
 }
 
 /** `context`, with the statements of the scope's adapter going to `scope`. */
@@ -42,9 +43,12 @@ export function detach(context: Context, adapter: TransactionAdapter): Context {
 }
 
 export function bindingFor(context: Context, adapter: TransactionAdapter): Binding | undefined {
-  return context
-    .get(BINDINGS)
-    .findLast((binding) => binding.adapter === adapter || binding.adapter.covers?.(adapter));
+  const bindings = context.get(BINDINGS);
+  for (let index = bindings.length - 1; index >= 0; index--) {
+    const binding = bindings[index] as Binding;
+    if (binding.adapter === adapter || binding.adapter.covers?.(adapter)) return binding;
+  }
+  return undefined;
 }
 
 /** The innermost scope, of any adapter, that has a transaction and is not suspended. */

@@ -21,8 +21,8 @@ export class PhysicalTransaction implements Unit {
   readonly attempt: number;
   mark: RollbackMark | undefined;
   isUndone = false;
-  /** It has had a savepoint scope, or a callback that can open one. Nothing else holds a lane up while idle. */
-  mayStall = false;
+  /** It has had a savepoint scope or a `use()` callback. Until then there is one lane, which nothing can stall. */
+  hasInnerLanes = false;
   #opening: Promise<void> | undefined;
   #isBeginSent = false;
   #savepoints = 0;

@@ -20,6 +20,7 @@ export function placeIn(context: Context, adapter: TransactionAdapter): Place | 
   const unit = scope?.unit;
   if (!scope || !unit) return undefined;
 
+  if (!unit.transaction.hasInnerLanes) return { scope, unit, lane: unit.lane };
   const loan = loansIn(context).findLast((open) => open.unit?.transaction === unit.transaction);
   if (loan && !isInside(unit, loan.unit)) {
     throw new IllegalTransactionStateError(

@@ -22,7 +22,7 @@ export class Savepoint implements Unit {
     this.transaction = parent.transaction;
     this.lane = new Lane(outerLane.take(), 'savepoint');
     this.#session = parent.transaction.session;
-    parent.transaction.mayStall = true;
+    parent.transaction.hasInnerLanes = true;
     this.#name = parent.transaction.nextSavepointName();
   }
 

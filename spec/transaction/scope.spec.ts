@@ -85,7 +85,7 @@ describe('cancelling a scope', () => {
         expect(fixture.pool.idleCount).to.equal(fixture.pool.totalCount);
         expect(await backends("state <> 'idle'")).to.eql([]);
         expect(await committed()).to.eql(rows);
-        expect(counts.destroyed).to.equal(0);
+        expect(counts.destroyed).to.equal(phase === 'a use() callback' ? 1 : 0);
       });
     }
 
