@@ -10,7 +10,7 @@ const FILTERS = ['database', 'only', 'workload', 'link', 'concurrency'];
 
 /** Over 400 pairs of cell and contender share five minutes, so only the headline cells get much of it. */
 const PACES = {
-  full: { warmUp: 3, headline: { rounds: 9, seconds: 0.12 }, other: { rounds: 3, seconds: 0.04 } },
+  full: { warmUp: 3, headline: { rounds: 13, seconds: 0.12 }, other: { rounds: 3, seconds: 0.04 } },
   filtered: { warmUp: 6, headline: { rounds: 15, seconds: 0.3 }, other: { rounds: 5, seconds: 0.15 } },
   smoke: { warmUp: 0, headline: { rounds: 1, seconds: 0 }, other: { rounds: 1, seconds: 0 } },
 };

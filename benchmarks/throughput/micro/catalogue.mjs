@@ -34,7 +34,8 @@ export const MICRO_BENCHMARKS = {
   waiting: {
     title: 'Transactions waiting for a connection',
     unit: 'transaction',
-    sizes: [1_000, 10_000],
+    // The first size fits in the young generation. The third shows what happens once that step is past.
+    sizes: [1_000, 10_000, 40_000],
     repeats: 5,
   },
 };

@@ -1,6 +1,9 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 
+/** A contender idles while the others have their turns. V8 would take that for a chance to drop its compiled code. */
+const STAY_WARM = ['--no-memory-reducer', '--no-flush-bytecode'];
+
 /** A process that runs a script which calls `serve()`. It takes one call at a time. */
 export class Child {
   #name;
@@ -10,7 +13,7 @@ export class Child {
 
   constructor(name, script) {
     this.#name = name;
-    this.#process = fork(script, { execArgv: [], serialization: 'advanced' });
+    this.#process = fork(script, { execArgv: STAY_WARM, serialization: 'advanced' });
     this.#process.on('message', (reply) => this.#onReply(reply));
     this.#exited = once(this.#process, 'exit').then(([code, signal]) => {
       this.#onReply?.({ error: new Error(`its process ended with ${signal ?? `code ${code}`}`) });
