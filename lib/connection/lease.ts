@@ -15,6 +15,7 @@ import type { Supervisor } from './supervisor';
 export interface Lessee extends Borrower, Pick<ConnectionHost, 'borrow'> {
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
+  adopt(connection: AdapterConnection, adapter: TransactionAdapter): void;
   lose(error: unknown): void;
 }
 
@@ -119,6 +120,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     if (this.#state !== 'waiting') return this.#giveBack(connection, this.#isLost);
     this.#stopWaiting('held');
     this.#connection = connection;
+    this.borrower.adopt(connection, this.#adapter);
     this.#grant(connection);
     this.#ledger?.hold(this);
     return undefined;

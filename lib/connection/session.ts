@@ -85,10 +85,12 @@ export class Session implements Lessee {
   }
 
   connect(): Promise<AdapterConnection> {
-    return this.borrow(this.adapter).then((connection) => {
-      if (!this.isLeaving) this.connection = connection;
-      return connection;
-    });
+    return this.borrow(this.adapter);
+  }
+
+  /** Called by a lease in the tick in which it gets its connection. The first is the session's own. */
+  adopt(connection: AdapterConnection, adapter: TransactionAdapter): void {
+    if (adapter === this.adapter) this.connection ??= connection;
   }
 
   borrow<Connection extends AdapterConnection>(adapter: TransactionAdapter<Connection>): Promise<Connection> {
@@ -184,7 +186,11 @@ export class Session implements Lessee {
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.
     this.connection = this.#onLost = this.#onDiscarded = undefined;
     this.#changed.notify();
-    const releasing = this.#leases.flatMap((lease) => lease.release(destroy) ?? []);
+    const releasing: Promise<void>[] = [];
+    for (const lease of this.#leases) {
+      const pending = lease.release(destroy);
+      if (pending) releasing.push(pending);
+    }
     // Giving up a connection under a statement that may commit is trouble too.
     this.#lastTrouble = this.trouble;
     this.#leases = [];

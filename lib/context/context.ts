@@ -40,6 +40,15 @@ export function currentContext(): Context {
 }
 
 /** Calls `action` in `context`, which then follows its promises, timers and callbacks. */
-export function runIn<T>(context: Context, action: () => T): T {
-  return context === currentContext() ? action() : storage.run(context, action);
+export function runIn<T>(context: Context, action: () => T): T;
+/** Passing the arguments along spares the hot paths a closure. */
+export function runIn<A, B, C>(context: Context, action: (a: A, b: B, c: C) => void, a: A, b: B, c: C): void;
+export function runIn(
+  context: Context,
+  action: (...args: unknown[]) => unknown,
+  a?: unknown,
+  b?: unknown,
+  c?: unknown,
+): unknown {
+  return context === currentContext() ? action(a, b, c) : storage.run(context, action, a, b, c);
 }

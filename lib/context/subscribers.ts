@@ -143,20 +143,34 @@ function addAndAdopt(this: TiedLink, child: unknown): void {
   this[TIE].add.call(this, child);
 }
 
-const nextInContext = inContext((shadowed) => shadowed.next);
-const errorInContext = inContext((shadowed) => shadowed.error);
-const completeInContext = inContext((shadowed) => shadowed.complete);
-const unsubscribeInContext = inContext((shadowed) => shadowed.unsubscribe);
-const workInContext = inContext((shadowed) => shadowed.work);
+function nextInContext(this: Link, value: unknown): void {
+  callInContext(this, (this as TiedLink)[TIE].next, value);
+}
 
-function inContext(select: (shadowed: Tie) => Method | undefined): Method {
-  return function (argument) {
-    const shadowed = (this as TiedLink)[TIE];
-    const method = select(shadowed);
-    const current = currentContext();
-    if (current === shadowed.context) method?.call(this, argument);
-    else runIn(arrivalAt(this, current), () => method?.call(this, argument));
-  };
+function errorInContext(this: Link, error: unknown): void {
+  callInContext(this, (this as TiedLink)[TIE].error, error);
+}
+
+function completeInContext(this: Link): void {
+  callInContext(this, (this as TiedLink)[TIE].complete, undefined);
+}
+
+function unsubscribeInContext(this: Link): void {
+  callInContext(this, (this as TiedLink)[TIE].unsubscribe, undefined);
+}
+
+function workInContext(this: Link, state: unknown): void {
+  callInContext(this, (this as TiedLink)[TIE].work, state);
+}
+
+function callInContext(link: Link, method: Method | undefined, argument: unknown): void {
+  const current = currentContext();
+  if (current === link[TIE]?.context) call(link, method, argument);
+  else runIn(arrivalAt(link, current), call, link, method, argument);
+}
+
+function call(link: Link, method: Method | undefined, argument: unknown): void {
+  method?.call(link, argument);
 }
 
 /**

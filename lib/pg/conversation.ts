@@ -88,13 +88,28 @@ export class Conversation implements Interceptor {
           .then(() => (mayReplace ? onRefused?.(error) : undefined) ?? Promise.reject(error))
           .then(resolve, reject);
       };
-      this.submit(statement.text, () => handToPg(this.#client, statement, name, callback));
+      this.#lead(statement.text);
+      try {
+        handToPg(this.#client, statement, name, callback);
+      } finally {
+        this.#write();
+      }
       if (state === 'submitting') state = 'sent';
     });
   }
 
-  /** Writes what must go in front of a statement, and lets `query` hand that to pg, all in one write. */
+  /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
   submit<T>(text: unknown, query: () => T): T {
+    this.#lead(text);
+    try {
+      return query();
+    } finally {
+      this.#write();
+    }
+  }
+
+  /** Starts to gather the messages of one write, with those that must go in front of a statement. */
+  #lead(text: unknown): void {
     const { isIdle, riders } = this;
     const { pipeline } = this.#client;
     const { statements, spill } = this.#tap;
@@ -110,11 +125,10 @@ export class Conversation implements Interceptor {
     if (pipeline && !isIdle && this.watch.isInTransaction) messages.push(ASK_WITNESS);
     this.submitted++;
     this.watch.onSent(text, isIdle);
-    try {
-      return query();
-    } finally {
-      if (!pipeline) spill();
-    }
+  }
+
+  #write(): void {
+    if (!this.#client.pipeline) this.#tap.spill();
   }
 
   /** Resolves when pg has nothing left to send or to hear. */

@@ -10,7 +10,7 @@ import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/binding
 import { Lane } from '../transaction/lane';
 import { markIfUnheard } from '../transaction/unit';
 import { startStallTimer } from './stall-timer';
-import { NO_VALUE, StatementRun, type Task } from './statement-run';
+import { type Errand, NO_VALUE, StatementRun } from './statement-run';
 import type { Venue } from './venue';
 
 /** A native connection in a user's hands. */
@@ -49,8 +49,7 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
   );
 }
 
-class Lending<Connection, Native, T> implements Task<Connection, T> {
-  readonly isErrand = true;
+class Lending<Connection, Native, T> implements Errand<Connection, T> {
   readonly #adapter: TransactionAdapter;
   readonly #open: OpenWith<Connection, Native>;
   readonly #callback: (native: Native) => unknown;

@@ -10,18 +10,21 @@ import { type Venue, venueFor } from './venue';
 /** The result of a task that has nothing to emit. */
 export const NO_VALUE: unique symbol = Symbol('no value');
 
-/** What a statement does with the connection. */
-export interface Task<Connection, T> {
-  /**
-   * It runs users' code, which its scope must wait for before it prepares to commit. It has the connection
-   * to itself, and tells the session when something is in flight.
-   */
-  readonly isErrand?: boolean;
+/** What a plain statement does with the connection. */
+export type Operation<Connection, T> = (connection: Connection) => PromiseLike<T> | T;
+
+/**
+ * A statement that runs users' code, which its scope must wait for before it prepares to commit. It has the
+ * connection to itself, and tells the session when something is in flight.
+ */
+export interface Errand<Connection, T> {
   /** Gives the value to emit once the connection is free again. */
-  perform(connection: Connection, venue: Venue, context: Context): PromiseLike<T | typeof NO_VALUE> | T;
+  perform(connection: Connection, venue: Venue, context: Context): Promise<T | typeof NO_VALUE>;
   /** The statement's scope is rolling back. Whatever must be cancelled has to be on the session by return. */
-  stop?(): void;
+  stop(): void;
 }
+
+type Task<Connection, T> = Operation<Connection, T> | Errand<Connection, T>;
 
 /**
  * One subscription to a statement: queued, then sent, then settled. It is written with callbacks, because
@@ -40,8 +43,8 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     this.#task = task;
     this.#subscriber = subscriber;
     this.#context = contextOf(subscriber);
-    this.#venue = venueFor(adapter, this.#context, task.isErrand ?? false);
-    if (task.isErrand) this.#settled = new Wakeup();
+    this.#venue = venueFor(adapter, this.#context, typeof task !== 'function');
+    if (typeof task !== 'function') this.#settled = new Wakeup();
     this.#venue.scope?.admit(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
     if (!this.#venue.turn) this.#venue.session.listen((error) => void this.evict(() => error, { error }));
@@ -63,7 +66,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     const error = reason && turn?.state !== 'waiting' ? reason.error : closed();
     let cancelling: Promise<void> | undefined;
     if (this.#state === 'sent') {
-      this.#task.stop?.();
+      if (typeof this.#task !== 'function') this.#task.stop();
       cancelling = session.interrupt(this.#connection);
     }
     this.#state = 'settled';
@@ -87,8 +90,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
       }
       this.#state = 'sent';
       this.#connection = entry;
-      if (!this.#task.isErrand) this.#venue.session.startStatement();
-      Promise.resolve(this.#task.perform(entry as Connection, this.#venue, this.#context)).then(
+      Promise.resolve(this.#perform(entry as Connection)).then(
         (value) => this.#finish(value, undefined),
         (error: unknown) => this.#finish(NO_VALUE, { error }),
       );
@@ -97,8 +99,15 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     }
   }
 
+  #perform(connection: Connection): PromiseLike<T | typeof NO_VALUE> | T {
+    const task = this.#task;
+    if (typeof task !== 'function') return task.perform(connection, this.#venue, this.#context);
+    this.#venue.session.startStatement();
+    return task(connection);
+  }
+
   #finish(value: T | typeof NO_VALUE, own: Failure | undefined): void {
-    if (this.#connection && !this.#task.isErrand) this.#venue.session.endStatement();
+    if (this.#connection && typeof this.#task === 'function') this.#venue.session.endStatement();
     if (this.#state === 'settled') return;
     const failure = this.#state === 'sent' ? this.#venue.review(own) : own;
 
@@ -109,13 +118,8 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   }
 
   #deliver(value: T | typeof NO_VALUE, failure: Failure | undefined): void {
-    const subscriber = this.#subscriber;
     try {
-      runIn(this.#context, () => {
-        if (!failure && value !== NO_VALUE) subscriber.next(value);
-        if (failure) subscriber.error(failure.error);
-        else subscriber.complete();
-      });
+      runIn(this.#context, notify<T>, this.#subscriber, value, failure);
     } catch (error) {
       // A finalizer threw. RxJS leaves the chain stuck after that, and the transaction would stay open.
       const { scope, session } = this.#venue;
@@ -130,4 +134,17 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     this.#settled?.notify();
     return this.#venue.leave();
   }
+}
+
+function notify<T>(
+  subscriber: Subscriber<T>,
+  value: T | typeof NO_VALUE,
+  failure: Failure | undefined,
+): void {
+  if (failure) {
+    subscriber.error(failure.error);
+    return;
+  }
+  if (value !== NO_VALUE) subscriber.next(value);
+  subscriber.complete();
 }

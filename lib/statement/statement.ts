@@ -1,6 +1,6 @@
 import { Observable } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
-import { StatementRun, type Task } from './statement-run';
+import { StatementRun } from './statement-run';
 
 /**
  * For authors of adapters: makes one operation on a connection into a cold Observable of its result.
@@ -12,8 +12,7 @@ export function statement<Connection extends AdapterConnection, T>(
   adapter: TransactionAdapter<Connection>,
   operation: (connection: Connection) => PromiseLike<T> | T,
 ): Observable<T> {
-  const task: Task<Connection, T> = { perform: (connection) => operation(connection) };
   return new Observable((subscriber) =>
-    subscriber.closed ? undefined : new StatementRun(adapter, task, subscriber),
+    subscriber.closed ? undefined : new StatementRun(adapter, operation, subscriber),
   );
 }

@@ -78,16 +78,15 @@ export class PhysicalTransaction implements Unit {
     this.session.leave();
     if (!connection) return this.#close(COMMITTED);
     return new Promise((resolve) => {
-      const end = (ending: () => Ending): void => {
-        if (!this.#giveUpCommit) return;
-        clearTimeout(this.#commitTimer);
-        this.#giveUpCommit = this.#commitTimer = undefined;
-        resolve(this.#close(ending()));
+      const giveUp = (cause: unknown): void => {
+        if (this.#stopWaitingForCommit()) resolve(this.#close(this.#unknown(cause)));
       };
-      const giveUp = (cause: unknown): void => end(() => this.#unknown(cause));
+      const accept = (reply: CommitReply): void => {
+        if (this.#stopWaitingForCommit()) resolve(this.#close(this.#endingOf(reply)));
+      };
       this.#giveUpCommit = giveUp;
       try {
-        connection.commit().then((reply) => end(() => this.#endingOf(reply)), giveUp);
+        connection.commit().then(accept, giveUp);
       } catch (error) {
         giveUp(error);
       }
@@ -140,6 +139,14 @@ export class PhysicalTransaction implements Unit {
         if (!session.isLeaving) session.lose(error);
       },
     );
+  }
+
+  /** Returns whether it was still waited for. */
+  #stopWaitingForCommit(): boolean {
+    const wasWaiting = this.#giveUpCommit !== undefined;
+    clearTimeout(this.#commitTimer);
+    this.#giveUpCommit = this.#commitTimer = undefined;
+    return wasWaiting;
   }
 
   #close(ending: Ending): Promise<Ending> | Ending {

@@ -215,7 +215,7 @@ export class Scope implements Member {
     );
   }
 
-  async #end(ending: Ending): Promise<void> {
+  #end(ending: Ending): Promise<void> | undefined {
     const { context, parent } = this;
     this.#state = ending.outcome;
     this.#failure = ending.failure;
@@ -226,7 +226,15 @@ export class Scope implements Member {
     if (ending.outcome === 'committed') for (const member of this.#members) parent?.admit(member);
     this.#members.clear();
 
-    if (this.#hasHooks) await this.hooks.after(detach(context, this.adapter), ending.outcome);
+    if (this.#hasHooks)
+      return this.hooks
+        .after(detach(context, this.adapter), ending.outcome)
+        .then(() => this.#announce(ending));
+    this.#announce(ending);
+    return undefined;
+  }
+
+  #announce(ending: Ending): void {
     this.#resolveEnded(ending);
     if (this.role === 'owner') this.supervisor.letGo();
   }
