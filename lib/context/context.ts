@@ -40,15 +40,18 @@ export function currentContext(): Context {
 }
 
 /** Calls `action` in `context`, which then follows its promises, timers and callbacks. */
-export function runIn<T>(context: Context, action: () => T): T;
-/** Passing the arguments along spares the hot paths a closure. */
-export function runIn<A, B, C>(context: Context, action: (a: A, b: B, c: C) => void, a: A, b: B, c: C): void;
-export function runIn(
+export function runIn<T>(context: Context, action: () => T): T {
+  return context === currentContext() ? action() : storage.run(context, action);
+}
+
+/** Like `runIn`. Passing the arguments along spares a hot path its closure. */
+export function applyIn<A, B, C>(
   context: Context,
-  action: (...args: unknown[]) => unknown,
-  a?: unknown,
-  b?: unknown,
-  c?: unknown,
-): unknown {
-  return context === currentContext() ? action(a, b, c) : storage.run(context, action, a, b, c);
+  action: (a: A, b: B, c: C) => void,
+  a: A,
+  b: B,
+  c: C,
+): void {
+  if (context === currentContext()) action(a, b, c);
+  else storage.run(context, action, a, b, c);
 }

@@ -11,7 +11,7 @@
  * recognises objects by shape, so it touches no prototype and works across copies of RxJS.
  */
 import { type Observable, type Observer, Subscriber, type Subscription } from 'rxjs';
-import { type Context, currentContext, runIn } from './context';
+import { applyIn, type Context, currentContext, runIn } from './context';
 
 const TIE = Symbol('rxjs-transactional');
 
@@ -166,7 +166,7 @@ function workInContext(this: Link, state: unknown): void {
 function callInContext(link: Link, method: Method | undefined, argument: unknown): void {
   const current = currentContext();
   if (current === link[TIE]?.context) call(link, method, argument);
-  else runIn(arrivalAt(link, current), call, link, method, argument);
+  else applyIn(arrivalAt(link, current), call, link, method, argument);
 }
 
 function call(link: Link, method: Method | undefined, argument: unknown): void {

@@ -1,6 +1,6 @@
 import type { Subscriber } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
-import { type Context, runIn } from '../context/context';
+import { applyIn, type Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
 import { Wakeup } from '../timing/wakeup';
@@ -119,7 +119,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
 
   #deliver(value: T | typeof NO_VALUE, failure: Failure | undefined): void {
     try {
-      runIn(this.#context, notify<T>, this.#subscriber, value, failure);
+      applyIn(this.#context, notify<T>, this.#subscriber, value, failure);
     } catch (error) {
       // A finalizer threw. RxJS leaves the chain stuck after that, and the transaction would stay open.
       const { scope, session } = this.#venue;
