@@ -91,7 +91,7 @@ export interface AdapterConnection {
    * operation. If BEGIN then fails, that operation must not run, and the adapter calls `host.lost`.
    */
   begin(definition: TransactionDefinition): Promise<void> | void;
-  /** Sends what `begin` and `savepoint` have put off, for a scope with `begin: 'eager'`. */
+  /** Sends what `begin` and `savepoint` have put off, for `begin: 'eager'` and before a connection is lent. */
   flush?(): Promise<void> | void;
   /** Resolves only when the outcome is certain. A rejection means that it is unknown. */
   commit(): Promise<CommitReply>;

@@ -129,7 +129,7 @@ export class Session implements Lessee {
     } catch (error) {
       return Promise.resolve().then(() => fail(error));
     }
-    if (sending) return sending.then(() => this.#end(), fail);
+    if (sending) return Promise.resolve(sending).then(() => this.#end(), fail);
     this.#running--;
     return undefined;
   }

@@ -60,8 +60,12 @@ export class MysqlConnection implements AdapterConnection {
     return this.#flushUnlessTheyRide();
   }
 
+  flush(): Promise<void> {
+    return this.#inTurn(() => this.#sendRiders());
+  }
+
   /** A failure loses the connection, so that nothing runs without what was put off. */
-  async flush(): Promise<void> {
+  async #sendRiders(): Promise<void> {
     const isBeginning = !this.#isBegun;
     const riders = this.#takeRiders();
     try {
@@ -140,7 +144,7 @@ export class MysqlConnection implements AdapterConnection {
       // It would autocommit.
       if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
       const observe = (): Promise<T> => this.#watch.observe(sql, exchange);
-      return this.#riders.length > 0 && !carriesRiders ? this.flush().then(observe) : observe();
+      return this.#riders.length > 0 && !carriesRiders ? this.#sendRiders().then(observe) : observe();
     });
   }
 
@@ -209,7 +213,8 @@ export class MysqlConnection implements AdapterConnection {
   }
 
   #flushUnlessTheyRide(): Promise<void> | undefined {
-    return takesSeveral(this.#wire.native) ? undefined : this.flush();
+    // Whoever has been lent the connection could go ahead of them.
+    return takesSeveral(this.#wire.native) && !this.#lane ? undefined : this.#sendRiders();
   }
 
   #takeRiders(): string[] {

@@ -23,7 +23,7 @@ export async function sendWithRiders<T>(
       (fields as unknown as FieldPacket[][])[riders.length] as FieldPacket[],
     ];
   } catch (error) {
-    const failed = error as { sql?: unknown };
+    const failed = Object(error) as { sql?: unknown };
     if (typeof failed.sql === 'string') failed.sql = failed.sql.replace(prefix, '');
     // The driver refused a value and sent nothing, so the riders must wait for the next statement.
     if (answered === 0 && !('sql' in failed) && !wire.lost)

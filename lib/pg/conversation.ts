@@ -1,15 +1,18 @@
 import type { QueryResult } from 'pg';
-import { type Failure, IllegalTransactionStateError, UnexpectedRollbackError } from '../errors';
+import type { Failure } from '../errors';
 import { RELEASED } from '../statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
-import { type Callback, type Client, type ClientClass, type ServerStatus, sqlStateOf } from './driver';
+import { type Client, type ServerStatus, sqlStateOf } from './driver';
+import { handToPg } from './hand-to-pg';
 import { ASK_WITNESS, WITNESS } from './messages';
+import { begunTwice, endedAhead } from './pg-errors';
 import type { Statement } from './query-config';
 import type { Rider } from './riders';
 import type { Interceptor, Tap } from './tap';
 import { TransactionWatch } from './transaction-watch';
 
 const ACTIVE_SQL_TRANSACTION = '25001';
+const IN_FAILED_TRANSACTION = '25P02';
 const INVALID_CURSOR_NAME = '34000';
 
 /** Whom a conversation tells of what it cannot deal with. */
@@ -17,6 +20,9 @@ export interface Owner {
   lost(error: unknown): void;
   cancel(): Promise<void>;
 }
+
+/** Hears of a statement that failed before it began to run, and may replace its outcome. */
+type OnRefused = (error: unknown) => Promise<QueryResult> | undefined;
 
 /** Any message of the server. Each kind has some of these. */
 interface Message extends Error {
@@ -57,7 +63,8 @@ export class Conversation implements Interceptor {
   }
 
   get isIdle(): boolean {
-    return this.#client.readyForQuery;
+    // While it calls back, pg says that it is ready although others are in flight.
+    return this.#client.readyForQuery && !this.#client._sentQueryQueue?.length;
   }
 
   /** Whether the client can go to the next borrower as it is. */
@@ -65,30 +72,19 @@ export class Conversation implements Interceptor {
     return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
   }
 
-  /** `onRefused` may replace the outcome, if the statement fails before it begins to run. */
-  send(
-    statement: Statement,
-    name?: string,
-    onRefused?: (error: unknown) => Promise<QueryResult> | undefined,
-  ): Promise<QueryResult> {
+  send(statement: Statement, name?: string, onRefused?: OnRefused): Promise<QueryResult> {
     return new Promise((resolve, reject) => {
       // Once released, the client may be another transaction's.
       if (this.lost) throw this.lost.error;
+      const isBehindOthers = !this.isIdle;
       let state = 'submitting' as 'submitting' | 'sent' | 'failed';
       const callback = (error: Error | null, result: QueryResult): void => {
-        if (!error) {
-          // After a value that it could not encode, pg calls back a second time.
-          if (state !== 'failed') resolve(result);
-          return;
-        }
-        const recovering = this.#recover(error, state === 'submitting');
-        const mayReplace = (state === 'submitting' || !this.#isBound) && !this.lost;
-        state = 'failed';
-        recovering
-          .then(() => (mayReplace ? onRefused?.(error) : undefined) ?? Promise.reject(error))
-          .then(resolve, reject);
+        if (error) this.#fail(error, state === 'submitting', isBehindOthers, onRefused).then(resolve, reject);
+        // After a value that it could not encode, pg calls back a second time.
+        else if (state !== 'failed') resolve(result);
+        if (error) state = 'failed';
       };
-      this.#lead(statement.text);
+      this.#lead(statement.text, true);
       try {
         handToPg(this.#client, statement, name, callback);
       } finally {
@@ -100,7 +96,7 @@ export class Conversation implements Interceptor {
 
   /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
   submit<T>(text: unknown, query: () => T): T {
-    this.#lead(text);
+    this.#lead(text, false);
     try {
       return query();
     } finally {
@@ -109,20 +105,21 @@ export class Conversation implements Interceptor {
   }
 
   /** Starts to gather the messages of one write, with those that must go in front of a statement. */
-  #lead(text: unknown): void {
+  #lead(text: unknown, isOwn: boolean): void {
     const { isIdle, riders } = this;
     const { pipeline } = this.#client;
     const { statements, spill } = this.#tap;
     const messages = this.#tap.gather();
     // The statements that were issued together follow within this tick.
     if (pipeline && messages.length === 0) process.nextTick(spill);
-    if (statements.closings.length > 0 && (isIdle || pipeline))
+    if (isOwn && statements.closings.length > 0 && (isIdle || pipeline))
       messages.push(...statements.closings.splice(0));
     for (const { bytes } of riders) messages.push(bytes);
     this.#unansweredRiders += riders.length;
     if (riders.length > 0) this.riders = [];
     // What is ahead of it may fail to begin the transaction, or end it, and it must not autocommit then.
-    if (pipeline && !isIdle && this.watch.isInTransaction) messages.push(ASK_WITNESS);
+    if (pipeline && !isIdle && this.watch.isInTransaction && this.watch.hasWitness)
+      messages.push(ASK_WITNESS);
     this.submitted++;
     this.watch.onSent(text, isIdle);
   }
@@ -153,10 +150,28 @@ export class Conversation implements Interceptor {
     this.#wake();
   }
 
+  async #fail(
+    error: Error,
+    isAtOnce: boolean,
+    wasBehindOthers: boolean,
+    onRefused: OnRefused | undefined,
+  ): Promise<QueryResult> {
+    const mayReplace = !isAtOnce && !this.#isBound && !this.lost;
+    if (isAtOnce) void onRefused?.(error);
+    await this.#recover(error, isAtOnce);
+    const replacement = mayReplace ? onRefused?.(error) : undefined;
+    if (replacement) return replacement;
+    // Sent on its own, it would have waited, and the error that failed the transaction would have come first.
+    throw wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION
+      ? (this.watch.trouble?.cause ?? error)
+      : error;
+  }
+
   /** pg reports an error before the exchange is over. Waits until the transaction's state is known. */
   async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
     if (this.lost) return;
-    if (sqlStateOf(error)) return new Promise((resolve) => (this.#onReady = resolve));
+    if (!wasRefusedAtOnce && this.watch.serverError)
+      return new Promise((resolve) => (this.#onReady = resolve));
     if (wasRefusedAtOnce) {
       // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
       await Promise.resolve();
@@ -209,36 +224,4 @@ export class Conversation implements Interceptor {
     this.#onReady?.();
     this.#onDrain?.();
   }
-}
-
-/** pg's copy of a config object costs more than all the rest of its work on a statement, so none is made up. */
-function handToPg(
-  client: Client,
-  { text, values, config }: Statement,
-  name: string | undefined,
-  callback: Callback,
-): void {
-  if (config) {
-    client.query({ ...config, text, values, name: name ?? config.name }, callback);
-  } else if (name === undefined) {
-    client.query(text, values as unknown[], callback);
-  } else {
-    const query = new (client.constructor as unknown as ClientClass).Query(text, values, callback);
-    query.name = name;
-    client.query(query);
-  }
-}
-
-function begunTwice(): Error {
-  return new IllegalTransactionStateError(
-    'The pool gave a connection that was in a transaction already, so it was destroyed. Look for code ' +
-      'that releases a client between its BEGIN and its COMMIT.',
-  );
-}
-
-function endedAhead(): Error {
-  return new UnexpectedRollbackError(
-    'A statement ended the transaction, or closed all its cursors, while others were pipelined behind it. ' +
-      'Those did not run. Leave ROLLBACK to the manager.',
-  );
 }

@@ -29,6 +29,8 @@ export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'p
   readonly readyForQuery: boolean;
   /** Missing in older versions. */
   readonly pipeline?: boolean;
+  readonly _sentQueryQueue?: readonly unknown[];
+  readonly connectionParameters: { readonly query_timeout?: unknown };
   readonly processID: number;
   readonly secretKey: number;
   getTransactionStatus?(): ServerStatus | null;

@@ -1,4 +1,5 @@
 import type { QueryResult, QueryResultRow } from 'pg';
+import { noop } from 'rxjs';
 import type {
   AdapterConnection,
   CommitReply,
@@ -13,6 +14,7 @@ import { sendCancelRequest } from './cancel-request';
 import { Conversation, type Owner } from './conversation';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { guardClient, type LentClient } from './lent-client';
+import { begunTwice } from './pg-errors';
 import type { Statement } from './query-config';
 import { addSavepoint, beginRider, type Rider, ROLLBACK } from './riders';
 import type { Tap } from './tap';
@@ -28,7 +30,6 @@ const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** One pooled pg client, for as long as it is checked out. */
 export class PgConnection implements AdapterConnection, Owner {
-  readonly pipelineDepth: number;
   readonly #pool: DriverPool;
   readonly #client: Client;
   readonly #tap: Tap;
@@ -36,9 +37,9 @@ export class PgConnection implements AdapterConnection, Owner {
   readonly #conversation: Conversation;
   #name: string | undefined;
   #begin: Rider | undefined;
+  #loans = 0;
 
   constructor(pool: DriverPool, client: Client, tap: Tap, host: ConnectionHost) {
-    this.pipelineDepth = client.pipeline ? PIPELINE_DEPTH : 1;
     this.#pool = pool;
     this.#client = client;
     this.#tap = tap;
@@ -48,6 +49,14 @@ export class PgConnection implements AdapterConnection, Owner {
 
   get trouble(): TransactionTrouble | undefined {
     return this.#conversation.watch.trouble;
+  }
+
+  /** pg's query_timeout would count the time that a statement spends behind the others. */
+  get pipelineDepth(): number {
+    const { pipeline, connectionParameters } = this.#client;
+    return pipeline && !connectionParameters.query_timeout && this.#conversation.watch.hasWitness
+      ? PIPELINE_DEPTH
+      : 1;
   }
 
   /** BEGIN is still waiting for a statement, so the server has nothing to commit or roll back. */
@@ -60,15 +69,18 @@ export class PgConnection implements AdapterConnection, Owner {
     // The pool's 'connect' listener may have a statement under way.
     if (!conversation.isIdle && !conversation.lost)
       return conversation.quiet().then(() => this.begin(definition));
+    if (this.#tap.status !== 'I') throw begunTwice();
     this.#name = definition.name;
-    this.#begin = beginRider(definition, this.pipelineDepth > 1);
+    this.#begin = beginRider(definition, this.#client.pipeline === true);
     conversation.riders.push(this.#begin);
     conversation.watch.isInTransaction = true;
     return undefined;
   }
 
-  async flush(): Promise<void> {
-    if (this.#conversation.riders.length > 0) await this.#conversation.send({ text: '' });
+  flush(): Promise<void> | undefined {
+    return this.#conversation.riders.length > 0
+      ? this.#conversation.send({ text: '' }).then(noop)
+      : undefined;
   }
 
   commit(): Promise<CommitReply> {
@@ -87,7 +99,7 @@ export class PgConnection implements AdapterConnection, Owner {
   savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
     const { isIdle, riders } = this.#conversation;
     // In a failed transaction SAVEPOINT fails, and that is for its statement to hear.
-    const mayRide = isIdle && (action === 'rollback' || !this.trouble);
+    const mayRide = isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
     return mayRide && addSavepoint(riders, action, name) ? undefined : this.#sendSavepoint(action, name);
   }
 
@@ -113,6 +125,7 @@ export class PgConnection implements AdapterConnection, Owner {
   lend(objection: () => Error | undefined): Loan<LentClient> {
     const conversation = this.#conversation;
     let isOver = false;
+    this.#loans++;
     return {
       native: guardClient(this.#client, this.#name, {
         objection: () =>
@@ -122,6 +135,7 @@ export class PgConnection implements AdapterConnection, Owner {
       end: async () => {
         isOver = true;
         await conversation.quiet();
+        this.#loans--;
         if (!conversation.watch.isInTransaction) this.#refuseOpenTransaction(undefined);
       },
     };
@@ -169,6 +183,7 @@ export class PgConnection implements AdapterConnection, Owner {
       const isAlone = isFirst && conversation.submitted === submitted + 1;
       if (!statements.noteRefusal(text, error, wasOnServer) || !isAlone) return undefined;
       if (isInTransaction) conversation.riders = [ROLLBACK, ...riders];
+      conversation.watch.trouble = undefined;
       return conversation.send(statement, statements.nameFor(text, true));
     });
   }

@@ -1,13 +1,16 @@
+import { randomBytes } from 'node:crypto';
 import { sqlStateOf, type Wire } from './driver';
 import { closeStatement } from './messages';
 
 /** For each connection. The least recently used goes first. */
 const MAX_STATEMENTS = 256;
+/** A statement keeps its parameters' types, and the server converts to a column's new type without a word. */
+const MAX_AGE = 60_000;
 /** A longer text is a generated one, which is unlikely to come again. */
 const MAX_TEXT_LENGTH = 16_384;
 
 /** A `*` that stands for columns, so that adding one changes the result. Some products match too. */
-const WILDCARD = /(?:select|returning|distinct|all|[,.)/])\s*\*/i;
+const WILDCARD = /(?:select|returning|distinct|all|[,.)/\n])\s*\*|\btable\b/i;
 
 /**
  * What Bind gives when a statement was prepared for another schema: a changed result type, a statement that
@@ -18,6 +21,8 @@ const STALE_STATES = ['0A000', '26000', '42804', '42846', '42883'];
 const DATA_EXCEPTION = '22';
 
 const staleErrors = new WeakSet<object>();
+/** Another copy of the library may have the same pool. */
+const PREFIX = `rxtx_${randomBytes(4).toString('hex')}_`;
 let names = 0;
 /** Raised when any connection learns of a schema change, so that the others need not fail to learn it. */
 let generation = 0;
@@ -35,6 +40,7 @@ export class PreparedStatements {
   readonly #wire: Wire;
   readonly #byText = new Map<string, Prepared>();
   #generation = generation;
+  #expiry = 0;
   #uses = 0;
 
   constructor(wire: Wire) {
@@ -47,8 +53,12 @@ export class PreparedStatements {
    */
   nameFor(text: string, canRestart: boolean): string | undefined {
     if (text.length > MAX_TEXT_LENGTH) return undefined;
-    if (this.#generation !== generation) for (const known of this.#byText.keys()) this.#drop(known);
-    this.#generation = generation;
+    const now = Date.now();
+    if (this.#generation !== generation || now > this.#expiry) {
+      for (const known of this.#byText.keys()) this.#drop(known);
+      this.#generation = generation;
+      this.#expiry = now + MAX_AGE;
+    }
     const prepared = this.#byText.get(text) ?? this.#add(text);
     prepared.lastUse = ++this.#uses;
     return canRestart || !prepared.hasWildcard ? prepared.name : undefined;
@@ -65,7 +75,7 @@ export class PreparedStatements {
     const isStale = wasOnServer && STALE_STATES.includes(state ?? '');
     const mayBeStale = isStale || (wasOnServer && !!state?.startsWith(DATA_EXCEPTION));
     if (isStale) generation++;
-    if (mayBeStale) staleErrors.add(error as object);
+    if (isStale) staleErrors.add(error as object);
     // After a value that it cannot encode, pg closes the statement and goes on thinking that it is there.
     if (mayBeStale || !state) this.#drop(text);
     return mayBeStale;
@@ -76,7 +86,7 @@ export class PreparedStatements {
       const [oldest] = [...this.#byText].reduce((a, b) => (a[1].lastUse < b[1].lastUse ? a : b));
       this.#drop(oldest);
     }
-    const prepared = { name: `rxtx_statement_${++names}`, hasWildcard: WILDCARD.test(text), lastUse: 0 };
+    const prepared = { name: `${PREFIX}${++names}`, hasWildcard: WILDCARD.test(text), lastUse: 0 };
     this.#byText.set(text, prepared);
     return prepared;
   }
@@ -90,7 +100,7 @@ export class PreparedStatements {
   }
 }
 
-/** Whether `error` came from a statement that may have been out of date, and has been dropped. */
+/** Whether `error` came from a statement that was out of date, and has been dropped. */
 export function isStaleStatement(error: unknown): boolean {
   return staleErrors.has(error as object);
 }

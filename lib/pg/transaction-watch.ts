@@ -5,6 +5,9 @@ import type { ServerStatus } from './driver';
 const MAY_COMMIT =
   /(?:^|;)(?:\s|--[^\n]*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:(?:commit|end|prepare\s+transaction)\b|(?:rollback|abort)\b[^;]*;\s*\S)/i;
 
+/** The bodies of functions and DO blocks, which cannot commit inside a transaction. */
+const QUOTED = /(\$[a-z_]*\$)[^]*?\1/gi;
+
 /**
  * Follows the server's own account of the transaction: the command tags, and the status that ends each
  * exchange. So it also sees what a lent client or a multi-statement string does. It looks at a text only
@@ -18,6 +21,8 @@ export class TransactionWatch {
   isInTransaction = false;
   /** The exchange under way is one of our own savepoint commands. */
   isOwnCommand = false;
+  /** CLOSE ALL takes the portal of BEGIN with it. */
+  hasWitness = true;
   /** The texts of users' statements since the connection was last quiet. */
   #unanswered: unknown[] = [];
   #userHasSavepoints = false;
@@ -43,6 +48,7 @@ export class TransactionWatch {
     if (!this.isInTransaction || this.isOwnCommand) return;
     if (this.#rollback !== 'none') this.#rollback = 'followed';
     else if (tag === 'ROLLBACK') this.#rollback = 'last';
+    if (tag === 'CLOSE CURSOR ALL') this.hasWitness = false;
     if (tag === 'SAVEPOINT') this.#userHasSavepoints = true;
     // The status alone would miss COMMIT AND CHAIN, and what a lent client had queued behind a ROLLBACK.
     if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION' || this.isOver)
@@ -66,5 +72,5 @@ export class TransactionWatch {
 }
 
 function mayCommit(text: unknown): boolean {
-  return typeof text === 'string' && MAY_COMMIT.test(text);
+  return typeof text === 'string' && MAY_COMMIT.test(text.replace(QUOTED, '0'));
 }

@@ -79,6 +79,7 @@ class TransactionVenue implements Venue {
   readonly #unit: Unit;
   readonly #isErrand: boolean;
   #hasAskedToOpen = false;
+  #hasFlushed = false;
   #enlisted: AdapterConnection | undefined;
 
   constructor(adapter: TransactionAdapter, { scope, unit, lane }: Place, isErrand: boolean) {
@@ -106,9 +107,15 @@ class TransactionVenue implements Venue {
     if (this.#unit.isUndone || session.isLeaving || !session.connection)
       throw scopeClosed(this.scope.name, undefined);
 
-    if (!isOwn) return this.#enlisted ?? Promise.resolve(session.sendVital(() => this.#enlist()));
+    const connection = isOwn ? session.connection : this.#enlisted;
+    if (!connection) return Promise.resolve(session.sendVital(() => this.#enlist()));
+    // Users' code can reach the server in ways that would go ahead of what the adapter has put off.
+    if (this.#isErrand && !this.#hasFlushed && connection.flush) {
+      this.#hasFlushed = true;
+      return Promise.resolve(session.sendVital(() => connection.flush?.()));
+    }
     if (depth > 1) turn.lane.pass(turn);
-    return session.connection;
+    return connection;
   }
 
   review(failure: Failure | undefined): Failure | undefined {

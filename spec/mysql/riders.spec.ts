@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concat, defer } from 'rxjs';
+import { concat, defer, EMPTY } from 'rxjs';
 import { transactional } from '../../lib';
 import { committed, describeMysql, look, setUp } from '../support/mysql';
 import { boom$, failure, ids, swallow, value, values } from '../support/observe';
@@ -44,13 +44,43 @@ describeMysql('the round trips of a MySQL transaction', () => {
     expect(await committed()).to.eql([1, 2, 5]);
   });
 
-  it('are none if no statement is sent, unless the scope is eager', async () => {
+  it('are made at once for an eager scope, and ahead of a use() callback', async () => {
     const { tm, db, sent } = setUp(several);
-    const idle$ = db.use(() => 1).pipe(transactional(tm, NESTED));
-    await value(idle$.pipe(transactional(tm)));
-    expect(sent).to.eql([]);
-    await value(idle$.pipe(transactional(tm, { begin: 'eager' })));
-    expect(sent).to.eql(['START TRANSACTION', 'COMMIT']);
+    await values(EMPTY.pipe(transactional(tm, { begin: 'eager' })));
+    expect(await value(db.use(() => [...sent]).pipe(transactional(tm)))).to.eql([
+      'START TRANSACTION',
+      'COMMIT',
+      'START TRANSACTION',
+    ]);
+  });
+
+  it('keep an eager scope inside a use() callback from colliding with the lent connection', async () => {
+    const { tm, db, insert } = setUp(several);
+    const inner$ = insert(2).pipe(transactional(tm, { begin: 'eager' }));
+    await value(
+      db
+        .use((lent) => Promise.all([lent.query('insert into item values (1)'), value(inner$)]))
+        .pipe(transactional(tm)),
+    );
+    expect(await committed()).to.eql([1, 2]);
+  });
+
+  it('create a savepoint whose first statement the driver refuses with something that is no Error', async () => {
+    const { tm, db, insert } = setUp(several);
+    const refused$ = db.query('select ?', [
+      {
+        toSqlString: () => {
+          throw 'no';
+        },
+      },
+    ]);
+    const work$ = concat(
+      insert(1).pipe(transactional(tm, NESTED)),
+      insert(2),
+      refused$.pipe(transactional(tm, NESTED), swallow),
+    );
+    await values(work$.pipe(transactional(tm)));
+    expect(await committed()).to.eql([1, 2]);
   });
 
   it('leave no more savepoints on the server than were open at once', async () => {

@@ -73,7 +73,9 @@ const MANAGER = `
   import { ReactiveTransactionManager } from 'rxjs-transactional';
   export const tm = new ReactiveTransactionManager(db);`;
 
-const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)];
+const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter(
+  (page) => page.endsWith('.md'),
+);
 const blocks = pages.flatMap((page) =>
   [...fs.readFileSync(path.join(ROOT, page), 'utf8').matchAll(/^```ts\n(.*?)^```/gms)].map(
     ([, code], index) => ({

@@ -49,6 +49,42 @@ if ('pipeline' in new Client()) {
       expect(counts.destroyed).to.equal(0);
     });
 
+    it('give that error also when it has further to go, so that retry sees it', async () => {
+      const { tm, db, insert } = setUp({ pool });
+      const conflict$ = db.query("do $$ begin raise using errcode = '40001'; end $$").pipe(transactional(tm));
+      await values(
+        tm.execute(({ attempt }) => merge(attempt === 1 ? conflict$ : [], insert(attempt)), { retry: 1 }),
+      );
+      expect(await committed()).to.eql([2]);
+    });
+
+    it("do not run behind a ROLLBACK when they are issued from pg's own callback", async () => {
+      const { tm, db } = setUp({ pool });
+      const work$ = db.use(
+        (client) =>
+          new Promise((resolve) => {
+            client.query('select', () => client.query('insert into item values (1)', resolve));
+            client.query('rollback', () => undefined);
+          }),
+      );
+      await failure(work$.pipe(transactional(tm)));
+      expect(await committed()).to.eql([]);
+    });
+
+    it('go one at a time after CLOSE ALL, and under query_timeout, which would count their wait', async () => {
+      const { tm, db, insert } = setUp({ pool });
+      await values(concat(db.query('close all'), merge(insert(1), insert(2))).pipe(transactional(tm)));
+      expect(await committed()).to.eql([1, 2]);
+
+      const timed = setUp({ pool: { ...pool, query_timeout: 10_000 } });
+      const gate = await closeGate();
+      const done = values(merge(timed.db.query(gate.pass), timed.insert(3)).pipe(transactional(timed.tm)));
+      await untilBlocked();
+      expect(timed.sent).to.eql(['BEGIN', gate.pass]);
+      await gate.open();
+      await done;
+    });
+
     for (const [sql, type, rows] of [
       ['commit', ImplicitCommitError, [1]],
       ['commit and chain', ImplicitCommitError, [1]],
@@ -106,6 +142,7 @@ if ('pipeline' in new Client()) {
       const work$ = merge(
         insert(1),
         echo({ toPostgres: refuse }).pipe(swallow),
+        echo('behind it'),
         unreadable$.pipe(swallow),
         insert(2),
       );

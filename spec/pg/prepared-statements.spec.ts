@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { concat, concatMap, from, map, merge } from 'rxjs';
+import sinon from 'sinon';
 import { transactional } from '../../lib';
 import { PgAdapter } from '../../lib/pg';
 import { PG_PATHS, setUp } from '../support/fixture';
@@ -33,10 +34,7 @@ for (const path of ['prepared', 'prepared and pipelined']) {
       const { rows } = await pool.query(
         'select name, generic_plans + custom_plans as runs from pg_prepared_statements order by 1',
       );
-      expect(rows.map(({ name, runs }) => `${name.replace(/\d+/, '')} ${runs}`)).to.eql([
-        'mine 1',
-        'rxtx_statement_ 3',
-      ]);
+      expect(rows.map(({ name, runs }) => `${name.split('_')[0]} ${runs}`)).to.eql(['mine 1', 'rxtx 3']);
     });
 
     it("are at most 256 on the server and in pg's books, and the one in use stays", async () => {
@@ -64,7 +62,7 @@ for (const path of ['prepared', 'prepared and pipelined']) {
         values(
           concat(
             read('*'),
-            concat(read('note.*'), insert(id), read('*'), read('body')).pipe(transactional(tm)),
+            concat(read('note.*'), insert(id), read('-- all\n *'), read('body')).pipe(transactional(tm)),
           ),
         );
       await everywhere(1);
@@ -106,6 +104,26 @@ for (const path of ['prepared', 'prepared and pipelined']) {
       await look('alter table note alter body type varchar(9)');
       await work(6, { retry: 1 });
       expect(await committed()).to.eql([1, 2, 4, 5, 6]);
+    });
+
+    it("learn a column's new type within a minute where the server would convert to it silently", async () => {
+      const clock = sinon.useFakeTimers({ now: Date.now(), toFake: ['Date'] });
+      const { db } = setUpPrepared();
+      const store$ = db
+        .query('update note set id = $1 returning id::text', ['007'])
+        .pipe(map(({ rows }) => rows[0].id));
+      await value(store$);
+      await look('alter table note alter id type text');
+      clock.tick(60_001);
+      expect(await value(store$)).to.equal('007');
+    });
+
+    it('are not retried for a bad value', async () => {
+      const { tm, read, insert } = setUpPrepared();
+      await value(read('body'));
+      let attempts = 0;
+      await failure(tm.execute(() => concat(insert(++attempts), read('body', 'x')), { retry: 3 }));
+      expect(attempts).to.equal(1);
     });
 
     it('survive DEALLOCATE ALL', async () => {

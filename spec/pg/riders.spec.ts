@@ -21,10 +21,9 @@ for (const [path, setup] of Object.entries(PG_PATHS)) {
       return proxy.requests() - before;
     }
 
-    it('cost no round trip for BEGIN, with or without values, or on a lent client', async () => {
+    it('cost no round trip for BEGIN, with or without values', async () => {
       expect(await writesOf(({ insert }) => insert(1))).to.equal(2);
       expect(await writesOf(({ db }) => db.query('select 1'))).to.equal(2);
-      expect(await writesOf(({ db }) => db.use((client) => client.query('select 1')))).to.equal(2);
     });
 
     it('cost none for a savepoint that is kept, and one for a rollback to it', async () => {
@@ -40,8 +39,19 @@ for (const [path, setup] of Object.entries(PG_PATHS)) {
       expect(await committed()).to.eql([1, 2, 4]);
     });
 
-    it('are never sent if no statement is', async () => {
-      expect(await writesOf(({ tm, db }) => db.use(() => 1).pipe(transactional(tm, NESTED)))).to.equal(0);
+    it('go ahead of a use() callback, which may reach the client round the guard', async () => {
+      const { tm, db, pool } = setUp(setup);
+      pool.on('connect', (client) => (client.run = client.query.bind(client)));
+      const write = (id) =>
+        concat(
+          db.use((client) => client.run(`insert into item values (${id})`)),
+          boom$,
+        );
+      await failure(write(1).pipe(transactional(tm)));
+      await values(
+        concat(db.query('select'), write(2).pipe(transactional(tm, NESTED), swallow)).pipe(transactional(tm)),
+      );
+      expect(await committed()).to.eql([]);
     });
 
     it('are sent at once for an eager scope', async () => {
@@ -82,7 +92,7 @@ for (const [path, setup] of Object.entries(PG_PATHS)) {
         let actual;
         await failure(tm.run(async () => ((actual = await outcomeOf(value(db.query(query)))), value(boom$))));
         if (setup.adapter?.prepare) for (const outcome of [actual, expected]) delete outcome.length;
-        const anonymous = (outcome) => JSON.stringify(outcome).replace(/rxtx_statement_\d+/, '');
+        const anonymous = (outcome) => JSON.stringify(outcome).replace(/rxtx_\w+/, '');
         expect(anonymous(actual)).to.equal(anonymous(expected));
         const client = await pool.connect();
         client.release();
@@ -142,9 +152,11 @@ for (const [path, setup] of Object.entries(PG_PATHS)) {
 
       const careless = setUp(setup);
       careless.pool.on('connect', (client) => client.query('begin; insert into item values (1)'));
-      expect(await failure(careless.insert(2).pipe(transactional(careless.tm)))).to.be.instanceOf(
-        IllegalTransactionStateError,
-      );
+      await look('drop sequence if exists runs; create sequence runs');
+      expect(
+        await failure(careless.db.query("select nextval('runs')").pipe(transactional(careless.tm))),
+      ).to.be.instanceOf(IllegalTransactionStateError);
+      expect(await look('select is_called from runs')).to.eql([{ is_called: false }]);
       expect(await committed()).to.eql([]);
     });
   });

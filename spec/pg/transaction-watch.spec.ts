@@ -108,6 +108,7 @@ describe("a user's statement whose reply is lost", () => {
   for (const [sql, rows] of Object.entries({
     '/* mine */ COMMIT': [1],
     'select 1; end': [1],
+    'do $$ begin perform 1; end $$': [],
     'rollback; insert into item values (2)': [2],
     "select case when true then 'commit'\nend": [],
   })) {

@@ -10,7 +10,8 @@ function subjectWith(flaws = {}) {
     isReadOnly = false;
     marks = new Map<string, number>();
     begin({ readOnly }) {
-      [this.held, this.isReadOnly] = [[], readOnly];
+      // An adapter in JavaScript may return anything.
+      return ([this.held, this.isReadOnly] = [[], readOnly]);
     }
     write(id: number) {
       if (this.isReadOnly) throw new Error('read-only');
