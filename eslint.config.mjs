@@ -9,6 +9,7 @@ const LAYERS = [
   'timing',
   'options',
   'adapter',
+  'events',
   'connection',
   'transaction',
   'statement',
@@ -16,10 +17,20 @@ const LAYERS = [
   'operators',
   'batches',
   'sql',
+  'stand-in',
+  'routing',
+  'decorator',
 ];
 
 /** Each may import from every layer and from its own driver, but not from another of these. */
-const ENTRY_POINTS = { pg: 'pg', mysql: 'mysql2', mongodb: 'mongodb', testing: undefined };
+const ENTRY_POINTS = {
+  pg: 'pg',
+  mysql: 'mysql2',
+  mongodb: 'mongodb',
+  testing: undefined,
+  nestjs: '@nestjs/*',
+  otel: '@opentelemetry/*',
+};
 
 export default defineConfig(
   { ignores: ['dist'] },
