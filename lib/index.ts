@@ -9,6 +9,11 @@ export type {
 } from './adapter/adapter';
 export type { ErrorHandler, ErrorOrigin } from './connection/supervisor';
 export {
+  type ManagerSource,
+  Transactional,
+  type TransactionalDecorator,
+} from './decorator/transactional-decorator';
+export {
   BufferLimitError,
   CannotCreateTransactionError,
   CommitOutcomeUnknownError,

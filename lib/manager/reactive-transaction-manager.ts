@@ -8,12 +8,13 @@ import {
 } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { type ErrorHandler, Supervisor } from '../connection/supervisor';
-import { aFunction, checkOptions, type Checks, invalid } from '../options/checks';
+import { aFunction, aString, checkOptions, type Checks, invalid } from '../options/checks';
 import type { ManualTransactionOptions, ResolvedOptions, TransactionOptions } from '../options/options';
 import { DEFAULT_OPTIONS, resolveManualOptions, resolveOptions } from '../options/resolve-options';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
 import { ManualTransactions } from './manual-transactions';
+import { nameManager } from './named-managers';
 import type { ScopeRequest } from './propagation';
 import { runScope } from './scope-run';
 
@@ -21,12 +22,15 @@ import { runScope } from './scope-run';
 export interface ManagerOptions {
   /** Options for every scope that does not set its own. */
   readonly defaults?: TransactionOptions | undefined;
+  /** What `@Transactional(name)` finds it by. A later manager of that name takes its place. */
+  readonly name?: string | undefined;
   /** Gets what has no subscriber to go to: hook errors, a failed ROLLBACK. Default: a process warning. */
   readonly onError?: ErrorHandler | undefined;
 }
 
-const CHECKS: Checks<{ defaults: ResolvedOptions; onError: ErrorHandler }> = {
+const CHECKS: Checks<{ defaults: ResolvedOptions; name: string; onError: ErrorHandler }> = {
   defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label).options,
+  name: aString,
   onError: aFunction,
 };
 
@@ -34,7 +38,7 @@ const CHECKS: Checks<{ defaults: ResolvedOptions; onError: ErrorHandler }> = {
 const bases = new WeakMap<object, ScopeRequest>();
 
 /** Checks a manager that a user passed to `caller`, and returns what it opens scopes with by default. */
-export function baseOf(manager: ReactiveTransactionManager, caller: string): ScopeRequest {
+export function baseOf(manager: object, caller: string): ScopeRequest {
   const base = bases.get(manager);
   if (!base) throw invalid(`first argument of ${caller}`, manager, 'a ReactiveTransactionManager');
   return base;
@@ -52,9 +56,10 @@ export class ReactiveTransactionManager {
 
   constructor(adapter: TransactionAdapter, options?: ManagerOptions) {
     if (!isAdapter(adapter)) throw invalid('adapter', adapter, 'an adapter, such as new PgAdapter(pool)');
-    const { defaults = DEFAULT_OPTIONS, onError } = checkOptions(options, CHECKS, 'manager options');
+    const { defaults = DEFAULT_OPTIONS, name, onError } = checkOptions(options, CHECKS, 'manager options');
     this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults, own: {} };
     bases.set(this, this.#base);
+    if (name !== undefined) nameManager(name, this);
   }
 
   /**
@@ -111,7 +116,7 @@ function isAdapter(value: unknown): boolean {
 }
 
 /** Nobody would subscribe to it inside the transaction, so its statements would autocommit or never run. */
-function refuseObservable<T>(result: T): T {
+export function refuseObservable<T>(result: T): T {
   if (!isObservable(result)) return result;
   throw new TypeError(
     "A scope's function resolved with an Observable, which would not run in the transaction. Await it " +

@@ -11,13 +11,17 @@ import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
 
-/** Runs `sourceFor(scope)` in a scope of its own for each subscriber. Every style but the manual one ends here. */
+/**
+ * Runs `sourceFor(scope)` in a scope of its own for each subscriber. Every style but the manual one ends here.
+ * `openFirst` stands in for the opening of the first attempt's scope.
+ */
 export function runScope<T>(
   request: ScopeRequest,
   sourceFor: (scope: Scope) => Observable<T>,
+  openFirst?: (outer: Context) => Scope,
 ): Observable<T> {
   return new Observable((subscriber) => {
-    if (!subscriber.closed) void new ScopeRun(request, sourceFor, subscriber).run();
+    if (!subscriber.closed) void new ScopeRun(request, sourceFor, subscriber).run(openFirst);
   });
 }
 
@@ -42,12 +46,15 @@ class ScopeRun<T> {
     subscriber.add(() => this.#scope?.cancel());
   }
 
-  async run(): Promise<void> {
+  async run(openFirst: ((outer: Context) => Scope) | undefined): Promise<void> {
     const { supervisor, options } = this.#request;
     for (let attempt = 1; !this.#subscriber.closed; attempt++) {
       let scope: Scope;
       try {
-        scope = this.#scope = openScope(this.#request, this.#outer, attempt);
+        scope = this.#scope =
+          openFirst && attempt === 1
+            ? openFirst(this.#outer)
+            : openScope(this.#request, this.#outer, attempt);
       } catch (error) {
         this.#observer.error(error);
         return;

@@ -12,6 +12,8 @@ export interface Binding {
   /** Whose connection is held up while the work in this context runs. */
   readonly session?: Session | undefined;
   readonly loan?: OpenLoan;
+  /** Its scope is not open yet, and reading `scope` or `session` would open it. */
+  readonly isUndecided?: boolean;
 }
 
 /** A `use()` callback that has the connection. In a transaction, it has a lane for its own statements. */
@@ -28,7 +30,7 @@ export function bind(context: Context, binding: Binding): Context {
   const bindings = context.get(BINDINGS);
   if (bindings.length === 0) return context.with(BINDINGS, [binding]);
   // Dropping what is hidden and over keeps a context small however many transactions follow from it.
-  const kept = bindings.filter((old) => old.adapter !== binding.adapter || isInUse(old));
+  const kept = bindings.filter((old) => old.adapter !== binding.adapter || old.isUndecided || isInUse(old));
   return context.with(BINDINGS, [...kept, binding]);
 }
 

@@ -1,0 +1,113 @@
+import { types } from 'node:util';
+import { managerNamed } from '../manager/named-managers';
+import type { ScopeRequest } from '../manager/propagation';
+import { baseOf, type ReactiveTransactionManager } from '../manager/reactive-transaction-manager';
+import { invalid } from '../options/checks';
+import type { TransactionOptions } from '../options/options';
+import { DEFAULT_OPTIONS, resolveOptions } from '../options/resolve-options';
+import { callMethod, type Method } from './call-method';
+
+/** A manager, its `name`, or a function that finds it at each call from the object whose method is called. */
+export type ManagerSource =
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- lets the function name the class that it expects
+  ReactiveTransactionManager | string | ((self: any) => ReactiveTransactionManager);
+
+/** Fits a method or a class, under standard decorators and under `experimentalDecorators`. */
+export interface TransactionalDecorator {
+  <Fn extends (...args: never[]) => unknown>(method: Fn, context: DecoratorContext & { kind: 'method' }): Fn;
+  (target: abstract new (...args: never[]) => unknown, context?: DecoratorContext & { kind: 'class' }): void;
+  (target: object, key: string | symbol, descriptor: PropertyDescriptor): void;
+}
+
+/** The part of `reflect-metadata` with which frameworks note things on a method's function. */
+interface MetadataStore {
+  getOwnMetadataKeys?(target: object): unknown[];
+  getOwnMetadata(key: unknown, target: object): unknown;
+  defineMetadata(key: unknown, value: unknown, target: object): void;
+}
+
+/** For each prototype, the methods that have a decorator of their own, which the class's gives way to. */
+const decorated = new WeakMap<object, Set<PropertyKey>>();
+
+/**
+ * Runs a method in a scope: one for each subscription if it returns an Observable, and one for each call if it
+ * is async. On a class, it does so for every method that the class declares and that has no decorator of its own.
+ *
+ * @throws TypeError as the class is defined, if an option is not valid.
+ */
+export function Transactional(manager: ManagerSource, options?: TransactionOptions): TransactionalDecorator {
+  if (typeof manager !== 'string' && typeof manager !== 'function') baseOf(manager, '@Transactional()');
+  const { own } = resolveOptions(options, DEFAULT_OPTIONS);
+
+  const requestFor = (self: unknown): ScopeRequest => {
+    const found = typeof manager === 'function' ? manager(self) : manager;
+    const base = baseOf(typeof found === 'string' ? managerNamed(found) : found, '@Transactional()');
+    return { ...base, options: { ...base.options, ...own }, own };
+  };
+  const wrap = (method: Method, givesWay?: (self: unknown) => boolean): Method =>
+    likenTo(method, function (...args) {
+      const call = (): unknown => method.apply(this, args);
+      return givesWay?.(this) ? call() : callMethod(() => requestFor(this), method, call);
+    });
+
+  const decorate = (
+    target: unknown,
+    context?: DecoratorContext | PropertyKey,
+    descriptor?: PropertyDescriptor,
+  ): unknown => {
+    if (typeof context === 'object' ? context.kind === 'class' : context === undefined) {
+      decorateClass((target as { prototype: object }).prototype, wrap);
+      return undefined;
+    }
+    if (typeof context !== 'object') {
+      noteDecorated(target as object, context as PropertyKey);
+      return Object.assign(descriptor ?? {}, { value: wrap(aMethod(descriptor?.value)) });
+    }
+    const method = aMethod(context.kind === 'method' ? target : undefined);
+    // A standard decorator first meets its class in an instance.
+    context.addInitializer(function (this: unknown) {
+      noteDecorated(Object.getPrototypeOf(this) as object, context.name as PropertyKey);
+    });
+    return wrap(method);
+  };
+  return decorate as TransactionalDecorator;
+}
+
+function decorateClass(
+  prototype: object,
+  wrap: (method: Method, givesWay: (self: unknown) => boolean) => Method,
+): void {
+  for (const key of Reflect.ownKeys(prototype)) {
+    const value: unknown = Object.getOwnPropertyDescriptor(prototype, key)?.value;
+    if (key === 'constructor' || typeof value !== 'function' || types.isGeneratorFunction(value)) continue;
+    const givesWay = (self: unknown): boolean =>
+      [prototype, Object.getPrototypeOf(self ?? {}) as object].some((holder) =>
+        decorated.get(holder)?.has(key),
+      );
+    Object.defineProperty(prototype, key, { value: wrap(value as Method, givesWay) });
+  }
+}
+
+function noteDecorated(prototype: object, key: PropertyKey): void {
+  decorated.set(prototype, (decorated.get(prototype) ?? new Set()).add(key));
+}
+
+function aMethod(value: unknown): Method {
+  if (typeof value === 'function' && !types.isGeneratorFunction(value)) return value as Method;
+  throw invalid(
+    'target of @Transactional()',
+    value,
+    'a class, or a method that is no generator, getter or field',
+  );
+}
+
+/** Gives `wrapper` the name, length, properties and metadata that other decorators left on `method`. */
+function likenTo(method: Method, wrapper: Method): Method {
+  const own: PropertyDescriptorMap = Object.getOwnPropertyDescriptors(method);
+  for (const key of ['prototype', 'arguments', 'caller']) Reflect.deleteProperty(own, key);
+  const store = Reflect as unknown as MetadataStore;
+  for (const key of store.getOwnMetadataKeys?.(method) ?? []) {
+    store.defineMetadata(key, store.getOwnMetadata(key, method), wrapper);
+  }
+  return Object.defineProperties(wrapper, own);
+}
