@@ -1,4 +1,5 @@
 import type { TransactionAdapter } from '../adapter/adapter';
+import { routerOf } from '../adapter/router';
 import { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
@@ -62,6 +63,8 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     );
   }
 
+  const router = routerOf(adapter);
+  if (router) outer = router.enter(outer, caresForOuter, name);
   if (place) {
     const joining = optionsForJoining(request, place.unit.transaction);
     checkJoin(place.unit.transaction, role, joining);
@@ -71,8 +74,11 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
 
   checkIsolation(adapter, options);
   if (role === 'none') return new Scope({ role, adapter, options, supervisor, outer });
-  const session = new Session({ adapter, name, supervisor, enclosing: enclosingSessions(outer) });
-  const unit = new PhysicalTransaction(session, { isolation, readOnly, name }, attempt);
+  const definition = { isolation, readOnly, name };
+  const target = router?.assign(outer, definition) ?? adapter;
+  if (router) checkIsolation(target, options);
+  const session = new Session({ adapter: target, name, supervisor, enclosing: enclosingSessions(outer) });
+  const unit = new PhysicalTransaction(session, definition, attempt);
   const scope = new Scope({ role, adapter, options, supervisor, outer, unit });
   session.listen(
     (error) => scope.abort(error),

@@ -1,4 +1,5 @@
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import { routerOf } from '../adapter/router';
 import { Session } from '../connection/session';
 import { UNMANAGED } from '../connection/supervisor';
 import type { Context } from '../context/context';
@@ -30,6 +31,7 @@ export interface Venue {
 
 /** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
 export function venueFor(adapter: TransactionAdapter, context: Context, isErrand: boolean): Venue {
+  adapter = routerOf(adapter)?.memberFor(context) ?? adapter;
   const place = placeIn(context, adapter);
   if (place) return new TransactionVenue(adapter, place, isErrand);
   const scope = bindingFor(context, adapter)?.scope?.live;

@@ -19,6 +19,14 @@ export function placeIn(context: Context, adapter: TransactionAdapter): Place | 
   const scope = bound?.unit && bound.requireLive();
   const unit = scope?.unit;
   if (!scope || !unit) return undefined;
+  const own = unit.transaction.session.adapter;
+  if (adapter !== own && !own.covers && !adapter.covers) {
+    throw new IllegalTransactionStateError(
+      'A member of a RoutingAdapter was used directly, in a transaction that is on another member. Nothing ' +
+        "was sent. Go through the RoutingAdapter, or use 'REQUIRES_NEW' or 'NOT_SUPPORTED'.",
+      { transactionName: scope.name },
+    );
+  }
 
   if (!unit.transaction.hasInnerLanes) return { scope, unit, lane: unit.lane };
   const loan = loansIn(context).findLast((open) => open.unit?.transaction === unit.transaction);

@@ -1,0 +1,26 @@
+import type { Context } from '../context/context';
+import type { TransactionAdapter, TransactionDefinition } from './adapter';
+
+/**
+ * What the core asks of a `RoutingAdapter`. It has no connections: a transaction that it opens is one of the
+ * member that it chooses. Each method throws if the context's key does not allow what is asked.
+ */
+export interface Router {
+  /** The context for a scope that opens in `outer`. `caresForOuter` is false if it suspends what is there. */
+  enter(outer: Context, caresForOuter: boolean, name: string | undefined): Context;
+  /** The member on which a new transaction runs. */
+  assign(context: Context, definition: TransactionDefinition): TransactionAdapter;
+  /** The member on which a statement runs. */
+  memberFor(context: Context): TransactionAdapter;
+}
+
+/** Apart from the adapter interface, since contexts are not public. */
+const routers = new WeakMap<TransactionAdapter, Router>();
+
+export function setRouter(adapter: TransactionAdapter, router: Router): void {
+  routers.set(adapter, router);
+}
+
+export function routerOf(adapter: TransactionAdapter): Router | undefined {
+  return adapter.covers && routers.get(adapter);
+}
