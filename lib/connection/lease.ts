@@ -7,6 +7,8 @@ import type {
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { Context, runIn } from '../context/context';
 import { CannotCreateTransactionError, PoolDeadlockError } from '../errors';
+import type { Observation } from '../events/observation';
+import { untraced } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
 import { type Borrower, type Claim, PoolLedger } from './pool-ledger';
 import type { Supervisor } from './supervisor';
@@ -15,6 +17,7 @@ import type { Supervisor } from './supervisor';
 export interface Lessee extends Borrower, Pick<ConnectionHost, 'borrow'> {
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
+  readonly observation: Observation | undefined;
   adopt(connection: AdapterConnection, adapter: TransactionAdapter): void;
   lose(error: unknown): void;
 }
@@ -48,10 +51,10 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
       this.#refuse = reject;
     });
     this.#timer = setTimeout(() => this.#timeOut(), acquireTimeoutOf(adapter));
+    borrower.observation?.startWaiting();
     this.#ledger = adapter.capacity && PoolLedger.of(adapter.capacity);
     this.#ledger?.wait(this, this.#enclosing);
-    // A socket keeps the context it was opened in for life, and must not keep this transaction's.
-    if (this.#state === 'waiting') this.#request = runIn(Context.EMPTY, () => this.#connect());
+    if (this.#state === 'waiting') this.#request = outside(() => this.#connect());
   }
 
   get trouble(): TransactionTrouble | undefined {
@@ -150,6 +153,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
 
   #stopWaiting(next: 'held' | 'over'): void {
     this.#state = next;
+    this.borrower.observation?.stopWaiting();
     // Node keeps its list for an unreferenced timer's duration, which spares the next lease making one.
     clearTimeout(this.#timer.unref());
     this.#ledger?.stopWaiting(this, this.#enclosing);
@@ -159,11 +163,16 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     const report = (error: unknown): void =>
       this.borrower.supervisor.report(error, 'releasing the connection', this.borrower.name);
     try {
-      const releasing = runIn(Context.EMPTY, () => connection.release(destroy));
+      const releasing = outside(() => connection.release(destroy));
       if (releasing) return cleanUp('The release', releasing).catch(report);
     } catch (error) {
       report(error);
     }
     return undefined;
   }
+}
+
+/** A socket keeps the context and the span that it was opened in for life, and must not keep this transaction's. */
+function outside<T>(action: () => T): T {
+  return runIn(Context.EMPTY, untraced(action));
 }

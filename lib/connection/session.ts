@@ -1,5 +1,7 @@
 import type { AdapterConnection, TransactionAdapter, TransactionTrouble } from '../adapter/adapter';
 import type { Failure } from '../errors';
+import type { Observation } from '../events/observation';
+import type { Trace } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
 import { Wakeup } from '../timing/wakeup';
 import { Lease, type Lessee } from './lease';
@@ -16,7 +18,7 @@ export interface SessionSetup {
   readonly adapter: TransactionAdapter;
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
-  readonly enclosing: readonly Borrower[];
+  readonly enclosing: readonly Session[];
 }
 
 /** The connection of one transaction or autocommit statement, and what is in flight on it. */
@@ -30,6 +32,9 @@ export class Session implements Lessee {
   fault: Failure | undefined;
   /** Users' code was cut off from the connection, and may not have undone its locks and settings. */
   isSoiled = false;
+  observation: Observation | undefined;
+  /** That of its own transaction, or else of the one in whose scope it works. */
+  #trace: Trace | undefined;
   #onLost: ((error: unknown) => void) | undefined;
   #onDiscarded: (() => void) | undefined;
   #leases: Pick<Lease, 'trouble' | 'withdraw' | 'release'>[] = [];
@@ -48,6 +53,7 @@ export class Session implements Lessee {
     this.name = name;
     this.supervisor = supervisor;
     this.enclosing = enclosing;
+    for (const outer of enclosing) this.#trace = outer.#trace ?? this.#trace;
   }
 
   get isLeaving(): boolean {
@@ -72,6 +78,18 @@ export class Session implements Lessee {
   listen(onLost: (error: unknown) => void, onDiscarded?: () => void): void {
     this.#onLost = onLost;
     this.#onDiscarded = onDiscarded;
+  }
+
+  /** Announces the session's transaction. */
+  observe(observation: Observation, callSite: string | undefined): void {
+    this.observation = observation;
+    observation.start(this.#trace, callSite);
+    this.#trace = observation.trace ?? this.#trace;
+  }
+
+  /** Calls the driver under the transaction's span, whoever's code or event led to the call. */
+  drive<Argument, Result>(call: (argument: Argument) => Result, argument: Argument): Result {
+    return this.#trace ? this.#trace.enter(call, argument) : call(argument);
   }
 
   /** Whether a statement may be sent on a connection that takes `depth` of them at once. */
@@ -125,7 +143,7 @@ export class Session implements Lessee {
     };
     this.#running++;
     try {
-      sending = operation();
+      sending = this.drive(operation, undefined);
     } catch (error) {
       return Promise.resolve().then(() => fail(error));
     }
@@ -184,7 +202,7 @@ export class Session implements Lessee {
     this.#state = 'closed';
     this.#lastTrouble = this.trouble;
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.
-    this.connection = this.#onLost = this.#onDiscarded = undefined;
+    this.connection = this.#trace = this.#onLost = this.#onDiscarded = undefined;
     this.#changed.notify();
     const releasing: Promise<void>[] = [];
     for (const lease of this.#leases) {
@@ -208,7 +226,7 @@ export class Session implements Lessee {
     const isRunning = (): boolean => this.#running > 0 && !this.fault;
     for (let delay = FIRST_CANCEL_DELAY; isRunning(); delay = Math.min(delay * 4, LONGEST_CANCEL_DELAY)) {
       await finishesWithin(delay, this.changed());
-      if (isRunning()) await connection?.cancel?.();
+      if (isRunning()) await this.drive(() => connection?.cancel?.(), undefined);
     }
   }
 }

@@ -2,6 +2,7 @@ import { Observable, type Subscriber } from 'rxjs';
 import { runIn } from '../context/context';
 import { contextOf, handOver, observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
+import { withCallSite } from '../events/call-sites';
 import { loansIn } from '../transaction/bindings';
 import type { Scope } from '../transaction/scope';
 import type { Transaction } from '../transaction/transaction';
@@ -22,11 +23,12 @@ export class ManualTransactions {
   readonly #owned = new WeakMap<Scope, Ownership>();
 
   begin(request: ScopeRequest): Observable<Transaction> {
+    const located = withCallSite(request);
     return new Observable((subscriber) => {
       if (subscriber.closed) return;
       const outer = contextOf(subscriber);
       const observer = observerFor(subscriber);
-      const scope = openScope(request, outer);
+      const scope = openScope(located, outer);
 
       const emit = (): void => {
         const { context } = scope;

@@ -4,6 +4,8 @@ import { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
+import { hasListeners } from '../events/channels';
+import { Observation } from '../events/observation';
 import { ISOLATIONS, type Propagation, type ResolvedOptions, type ScopeOptions } from '../options/options';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
@@ -28,6 +30,8 @@ const MAX_DEPTH = 256;
 export interface ScopeRequest extends ScopeOptions {
   readonly adapter: TransactionAdapter;
   readonly supervisor: Supervisor;
+  /** The stack with which the scope's Observable was made, while long transactions are reported. */
+  readonly callSite?: string | undefined;
 }
 
 /** Opens the scope that the propagation asks for in `outer`. Throws if it is refused. */
@@ -84,6 +88,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     (error) => scope.abort(error),
     () => scope.abort(unit.gone()),
   );
+  if (hasListeners()) session.observe(new Observation(adapter.name, options, attempt), request.callSite);
   return scope;
 }
 

@@ -101,9 +101,13 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
 
   #perform(connection: Connection): PromiseLike<T | typeof NO_VALUE> | T {
     const task = this.#task;
-    if (typeof task !== 'function') return task.perform(connection, this.#venue, this.#context);
+    if (typeof task !== 'function') return this.#performErrand(task, connection);
     this.#venue.session.startStatement();
-    return task(connection);
+    return this.#venue.session.drive(task, connection);
+  }
+
+  #performErrand(errand: Errand<Connection, T>, connection: Connection): Promise<T | typeof NO_VALUE> {
+    return this.#venue.session.drive((lent) => errand.perform(lent, this.#venue, this.#context), connection);
   }
 
   #finish(value: T | typeof NO_VALUE, own: Failure | undefined): void {

@@ -86,7 +86,7 @@ export class PhysicalTransaction implements Unit {
       };
       this.#giveUpCommit = giveUp;
       try {
-        connection.commit().then(accept, giveUp);
+        this.session.drive(commitOn, connection).then(accept, giveUp);
       } catch (error) {
         giveUp(error);
       }
@@ -113,10 +113,10 @@ export class PhysicalTransaction implements Unit {
     }
     await this.session.close();
     const { trouble } = this.session;
-    if (trouble?.kind !== 'committed') return { outcome: 'rolled-back', failure };
+    if (trouble?.kind !== 'committed') return this.#announce({ outcome: 'rolled-back', failure });
     const first = failure?.error ?? trouble.cause;
     const error = first instanceof ImplicitCommitError ? first : this.#implicitCommit(first);
-    return { outcome: 'unknown', failure: { error } };
+    return this.#announce({ outcome: 'unknown', failure: { error } });
   }
 
   /** The connection, from BEGIN until it is released. */
@@ -150,7 +150,12 @@ export class PhysicalTransaction implements Unit {
   }
 
   #close(ending: Ending): Promise<Ending> | Ending {
-    return this.session.close()?.then(() => ending) ?? ending;
+    return this.session.close()?.then(() => this.#announce(ending)) ?? this.#announce(ending);
+  }
+
+  #announce(ending: Ending): Ending {
+    this.session.observation?.end(ending.outcome, ending.failure);
+    return ending;
   }
 
   #endingOf(reply: CommitReply | undefined): Ending {
@@ -171,7 +176,7 @@ export class PhysicalTransaction implements Unit {
 
   async #sendRollback(connection: AdapterConnection): Promise<void> {
     while (this.session.isBusy) await this.session.changed();
-    if (!this.session.fault) await connection.rollback();
+    if (!this.session.fault) await this.session.drive(rollBackOn, connection);
   }
 
   #rolledBack(what: string, cause: unknown): Error {
@@ -188,4 +193,12 @@ export class PhysicalTransaction implements Unit {
       { transactionName: this.definition.name, cause },
     );
   }
+}
+
+function commitOn(connection: AdapterConnection): Promise<CommitReply> {
+  return connection.commit();
+}
+
+function rollBackOn(connection: AdapterConnection): Promise<void> | void {
+  return connection.rollback();
 }

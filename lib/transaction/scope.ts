@@ -5,7 +5,8 @@ import { Context, runIn } from '../context/context';
 import type { Failure } from '../errors';
 import type { ResolvedOptions } from '../options/options';
 import { cleanUp } from '../timing/deadline';
-import { bindScope, detach } from './bindings';
+import { runAfterHooks } from './after-hooks';
+import { bindScope } from './bindings';
 import { Hooks } from './hooks';
 import { type Member, Members } from './members';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
@@ -226,10 +227,7 @@ export class Scope implements Member {
     if (ending.outcome === 'committed') for (const member of this.#members) parent?.admit(member);
     this.#members.clear();
 
-    if (this.#hasHooks)
-      return this.hooks
-        .after(detach(context, this.adapter), ending.outcome)
-        .then(() => this.#announce(ending));
+    if (this.#hasHooks) return runAfterHooks(this, context, ending).then(() => this.#announce(ending));
     this.#announce(ending);
     return undefined;
   }

@@ -1,0 +1,15 @@
+import type { Context } from '../context/context';
+import { detach } from './bindings';
+import type { Scope } from './scope';
+import type { Ending } from './unit';
+
+/** Runs them outside the transaction that had `context`, and under its span's parent, whoever ended it. */
+export function runAfterHooks(
+  { hooks, adapter, unit }: Scope,
+  context: Context,
+  { outcome }: Ending,
+): Promise<void> {
+  const run = (): Promise<void> => hooks.after(detach(context, adapter), outcome);
+  const trace = unit?.transaction.session.observation?.trace;
+  return trace ? trace.leave(run) : run();
+}
