@@ -2,6 +2,7 @@ import { Observable, type Observer, type Subscriber, Subscription } from 'rxjs';
 import { type Context, runIn } from '../context/context';
 import { contextOf, observerFor, subscribeIn } from '../context/subscribers';
 import { BufferLimitError, causesOf, type Failure } from '../errors';
+import { withCallSite } from '../events/call-sites';
 import { retryDelay } from '../options/retry-policy';
 import { rollsBack } from '../options/rollback-rules';
 import { pause } from '../timing/pause';
@@ -10,6 +11,7 @@ import type { Ending } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
+import { underSpan } from './under-span';
 
 /**
  * Runs `sourceFor(scope)` in a scope of its own for each subscriber. Every style but the manual one ends here.
@@ -20,8 +22,9 @@ export function runScope<T>(
   sourceFor: (scope: Scope) => Observable<T>,
   openFirst?: (outer: Context) => Scope,
 ): Observable<T> {
+  const located = withCallSite(request);
   return new Observable((subscriber) => {
-    if (!subscriber.closed) void new ScopeRun(request, sourceFor, subscriber).run(openFirst);
+    if (!subscriber.closed) void new ScopeRun(located, sourceFor, subscriber).run(openFirst);
   });
 }
 
@@ -91,7 +94,7 @@ class ScopeRun<T> {
         scope.rollback(this.#exempt ?? { error });
       }
     };
-    subscribeIn(scope.context, this.#sourceFor(scope), source, {
+    subscribeIn(scope.context, underSpan(scope, this.#sourceFor(scope)), source, {
       next: (value) => this.#accept(scope, value),
       complete: commit,
       error: (error: unknown) => {
