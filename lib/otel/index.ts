@@ -1,0 +1,1 @@
+export { type InstrumentationOptions, instrumentTransactions } from './instrument-transactions';
