@@ -13,6 +13,7 @@ import { batchedRead } from '../batches/batched-read';
 import { checkOptions, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
+import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
@@ -21,6 +22,7 @@ import type { MysqlConnection } from './mysql-connection';
 import { MysqlCursor } from './mysql-cursor';
 import { isQuery } from './plain-statement';
 import { type MysqlBatchQuery, toQueryOptions } from './query-options';
+import { mysqlStandIn } from './stand-in';
 
 const TRANSIENT = [ERRNO.deadlock, ERRNO.recordChanged, ERRNO.rollbackDuringCommit];
 
@@ -41,6 +43,7 @@ export class MysqlAdapter<
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
   readonly #lendsPromises: boolean;
+  #standIn: Pool | undefined;
   /** This adapter, typed with the connection that stays out of the public types. */
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<MysqlConnection>;
@@ -49,11 +52,24 @@ export class MysqlAdapter<
     const core = [pool, (pool as Partial<promises.Pool> | null)?.pool].find(isDriverPool);
     if (!core)
       throw invalid('first argument of new MysqlAdapter()', pool, "a pool from mysql2's createPool()");
+    refuseStandIn(core, 'new MysqlAdapter()');
     const checked = checkOptions(options, ADAPTER_CHECKS, 'MysqlAdapter options');
     this.#pool = core;
     this.#lendsPromises = core !== (pool as unknown);
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
+  }
+
+  /**
+   * A stand-in for the pool, in its style, to hand to an ORM or to existing code. Its statements run in the
+   * caller's transaction, where a BEGIN becomes a savepoint. Its `end()` leaves your pool open.
+   */
+  get pool(): Pool {
+    if (this.#standIn) return this.#standIn;
+    const standIn = mysqlStandIn(this.#pool, this.#self, (method, options) =>
+      statement(this.#self, (connection) => connection.query(method, options)),
+    );
+    return (this.#standIn = (this.#lendsPromises ? standIn.promise() : standIn) as Pool);
   }
 
   /**

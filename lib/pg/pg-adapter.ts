@@ -12,6 +12,7 @@ import { batchedRead } from '../batches/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
+import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
@@ -19,7 +20,8 @@ import { type DriverPool, sqlStateOf } from './driver';
 import type { PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
 import { isStaleStatement } from './prepared-statements';
-import { type PgBatchQuery, type PgQuery, toStatement } from './query-config';
+import { type PgBatchQuery, type PgQuery, type Statement, toStatement } from './query-config';
+import { pgStandIn } from './stand-in';
 
 const SERIALIZATION_FAILURE = '40001';
 const DEADLOCK_DETECTED = '40P01';
@@ -45,12 +47,14 @@ export class PgAdapter implements TransactionAdapter {
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
   readonly #prepare: boolean;
+  #standIn: Pool | undefined;
   /** This adapter, typed with the connection that stays out of the public types. */
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<PgConnection>;
 
   constructor(pool: Pool, options?: PgAdapterOptions) {
     if (!isPool(pool)) throw invalid('first argument of new PgAdapter()', pool, 'a pg.Pool');
+    refuseStandIn(pool, 'new PgAdapter()');
     const checked = checkOptions(options, CHECKS, 'PgAdapter options');
     this.#pool = pool as DriverPool;
     this.#prepare = checked.prepare ?? false;
@@ -58,13 +62,20 @@ export class PgAdapter implements TransactionAdapter {
     this.requireTransaction = checked.requireTransaction ?? false;
   }
 
+  /**
+   * A stand-in for the pool, to hand to an ORM or to existing code. Its statements run in the caller's
+   * transaction, where a BEGIN becomes a savepoint. Its `end()` leaves your pool open.
+   */
+  get pool(): Pool {
+    return (this.#standIn ??= pgStandIn(this.#pool, this.#self, (checked) => this.#run(checked)));
+  }
+
   /** Runs a statement on subscription, in the subscriber's transaction if it has one. Emits pg's result. */
   query<Row extends QueryResultRow = QueryResultRow>(
     query: string | PgQuery,
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
-    const checked = toStatement(query, values, 'query()');
-    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
+    return this.#run(toStatement(query, values, 'query()'));
   }
 
   /**
@@ -107,6 +118,10 @@ export class PgAdapter implements TransactionAdapter {
   isTransient(error: unknown): boolean {
     const state = sqlStateOf(error);
     return state === SERIALIZATION_FAILURE || state === DEADLOCK_DETECTED || isStaleStatement(error);
+  }
+
+  #run<Row extends QueryResultRow>(checked: Statement): Observable<QueryResult<Row>> {
+    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
   }
 }
 

@@ -1,0 +1,191 @@
+import { EventEmitter } from 'node:events';
+import type { Pool } from 'mysql2';
+import type { Backend } from '../stand-in/request';
+import { notOffered } from '../stand-in/stand-in-errors';
+import { VirtualConnection } from '../stand-in/virtual-connection';
+import type { Callback, Native } from './driver';
+import { call, type Method, type Run } from './stand-in-query';
+
+/** What the connections of one stand-in share. */
+export interface Origin {
+  readonly pool: Pool;
+  readonly backend: Backend<Native>;
+  readonly run: Run;
+  readonly config: object;
+}
+
+/** What is the same in both of the driver's styles. */
+abstract class Face extends EventEmitter {
+  readonly config: object;
+  readonly #pool: Pool;
+
+  constructor({ pool, config }: Origin) {
+    super();
+    this.#pool = pool;
+    this.config = config;
+  }
+
+  abstract release(): void;
+  abstract destroy(): void;
+
+  close(): void {
+    this.destroy();
+  }
+
+  escape(...args: Parameters<Pool['escape']>): string {
+    return this.#pool.escape(...args);
+  }
+
+  escapeId(name: string): string {
+    return this.#pool.escapeId(name);
+  }
+
+  format(...args: Parameters<Pool['format']>): string {
+    return this.#pool.format(...args);
+  }
+
+  prepare(): never {
+    throw notOffered('prepare()', 'execute(), which prepares on whichever connection it gets');
+  }
+
+  unprepare(): never {
+    throw notOffered('unprepare()', "the pool's maxPreparedStatements");
+  }
+
+  changeUser(): never {
+    throw notOffered('changeUser()', 'a pool for each user');
+  }
+
+  reset(): never {
+    throw notOffered('reset()', 'destroy()');
+  }
+
+  pause(): never {
+    throw notOffered('pause()', 'db.readBatches()');
+  }
+
+  [Symbol.dispose](): void {
+    this.release();
+  }
+}
+
+/** A virtual connection in the shape of mysql2's pooled one. */
+export class StandInConnection extends Face {
+  readonly #origin: Origin;
+  readonly #connection: VirtualConnection<Native>;
+
+  constructor(origin: Origin) {
+    super(origin);
+    this.#origin = origin;
+    this.#connection = new VirtualConnection(origin.backend, this);
+  }
+
+  query(...args: unknown[]): EventEmitter {
+    return this.#call('query', args);
+  }
+
+  execute(...args: unknown[]): EventEmitter {
+    return this.#call('execute', args);
+  }
+
+  beginTransaction(callback?: Callback): EventEmitter {
+    return this.query('START TRANSACTION', callback);
+  }
+
+  commit(callback?: Callback): EventEmitter {
+    return this.query('COMMIT', callback);
+  }
+
+  rollback(callback?: Callback): EventEmitter {
+    return this.query('ROLLBACK', callback);
+  }
+
+  ping(callback?: Callback): EventEmitter {
+    return this.query('DO 0', callback);
+  }
+
+  release(): void {
+    this.#connection.release(false);
+  }
+
+  destroy(): void {
+    this.#connection.release(true);
+  }
+
+  end(callback?: Callback): void {
+    this.release();
+    if (callback) process.nextTick(callback);
+  }
+
+  promise(): PromiseStandInConnection {
+    return new PromiseStandInConnection(this.#origin, this);
+  }
+
+  #call(method: Method, args: unknown[]): EventEmitter {
+    return call((describe) => this.#connection.send(describe), this.#origin.run, method, args);
+  }
+}
+
+/** The driver's own wrapper would call its prototype's methods, which need a socket. */
+export class PromiseStandInConnection extends Face {
+  readonly connection: StandInConnection;
+
+  constructor(origin: Origin, connection: StandInConnection) {
+    super(origin);
+    this.connection = connection;
+    // TypeORM makes one of these for each statement, so it listens only when it is listened to.
+    const passOn = (error: unknown): unknown => this.listenerCount('error') > 0 && this.emit('error', error);
+    this.on('newListener', (event) => {
+      if (event === 'error') connection.off('error', passOn).on('error', passOn);
+    });
+  }
+
+  query(query: unknown, values?: unknown): Promise<unknown[]> {
+    return this.#call('query', query, values);
+  }
+
+  execute(query: unknown, values?: unknown): Promise<unknown[]> {
+    return this.#call('execute', query, values);
+  }
+
+  beginTransaction(): Promise<unknown> {
+    return this.query('START TRANSACTION');
+  }
+
+  commit(): Promise<unknown> {
+    return this.query('COMMIT');
+  }
+
+  rollback(): Promise<unknown> {
+    return this.query('ROLLBACK');
+  }
+
+  ping(): Promise<boolean> {
+    return this.query('DO 0').then(() => true);
+  }
+
+  release(): void {
+    this.connection.release();
+  }
+
+  destroy(): void {
+    this.connection.destroy();
+  }
+
+  end(): Promise<void> {
+    this.release();
+    return Promise.resolve();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.end();
+  }
+
+  #call(method: Method, query: unknown, values: unknown): Promise<unknown[]> {
+    if (typeof values === 'function') throw notOffered('callbacks in promise style', 'the Promise');
+    return new Promise((resolve, reject) => {
+      const callback: Callback = (error, ...reply) => (error ? reject(error) : resolve(reply));
+      this.connection[method](query, values, callback);
+    });
+  }
+}

@@ -1,0 +1,41 @@
+import type * as callbacks from 'mysql2';
+import type * as promises from 'mysql2/promise';
+import type { TransactionAdapter } from '../adapter/adapter';
+import type { Backend } from '../stand-in/request';
+import { sendOnPool, standInFor } from '../stand-in/stand-in-pool';
+import type { Callback, DriverPool, Native } from './driver';
+import { MYSQL_GRAMMAR } from './grammar';
+import type { MysqlConnection } from './mysql-connection';
+import { type Origin, StandInConnection } from './stand-in-connection';
+import { call, type Run, type Send } from './stand-in-query';
+
+/** `core` in callback style, with its statements going through the adapter. */
+export function mysqlStandIn(
+  core: DriverPool,
+  adapter: TransactionAdapter<MysqlConnection>,
+  run: Run,
+): callbacks.Pool {
+  const pool = core as unknown as callbacks.Pool;
+  const backend: Backend<Native> = { adapter, grammar: MYSQL_GRAMMAR, events: [] };
+  // A copy, since Knex alters the config of each connection that it is given.
+  const config = { ...(core.config as { connectionConfig?: object }).connectionConfig, password: undefined };
+  const origin: Origin = { pool, backend, run, config };
+  const send: Send = (describe) => sendOnPool(backend, describe);
+  const releaseConnection = (connection: { release(): void }): void => connection.release();
+
+  const standIn: callbacks.Pool = standInFor(pool, {
+    query: (...args: unknown[]) => call(send, run, 'query', args),
+    execute: (...args: unknown[]) => call(send, run, 'execute', args),
+    getConnection: (callback: Callback) => process.nextTick(callback, null, new StandInConnection(origin)),
+    releaseConnection,
+    end(callback?: Callback): void {
+      if (callback) process.nextTick(callback);
+    },
+    promise: (implementation?: PromiseConstructor): promises.Pool =>
+      standInFor(pool.promise.call(standIn, implementation), {
+        getConnection: () => Promise.resolve(new StandInConnection(origin).promise()),
+        releaseConnection,
+      }),
+  });
+  return standIn;
+}

@@ -1,0 +1,91 @@
+import type { TransactionAdapter } from '../adapter/adapter';
+import { UNMANAGED } from '../connection/supervisor';
+import type { Context } from '../context/context';
+import type { Failure } from '../errors';
+import { openScope } from '../manager/propagation';
+import { reportUnheard } from '../manager/report-unheard';
+import { DEFAULT_OPTIONS, resolveOptions } from '../options/resolve-options';
+import { bindingFor } from '../transaction/bindings';
+import type { Scope } from '../transaction/scope';
+import type { Modes } from './intent';
+import { released } from './stand-in-errors';
+
+/** The scope that stands for the transaction which an ORM believes it has begun. */
+export class OwnTransaction {
+  readonly isNested: boolean;
+  readonly #adapter: TransactionAdapter;
+  readonly #outer: Context;
+  #modes: Modes;
+  /** A scope forgets its context when it ends, and a late statement must still find it closed. */
+  #opened: { readonly scope: Scope; readonly context: Context } | undefined;
+  #refusal: Failure | undefined;
+  #isUsed = false;
+
+  constructor(adapter: TransactionAdapter, outer: Context, isNested: boolean, modes: Modes) {
+    this.#adapter = adapter;
+    this.#outer = outer;
+    this.isNested = isNested;
+    this.#modes = modes;
+  }
+
+  /** Whether it has had a statement, after which its modes are fixed. */
+  get isUsed(): boolean {
+    return this.#isUsed;
+  }
+
+  /** Only a nested scope can be refused. An outermost one waits for its first statement, and its last modes. */
+  begin(modes: Modes = {}): void {
+    if (this.#refusal) throw this.#refusal.error;
+    this.#modes = { ...this.#modes, ...modes };
+    if (!this.isNested) return;
+    this.#opened?.scope.commit();
+    this.#opened = undefined;
+    this.#open();
+  }
+
+  /** The context for its next statement. */
+  enter(): Context {
+    this.#isUsed = true;
+    return this.#open().context;
+  }
+
+  async commit(): Promise<void> {
+    const { scope } = this.#open();
+    scope.commit();
+    const { failure } = await scope.ended;
+    if (failure) throw failure.error;
+  }
+
+  async rollback(): Promise<void> {
+    const ending = await this.#undo()?.ended;
+    if (ending?.outcome === 'unknown') throw ending.failure?.error;
+  }
+
+  /** Rolls back for a caller who has left. */
+  abandon(): void {
+    const scope = this.#undo();
+    void scope?.ended.then((ending) => reportUnheard(scope, ending));
+  }
+
+  #undo(): Scope | undefined {
+    const scope = this.#opened?.scope;
+    if (!scope) this.#refusal ??= { error: released() };
+    scope?.rollback(undefined);
+    return scope;
+  }
+
+  #open(): { readonly scope: Scope; readonly context: Context } {
+    if (this.#refusal) throw this.#refusal.error;
+    if (this.#opened) return this.#opened;
+    const adapter = this.#adapter;
+    const supervisor = bindingFor(this.#outer, adapter)?.scope?.supervisor ?? UNMANAGED;
+    try {
+      const options = resolveOptions({ ...this.#modes, propagation: 'NESTED' }, DEFAULT_OPTIONS);
+      const scope = openScope({ adapter, supervisor, ...options }, this.#outer);
+      return (this.#opened = { scope, context: scope.context });
+    } catch (error) {
+      this.#refusal = { error };
+      throw error;
+    }
+  }
+}
