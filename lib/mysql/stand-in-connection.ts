@@ -4,7 +4,7 @@ import type { Backend } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import { VirtualConnection } from '../stand-in/virtual-connection';
 import type { Callback, Native } from './driver';
-import { call, type Method, type Run } from './stand-in-query';
+import { call, callForPromise, type Method, type Run } from './stand-in-query';
 
 /** What the connections of one stand-in share. */
 export interface Origin {
@@ -141,11 +141,11 @@ export class PromiseStandInConnection extends Face {
   }
 
   query(query: unknown, values?: unknown): Promise<unknown[]> {
-    return this.#call('query', query, values);
+    return callForPromise(this.connection, 'query', query, values);
   }
 
   execute(query: unknown, values?: unknown): Promise<unknown[]> {
-    return this.#call('execute', query, values);
+    return callForPromise(this.connection, 'execute', query, values);
   }
 
   beginTransaction(): Promise<unknown> {
@@ -179,13 +179,5 @@ export class PromiseStandInConnection extends Face {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.end();
-  }
-
-  #call(method: Method, query: unknown, values: unknown): Promise<unknown[]> {
-    if (typeof values === 'function') throw notOffered('callbacks in promise style', 'the Promise');
-    return new Promise((resolve, reject) => {
-      const callback: Callback = (error, ...reply) => (error ? reject(error) : resolve(reply));
-      this.connection[method](query, values, callback);
-    });
   }
 }

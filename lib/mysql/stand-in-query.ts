@@ -41,6 +41,21 @@ export function call(send: Send, run: Run, method: Method, [given, ...rest]: unk
   return command;
 }
 
+/** The same call in promise style. Older versions of the driver's wrapper copy an error, and lose its class. */
+export function callForPromise(
+  target: Record<Method, (...args: unknown[]) => unknown>,
+  method: Method,
+  query: unknown,
+  values: unknown,
+): Promise<unknown[]> {
+  if (typeof values === 'function') throw notOffered('callbacks in promise style', 'the Promise');
+  return new Promise((resolve, reject) => {
+    const callback = (error: Error | null, ...reply: unknown[]): void =>
+      error ? reject(error) : resolve(reply);
+    target[method](query, values, callback);
+  });
+}
+
 class StandInCommand extends EventEmitter {
   report(result: unknown, fields: unknown): void {
     this.emit('fields', fields);
@@ -62,7 +77,8 @@ function requestFor(method: Method, options: QueryOptions, run: Run): Request<Na
     statement: run(method, options),
     sendOn: (native) =>
       new Promise((resolve, reject) => {
-        const callback: Callback = (error, ...reply) => (error ? reject(error) : resolve(reply as Reply));
+        const callback = (error: Error | null, ...reply: unknown[]): void =>
+          error ? reject(error) : resolve(reply as Reply);
         native[method](options, callback);
       }),
     replyTo(command) {

@@ -7,7 +7,7 @@ import type { Callback, DriverPool, Native } from './driver';
 import { MYSQL_GRAMMAR } from './grammar';
 import type { MysqlConnection } from './mysql-connection';
 import { type Origin, StandInConnection } from './stand-in-connection';
-import { call, type Run, type Send } from './stand-in-query';
+import { call, callForPromise, type Run, type Send } from './stand-in-query';
 
 /** `core` in callback style, with its statements going through the adapter. */
 export function mysqlStandIn(
@@ -22,10 +22,13 @@ export function mysqlStandIn(
   const origin: Origin = { pool, backend, run, config };
   const send: Send = (describe) => sendOnPool(backend, describe);
   const releaseConnection = (connection: { release(): void }): void => connection.release();
-
-  const standIn: callbacks.Pool = standInFor(pool, {
+  const calls = {
     query: (...args: unknown[]) => call(send, run, 'query', args),
     execute: (...args: unknown[]) => call(send, run, 'execute', args),
+  };
+
+  const standIn: callbacks.Pool = standInFor(pool, {
+    ...calls,
     getConnection: (callback: Callback) => process.nextTick(callback, null, new StandInConnection(origin)),
     releaseConnection,
     end(callback?: Callback): void {
@@ -33,6 +36,8 @@ export function mysqlStandIn(
     },
     promise: (implementation?: PromiseConstructor): promises.Pool =>
       standInFor(pool.promise.call(standIn, implementation), {
+        query: (query: unknown, values?: unknown) => callForPromise(calls, 'query', query, values),
+        execute: (query: unknown, values?: unknown) => callForPromise(calls, 'execute', query, values),
         getConnection: () => Promise.resolve(new StandInConnection(origin).promise()),
         releaseConnection,
       }),
