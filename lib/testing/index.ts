@@ -1,2 +1,4 @@
 export { type ConformanceCase, conformanceSuite } from './conformance/conformance-suite';
 export type { ConformanceSubject } from './conformance/subject';
+export { RecordingAdapter, type RecordingAdapterOptions } from './recording/recording-adapter';
+export type { RecordedCommand } from './recording/recording-connection';

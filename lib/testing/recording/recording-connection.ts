@@ -1,0 +1,90 @@
+import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../adapter/adapter';
+import { isolationClause, type SavepointAction } from '../../sql/commands';
+import type { Script } from './script';
+
+const SAVEPOINT_COMMANDS: Record<SavepointAction, string> = {
+  create: 'SAVEPOINT',
+  release: 'RELEASE SAVEPOINT',
+  rollback: 'ROLLBACK TO SAVEPOINT',
+};
+
+/** A statement or a transaction command that a `RecordingAdapter` was given. */
+export interface RecordedCommand {
+  readonly text: string;
+  readonly values: readonly unknown[];
+  /** The transaction that it belongs to, counted from 1. `undefined` for a statement that autocommits. */
+  readonly transaction: number | undefined;
+}
+
+/** What the connections of one adapter write down. */
+export class Tape {
+  readonly commands: RecordedCommand[] = [];
+  readonly committed: RecordedCommand[] = [];
+  transactions = 0;
+}
+
+/** A connection to no database. */
+export class RecordingConnection implements AdapterConnection {
+  readonly #tape: Tape;
+  readonly #script: Script;
+  /** The statements that a commit would keep, and how many there were at each savepoint. */
+  readonly #pending: RecordedCommand[] = [];
+  readonly #savepoints = new Map<string, number>();
+  #transaction: number | undefined;
+  #stop: ((error: Error) => void) | undefined;
+
+  constructor(tape: Tape, script: Script) {
+    this.#tape = tape;
+    this.#script = script;
+  }
+
+  async query(text: string, values: readonly unknown[]): Promise<unknown> {
+    const command = this.#record(text, values);
+    const result = await new Promise((resolve, reject) => {
+      this.#stop = reject;
+      Promise.resolve(this.#script.respond(text, values)).then(resolve, reject);
+    });
+    (this.#transaction ? this.#pending : this.#tape.committed).push(command);
+    return result;
+  }
+
+  begin({ isolation, readOnly }: TransactionDefinition): void {
+    this.#transaction = ++this.#tape.transactions;
+    this.#record(`BEGIN${isolation ? ` ${isolationClause(isolation)}` : ''}${readOnly ? ' READ ONLY' : ''}`);
+  }
+
+  commit(): Promise<CommitReply> {
+    this.#record('COMMIT');
+    const failure = this.#script.commitFailures.shift();
+    // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- it is whatever the test scripted
+    if (failure?.outcome === 'unknown') return Promise.reject(failure.error);
+    if (failure) return Promise.resolve({ outcome: 'rolled-back', error: failure.error });
+    for (const command of this.#pending) this.#tape.committed.push(command);
+    return Promise.resolve({ outcome: 'committed' });
+  }
+
+  rollback(): void {
+    this.#record('ROLLBACK');
+  }
+
+  savepoint(action: SavepointAction, name: string): void {
+    this.#record(SAVEPOINT_COMMANDS[action]);
+    if (action === 'create') this.#savepoints.set(name, this.#pending.length);
+    else if (action === 'rollback') this.#pending.length = this.#savepoints.get(name) as number;
+  }
+
+  cancel(): Promise<void> {
+    this.release();
+    return Promise.resolve();
+  }
+
+  release(): void {
+    this.#stop?.(new Error('The statement was cancelled.'));
+  }
+
+  #record(text: string, values: readonly unknown[] = []): RecordedCommand {
+    const command = { text, values, transaction: this.#transaction };
+    this.#tape.commands.push(command);
+    return command;
+  }
+}

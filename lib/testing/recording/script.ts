@@ -1,0 +1,42 @@
+import type { Failure } from '../../errors';
+
+/** Gives a statement's result, or throws its error. */
+export type Responder = (values: readonly unknown[], text: string) => unknown;
+
+interface Line {
+  readonly match: string | RegExp;
+  readonly respond: Responder;
+  remaining: number;
+}
+
+interface CommitFailure extends Failure {
+  readonly outcome: 'rolled-back' | 'unknown';
+}
+
+/** What a test has told a recording adapter to answer. */
+export class Script {
+  /** Each is for one commit, in order. */
+  readonly commitFailures: CommitFailure[] = [];
+  readonly #lines: Line[] = [];
+
+  add(match: string | RegExp, respond: Responder, times: number): void {
+    this.#lines.push({ match, respond, remaining: times });
+  }
+
+  /** The latest line wins, so that a test can override what its set-up scripted. */
+  respond(text: string, values: readonly unknown[]): unknown {
+    const line = this.#lines.findLast(({ match, remaining }) => remaining > 0 && matches(text, match));
+    if (!line) return undefined;
+    line.remaining--;
+    return line.respond(values, text);
+  }
+
+  clear(): void {
+    this.#lines.length = this.commitFailures.length = 0;
+  }
+}
+
+function matches(text: string, match: string | RegExp): boolean {
+  // Unlike test(), search() keeps no position between calls.
+  return typeof match === 'string' ? text.includes(match) : text.search(match) >= 0;
+}
