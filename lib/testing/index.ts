@@ -2,3 +2,4 @@ export { type ConformanceCase, conformanceSuite } from './conformance/conformanc
 export type { ConformanceSubject } from './conformance/subject';
 export { RecordingAdapter, type RecordingAdapterOptions } from './recording/recording-adapter';
 export type { RecordedCommand } from './recording/recording-connection';
+export { TestTransaction, type TestTransactionOptions } from './test-transaction/test-transaction';

@@ -1,0 +1,86 @@
+import type { AdapterConnection } from '../../adapter/adapter';
+import { IllegalTransactionStateError, UnexpectedRollbackError } from '../../errors';
+import { loanIsOver } from '../../statement/connection-errors';
+import type { Loan } from '../../statement/lend';
+import type { SharedConnection } from './shared-connection';
+import type { VirtualConnection } from './virtual-connection';
+
+type Method = (...args: unknown[]) => unknown;
+type Objection = () => Error | undefined;
+
+const CONTRACT: Record<keyof AdapterConnection, true> = {
+  trouble: true,
+  pipelineDepth: true,
+  begin: true,
+  flush: true,
+  commit: true,
+  rollback: true,
+  savepoint: true,
+  cancel: true,
+  enlist: true,
+  release: true,
+};
+
+/** Gives the core the virtual connection, and the adapter's statements the methods of the real one. */
+export function disguise(virtual: VirtualConnection, shared: SharedConnection): AdapterConnection {
+  return new Proxy(shared.real, {
+    get(real, key) {
+      const owner = Object.hasOwn(CONTRACT, key) ? virtual : real;
+      const member: unknown = Reflect.get(owner, key);
+      if (typeof member !== 'function' || key === 'constructor') return member;
+      const method = (member as Method).bind(owner);
+      if (owner === virtual) return method;
+      return (...args: unknown[]) => {
+        shared.check();
+        if (virtual.isReleased) throw loanIsOver(undefined);
+        if (key === 'lend') return lend(virtual, shared, method, args);
+        const result = method(...args);
+        return result instanceof Promise ? follow(virtual, shared, result) : result;
+      };
+    },
+  });
+}
+
+async function follow<T>(virtual: VirtualConnection, shared: SharedConnection, work: Promise<T>): Promise<T> {
+  const result = await shared.track(work);
+  if (virtual.isAutocommit) await virtual.confirmAutocommit();
+  return result;
+}
+
+function lend(
+  virtual: VirtualConnection,
+  shared: SharedConnection,
+  method: Method,
+  [objection, ...rest]: unknown[],
+): Loan<unknown> {
+  let statements = 0;
+  const object: Objection = () => {
+    statements++;
+    if (virtual.isReleased) return loanIsOver(undefined);
+    return (objection as Objection)() ?? shared.failure ?? (virtual.isPaused ? usedBeside() : undefined);
+  };
+  const loan = method(object, ...rest) as Loan<unknown>;
+  const end = async (): Promise<void> => {
+    const ending = loan.end();
+    // What is in flight now is the inner connection's, and must not be cancelled with this one.
+    await (virtual.isPaused ? ending : follow(virtual, shared, ending));
+    const { trouble } = virtual;
+    if (virtual.isAutocommit && trouble && statements > 1) throw undoneTogether(trouble.cause);
+  };
+  return { ...loan, end };
+}
+
+function usedBeside(): Error {
+  return new IllegalTransactionStateError(
+    'A connection from use() was used while work that its callback had started had the connection of the ' +
+      'test transaction, and nothing was sent. Wait for that work first.',
+  );
+}
+
+function undoneTogether(cause: unknown): Error {
+  return new UnexpectedRollbackError(
+    'In a test transaction, the statements of one use() callback share a savepoint, so the one that failed ' +
+      'undid the others. Give it a use() of its own, or run this test without a test transaction.',
+    { cause },
+  );
+}

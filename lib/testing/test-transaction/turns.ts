@@ -1,0 +1,161 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { noop } from 'rxjs';
+import type { AdapterConnection, ConnectionHost } from '../../adapter/adapter';
+import { Lease } from '../../connection/lease';
+import { Session } from '../../connection/session';
+import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../errors';
+import { Wakeup } from '../../timing/wakeup';
+import { disguise } from './disguise';
+import type { SharedConnection } from './shared-connection';
+import { VirtualConnection } from './virtual-connection';
+
+interface Request {
+  readonly host: ConnectionHost;
+  readonly session: Session | undefined;
+  readonly enclosing: readonly unknown[];
+}
+
+interface Holder extends Request {
+  readonly connection: VirtualConnection;
+}
+
+/** How often each session is held back. A composite's can be so by the test transactions of several members. */
+const heldBack = new WeakMap<Session, number>();
+
+/**
+ * Who has the shared connection. Savepoints nest and cannot interleave, so independent work takes turns, and
+ * only work that is opened inside the holder goes on top of it. The holder stands still meanwhile.
+ */
+export class Turns {
+  readonly #shared: SharedConnection;
+  readonly #pauseLimit: number;
+  readonly #waiting: Request[] = [];
+  /** From the outermost. Only the last may send. */
+  readonly #holders: Holder[] = [];
+  readonly #changed = new Wakeup();
+  #state: 'opening' | 'open' | 'closed' = 'opening';
+
+  constructor(shared: SharedConnection, pauseLimit: number) {
+    this.#shared = shared;
+    this.#pauseLimit = pauseLimit;
+  }
+
+  /** The work that has the connection or waits for it, in words. */
+  get openWork(): string[] {
+    return [...this.#holders, ...this.#waiting].map(({ session }) =>
+      session?.name === undefined
+        ? 'a statement or an unnamed transaction'
+        : describeTransaction(session.name),
+    );
+  }
+
+  /** Until this is called, every request waits. */
+  open(): void {
+    this.#state = 'open';
+    this.#changed.notify();
+  }
+
+  /** From here on, requests are refused. */
+  close(): void {
+    this.#state = 'closed';
+  }
+
+  async connect(host: ConnectionHost): Promise<AdapterConnection> {
+    const session = host instanceof Lease && host.borrower instanceof Session ? host.borrower : undefined;
+    const request = { host, session, enclosing: session?.enclosing ?? [] };
+    const { signal } = host;
+    signal.addEventListener('abort', () => this.#changed.notify());
+    this.#waiting.push(request);
+    try {
+      for (;;) {
+        this.#shared.check();
+        if (this.#state === 'closed') throw tooLate(session?.name);
+        signal.throwIfAborted();
+        const obstacle = this.#obstacleTo(request);
+        if (!obstacle) break;
+        await obstacle;
+      }
+    } finally {
+      this.#waiting.splice(this.#waiting.indexOf(request), 1);
+      this.#changed.notify();
+    }
+    return this.#admit(request);
+  }
+
+  /** Resolves when nothing is open, and nothing has followed from what ended last. */
+  async idle(): Promise<void> {
+    do {
+      while (this.openWork.length > 0) await this.#changed.wait();
+      await nextTurn();
+    } while (this.openWork.length > 0);
+  }
+
+  /** Fails all open work. The shared connection must have its failure by now. */
+  evict(error: Error): void {
+    for (const { host } of this.#holders.toReversed()) host.lost(error);
+    this.#changed.notify();
+  }
+
+  #obstacleTo(request: Request): Promise<unknown> | undefined {
+    const top = this.#holders.at(-1);
+    const outer = top?.session;
+    const mayGo = ({ enclosing }: Request): boolean =>
+      !top || (enclosing.includes(outer) && !outer?.isLeaving && !top.connection.isReleased);
+    if (this.#state !== 'open' || this.#waiting.find(mayGo) !== request) return this.#changed.wait();
+    const isSending = outer?.isBusy && !heldBack.get(outer);
+    return isSending ? Promise.race([outer.changed(), this.#changed.wait()]) : undefined;
+  }
+
+  async #admit(request: Request): Promise<AdapterConnection> {
+    const shared = this.#shared;
+    const outer = this.#holders.at(-1);
+    const below = this.#holders.map((holder) => holder.connection);
+    const connection = new VirtualConnection(shared, below);
+    const holder = { ...request, connection };
+    this.#holders.push(holder);
+
+    const done = outer ? this.#holdBack(outer, holder) : connection.left;
+    connection.handedBack = done.then(() => {
+      this.#holders.splice(this.#holders.indexOf(holder), 1);
+      this.#changed.notify();
+    });
+    try {
+      await outer?.connection.pause();
+      await connection.open();
+    } catch (error) {
+      void connection.release(false);
+      throw error;
+    }
+    return disguise(connection, shared);
+  }
+
+  /** To the core, the outer session is busy until the inner one has left, so it starts nothing there. */
+  async #holdBack(outer: Holder, inner: Holder): Promise<void> {
+    const session = outer.session as Session;
+    const limit = this.#pauseLimit;
+    const timer = setTimeout(() => inner.host.lost(heldUp(limit, inner.session?.name)), limit);
+    const count = (change: number): unknown => heldBack.set(session, (heldBack.get(session) ?? 0) + change);
+    count(1);
+    await session.send(async () => {
+      await inner.connection.left;
+      clearTimeout(timer);
+      await outer.connection.resume();
+      count(-1);
+    }, noop);
+  }
+}
+
+function heldUp(limit: number, transactionName: string | undefined): Error {
+  return new CannotCreateTransactionError(
+    `It held up the transaction around it for ${limit} ms. In a test transaction the two share a ` +
+      'connection, so the inner one must not wait for work of the outer one.',
+    { transactionName },
+  );
+}
+
+function tooLate(transactionName: string | undefined): Error {
+  return new TransactionClosedError(
+    'The test transaction was ending, so nothing was sent. Wait for this work before end().',
+    { transactionName },
+  );
+}
