@@ -143,6 +143,13 @@ function behavesOn(server) {
     expect(await seen()).to.eql([1, 4, 5, 6, 7, 9, 10]);
   });
 
+  it('serves a transaction and one inside it that ask for their connections together', async () => {
+    const { insert, scope, seen } = await begin(server);
+    const innermost$ = scope(NEW, insert(3), boom$).pipe(swallow);
+    await values(scope({}, merge(insert(1), scope(NEW, merge(insert(2), innermost$)))));
+    expect(await seen()).to.eql([1, 2]);
+  });
+
   it("holds an outer statement back, so that the inner transaction's rollback spares it", async () => {
     const { tm, db, insert, scope, seen } = await begin(server);
     const { reached, hang$ } = hang();
@@ -167,6 +174,19 @@ function behavesOn(server) {
     const { insert, scope, seen } = await begin(server);
     await failure(scope({}, scope(NEW, insert(1)), insert(2), scope(NEW, insert(3)), boom$));
     expect(await seen()).to.eql([1]);
+  });
+
+  it('undoes REQUIRES_NEW with a NESTED scope that was open beside it', async () => {
+    const { tm, insert, scope, seen } = await begin(server);
+    const { reached, hang$ } = hang();
+    await tm.run(async () => {
+      const nested = watch(scope(NESTED, insert(1), hang$));
+      await reached;
+      await values(scope(NEW, insert(2)));
+      nested.unsubscribe();
+      await value(insert(3));
+    });
+    expect(await seen()).to.eql([3]);
   });
 
   it('fails an inner transaction that waits for the outer one, and does not hang', async () => {

@@ -17,6 +17,8 @@ interface Request {
 
 interface Holder extends Request {
   readonly connection: VirtualConnection;
+  /** Its savepoint is in place, so that another can go on top. */
+  isReady: boolean;
 }
 
 /** How often each session is held back. A composite's can be so by the test transactions of several members. */
@@ -100,7 +102,7 @@ export class Turns {
     const top = this.#holders.at(-1);
     const outer = top?.session;
     const mayGo = ({ enclosing }: Request): boolean =>
-      !top || (enclosing.includes(outer) && !outer?.isLeaving && !top.connection.isReleased);
+      !top || (top.isReady && enclosing.includes(outer) && !outer?.isLeaving && !top.connection.isReleased);
     if (this.#state !== 'open' || this.#waiting.find(mayGo) !== request) return this.#changed.wait();
     const isSending = outer?.isBusy && !heldBack.get(outer);
     return isSending ? Promise.race([outer.changed(), this.#changed.wait()]) : undefined;
@@ -111,7 +113,7 @@ export class Turns {
     const outer = this.#holders.at(-1);
     const below = this.#holders.map((holder) => holder.connection);
     const connection = new VirtualConnection(shared, below);
-    const holder = { ...request, connection };
+    const holder = { ...request, connection, isReady: false };
     this.#holders.push(holder);
 
     const done = outer ? this.#holdBack(outer, holder) : connection.left;
@@ -126,6 +128,8 @@ export class Turns {
       void connection.release(false);
       throw error;
     }
+    holder.isReady = true;
+    this.#changed.notify();
     return disguise(connection, shared);
   }
 
