@@ -1,0 +1,7 @@
+export { RouteTransaction } from './route-transaction';
+export { TransactionInterceptor } from './transaction-interceptor';
+export {
+  TransactionModule,
+  type TransactionModuleAsyncOptions,
+  type TransactionModuleOptions,
+} from './transaction-module';
