@@ -48,9 +48,12 @@ export class Exchange {
     return noop;
   }
 
-  /** Breaks off an answer of success that is under way. Nest would end it as if it were whole. */
+  /** Breaks off an answer that is under way. Nest would end it as if it were whole. */
   retract(): void {
-    if (this.answer === 'success' && !this.#response.writableEnded) this.#response.destroy();
+    if (!this.answer || this.#response.writableEnded) return;
+    this.#response.destroy();
+    // Fastify takes a response that has not ended for unsent, and crashes on writing its head again.
+    this.#response.end();
   }
 }
 

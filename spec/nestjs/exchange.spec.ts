@@ -11,7 +11,7 @@ import { currentTransaction, transactional } from '../../lib';
 import { RouteTransaction, TransactionInterceptor, TransactionModule } from '../../lib/nestjs';
 import { afterSpec } from '../support/clean-up';
 import { setUp, SLEEP } from '../support/fixture';
-import { boom, deferred, value } from '../support/observe';
+import { boom, boom$, deferred, value } from '../support/observe';
 import { backends, closeGate, committed, until, untilBlocked, untilSleeping } from '../support/server';
 import { controller, serve, start } from './application';
 import { pipeline, send } from './client';
@@ -226,5 +226,22 @@ describe('TransactionInterceptor, with a handler that answers by itself', () => 
     });
     expect(await send(`${url}/add`).catch(({ code }) => code)).to.equal('ECONNRESET');
     expect(await committed()).to.eql([]);
+  });
+
+  it('leaves Fastify nothing to send after it has broken off a response', async () => {
+    const { tm } = setUp();
+    const Items = controller({ add: () => undefined });
+    const app = fastify();
+    afterSpec('managers', () => app.close());
+    const isSent = deferred<boolean>();
+    app.post('/', (request, reply) => {
+      const context = new ExecutionContextHost([request, reply], Items, Items.prototype['add']);
+      const handle = () => (reply.raw.write('so far'), boom$);
+      new TransactionInterceptor(tm)
+        .intercept(context, { handle })
+        .subscribe({ error: () => isSent.resolve(reply.sent) });
+    });
+    const url = await app.listen({ port: 0, host: '127.0.0.1' });
+    expect([await send(url).catch(({ code }) => code), await isSent.promise]).to.eql(['ECONNRESET', true]);
   });
 });

@@ -46,10 +46,9 @@ describe('TransactionModule', () => {
     const shuttingDown = deferred();
     let seen;
     const afterDrain = async () => (seen = await committed());
-    const { close } = await start({
-      imports: [TransactionModule.forRoot({ manager: tm, afterDrain })],
-      providers: [{ provide: 'hook', useValue: { onApplicationShutdown: shuttingDown.resolve } }],
-    });
+    const { close } = await start({ imports: [TransactionModule.forRoot({ manager: tm, afterDrain })] });
+    const drain = tm.drain.bind(tm);
+    tm.drain = () => (shuttingDown.resolve(), drain());
     void tm.run(async () => {
       await shuttingDown.promise;
       await value(concat(insert(1), insert(2)));
