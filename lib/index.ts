@@ -26,6 +26,12 @@ export {
   UnexpectedRollbackError,
   UnsupportedTransactionOptionError,
 } from './errors';
+export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './events/channels';
+export {
+  type LongTransactionOptions,
+  type LongTransactionReport,
+  reportLongTransactions,
+} from './events/report-long-transactions';
 export { currentTransaction } from './manager/current-transaction';
 export { type ManagerOptions, ReactiveTransactionManager } from './manager/reactive-transaction-manager';
 export { keepContext } from './operators/keep-context';
@@ -39,6 +45,9 @@ export type {
   RetryOptions,
   TransactionOptions,
 } from './options/options';
+export { RoutingAdapter } from './routing/routing-adapter';
+export { UnknownRoutingKeyError } from './routing/routing-errors';
+export type { RoutingOptions, RoutingTarget } from './routing/routing-options';
 export { statement } from './statement/statement';
 export type { Transaction } from './transaction/transaction';
 export type { Outcome } from './transaction/unit';

@@ -13,6 +13,7 @@ describe('the errors', () => {
     TransactionClosedError: 'TRANSACTION_CLOSED',
     TransactionTimeoutError: 'TRANSACTION_TIMEOUT',
     UnexpectedRollbackError: 'UNEXPECTED_ROLLBACK',
+    UnknownRoutingKeyError: 'UNKNOWN_ROUTING_KEY',
     UnsupportedTransactionOptionError: 'UNSUPPORTED_TRANSACTION_OPTION',
   };
 

@@ -88,7 +88,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     (error) => scope.abort(error),
     () => scope.abort(unit.gone()),
   );
-  if (hasListeners()) session.observe(new Observation(adapter.name, options, attempt), request.callSite);
+  if (hasListeners()) session.observe(new Observation(target.name, options, attempt), request.callSite);
   return scope;
 }
 

@@ -12,7 +12,7 @@ import { startMongodb } from '../../examples/throwaway-servers/mongodb';
 import { startMysql } from '../../examples/throwaway-servers/mysql';
 import { startPostgres } from '../../examples/throwaway-servers/postgres';
 import type { Database } from '../../examples/throwaway-servers/server';
-import { consumer, ROOT, run, tarball, tool } from './consumer';
+import { consumer, devDependencies, ROOT, run, tarball, tool } from './consumer';
 
 const TABLES = `
   drop table if exists account, audit;
@@ -69,6 +69,17 @@ const DATABASES = {
   },
 };
 
+const INTEGRATIONS = [
+  'kysely',
+  'knex',
+  'typeorm',
+  'express',
+  '@types/express',
+  'fastify',
+  '@opentelemetry/api',
+  '@opentelemetry/sdk-trace-node',
+].map((name) => `${name}@${devDependencies[name]}`);
+
 const MANAGER = `
   import { ReactiveTransactionManager } from 'rxjs-transactional';
   export const tm = new ReactiveTransactionManager(db);`;
@@ -93,7 +104,7 @@ describe('the code in the docs', () => {
   let project: ReturnType<typeof consumer>;
 
   before(async () => {
-    project = consumer(tarball(), 'pg', '@types/pg', 'mysql2', 'mongoose', 'mongodb');
+    project = consumer(tarball(), 'pg', '@types/pg', 'mysql2', 'mongoose', 'mongodb', ...INTEGRATIONS);
     for (const [kind, { variable, start, setUp }] of Object.entries(DATABASES)) {
       databases.push(await start());
       env[variable] = databases.at(-1).url;
@@ -120,6 +131,8 @@ describe('the code in the docs', () => {
   it('includes the examples, which type-check against the package', () => {
     fs.cpSync(path.join(ROOT, 'examples'), path.join(project.folder, 'examples'), { recursive: true });
     const flags = ['--strict', '--noEmit', '--module', 'node20', '--types', 'node'];
-    expect(run(project.folder, tool('tsc'), [...flags, 'examples/bank/main.ts'])).to.equal('');
+    expect(
+      run(project.folder, tool('tsc'), [...flags, 'examples/bank/main.ts', 'examples/http/main.ts']),
+    ).to.equal('');
   });
 });

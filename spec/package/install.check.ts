@@ -38,6 +38,9 @@ const OTHER_ADAPTERS = `
   import { MongoClient } from 'mongodb';
   import mysql, { type ResultSetHeader } from 'mysql2';
   import type { Observable } from 'rxjs';
+  import { ReactiveTransactionManager } from 'rxjs-transactional';
+  import { TransactionInterceptor } from 'rxjs-transactional/nestjs';
+  import { instrumentTransactions } from 'rxjs-transactional/otel';
   import { MongoAdapter } from 'rxjs-transactional/mongodb';
   import { MysqlAdapter } from 'rxjs-transactional/mysql';
 
@@ -57,6 +60,9 @@ const OTHER_ADAPTERS = `
   accounts.insertOne({ _id: 1, balance: 'much' });
   // @ts-expect-error The session is the transaction's.
   () => accounts.findOne({}, { session: undefined });
+  const tm = new ReactiveTransactionManager(promises);
+  new TransactionInterceptor(tm);
+  instrumentTransactions()();
   console.log(callbacks.name, mongo.name);`;
 
 describe('the package', () => {
@@ -102,9 +108,14 @@ describe('the package', () => {
     const exported = project.node('main.cjs').trim().split(',');
     expect(exported.filter((name) => !name.endsWith('Error'))).to.have.members([
       'ReactiveTransactionManager',
+      'RecordingAdapter',
+      'RoutingAdapter',
+      'TestTransaction',
+      'Transactional',
       'conformanceSuite',
       'currentTransaction',
       'keepContext',
+      'reportLongTransactions',
       'statement',
       'transactional',
       'within',
