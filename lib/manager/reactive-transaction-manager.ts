@@ -30,8 +30,8 @@ export interface ManagerOptions {
 
 const CHECKS: Checks<{ defaults: ResolvedOptions; name: string; onError: ErrorHandler }> = {
   defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label).options,
-  name: aString,
   onError: aFunction,
+  name: aString,
 };
 
 /** Each manager's adapter, supervisor and default options, where operators can reach them and users cannot. */
