@@ -1,9 +1,11 @@
 import { types } from 'node:util';
-import { defer, isObservable, lastValueFrom, noop, type Observable, of, throwError } from 'rxjs';
-import { type Context, currentContext, runIn } from '../context/context';
+import { defer, isObservable, lastValueFrom, noop, type Observable, throwError } from 'rxjs';
+import { currentContext, runIn } from '../context/context';
+import { withCallSite } from '../events/call-sites';
 import type { ScopeRequest } from '../manager/propagation';
 import { refuseObservable } from '../manager/reactive-transaction-manager';
 import { runScope } from '../manager/scope-run';
+import type { Scope } from '../transaction/scope';
 import { UndecidedScope } from './undecided-scope';
 
 export type Method = (this: unknown, ...args: unknown[]) => unknown;
@@ -13,60 +15,81 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
   const again$ = defer(() => toSource(call()));
   if (types.isAsyncFunction(method)) return lastValueFrom(defer(() => runScope(requestFor(), () => again$)));
 
-  const request = requestFor();
+  const request = withCallSite(requestFor());
   const undecided = new UndecidedScope(request, currentContext());
-  let isClaimed = false;
-  /** The first attempt of the first subscription takes over from this call. Any other calls the method again. */
-  const run = (first$: Observable<unknown>): Observable<unknown> =>
-    defer(() => {
-      let next$ = isClaimed ? again$ : first$;
-      const openFirst = isClaimed ? undefined : (outer: Context) => undecided.claim(outer);
-      isClaimed = true;
-      const sourceFor = (): Observable<unknown> => {
-        const source$ = next$;
-        next$ = again$;
-        return source$;
-      };
-      return runScope(request, sourceFor, openFirst);
-    });
-  /** For a call that is over before its scope is. */
-  const end = (source$: Observable<unknown>, onError: (error: unknown) => void): void => {
+  try {
+    const result = runIn(undecided.context, () => started(call()));
+    if (isObservable(result)) return takeOver(request, undecided, result, again$);
+    if (result instanceof Promise)
+      return lastValueFrom(takeOver(request, undecided, toSource(result), again$));
+    const scope = undecided.release();
+    if (scope) commitAtOnce(scope);
+    return result;
+  } catch (error) {
+    // As a source's error, so that the rollback rules apply. The caller has it already, so there is no retry.
     const once = { ...request, options: { ...request.options, retry: { count: 0 } } };
     runScope(
       once,
-      () => source$,
+      () => throwError(() => error),
       (outer) => undecided.claim(outer),
-    ).subscribe({ error: onError });
-  };
-
-  let result: unknown;
-  try {
-    result = runIn(undecided.context, call);
-  } catch (error) {
-    end(
-      throwError(() => error),
-      noop,
-    );
+    ).subscribe({ error: noop });
     throw error;
   }
-  if (isObservable(result)) return run(result);
-  if (isPromiseLike(result)) {
-    const settling = Promise.resolve(result);
-    // If the scope is refused, that is the caller's error, and the method's own follows from it.
-    settling.catch(noop);
-    return lastValueFrom(run(defer(() => toSource(settling))));
-  }
-  const scope = undecided.scope;
-  if (scope.role === 'joined' || scope.unit?.pending() === undefined) {
-    end(of(result), (error) => request.supervisor.report(error, 'a @Transactional method', scope.name));
-    return result;
-  }
-  const error = new TypeError(
-    'A @Transactional method issued statements and returned a plain value, which its caller would get before ' +
-      'the commit, so they were rolled back. Return their Observable, or make the method async.',
+}
+
+/** A lazy thenable, such as a query builder, does its work in the context in which `then` is called. */
+function started(result: unknown): unknown {
+  if (isObservable(result) || !isPromiseLike(result)) return result;
+  const settling = new Promise((resolve, reject) => void result.then(resolve, reject));
+  // If the scope is refused, that is the caller's error, and the method's own follows from it.
+  settling.catch(noop);
+  return settling;
+}
+
+/** The first attempt of the first subscription takes over from the call. Any other calls the method again. */
+function takeOver(
+  request: ScopeRequest,
+  undecided: UndecidedScope,
+  result$: Observable<unknown>,
+  again$: Observable<unknown>,
+): Observable<unknown> {
+  let claimed: Scope | undefined;
+  // Both are made here, where the caller's line is on the stack for a report of a long transaction.
+  const later$ = runScope(request, () => again$);
+  let next$ = runScope(
+    request,
+    (scope) => (scope === claimed ? result$ : again$),
+    (outer) => (claimed = undecided.claim(outer)),
   );
-  scope.abort(error);
-  throw error;
+  return defer(() => {
+    const source$ = next$;
+    next$ = later$;
+    return source$;
+  });
+}
+
+/** Ends the scope of a method that returned a plain value. Throws if work in it is still under way. */
+function commitAtOnce(scope: Scope): void {
+  const { role, unit, supervisor } = scope;
+  if (role !== 'joined' && unit?.pending()) {
+    const error = returnedEarly();
+    scope.abort(error);
+    throw error;
+  }
+  const wasSound = scope.isOpen && !scope.wantsRollback && !unit?.mark;
+  scope.commit();
+  // An inner call is still open.
+  if (wasSound && scope.isRolledBack) throw returnedEarly();
+  void scope.ended.then(({ failure }) => {
+    if (failure) supervisor.report(failure.error, 'a @Transactional method', scope.name);
+  });
+}
+
+function returnedEarly(): Error {
+  return new TypeError(
+    'A @Transactional method began work and returned a plain value, which its caller would get before ' +
+      'the commit, so the work was rolled back. Return its Observable, or make the method async.',
+  );
 }
 
 function toSource(result: unknown): Observable<unknown> {

@@ -14,8 +14,8 @@ export type ManagerSource =
 
 /** Fits a method or a class, under standard decorators and under `experimentalDecorators`. */
 export interface TransactionalDecorator {
-  <Fn extends (...args: never[]) => unknown>(method: Fn, context: DecoratorContext & { kind: 'method' }): Fn;
-  (target: abstract new (...args: never[]) => unknown, context?: DecoratorContext & { kind: 'class' }): void;
+  <Fn extends (...args: never[]) => unknown>(method: Fn, context: { readonly kind: 'method' }): Fn;
+  (target: { readonly prototype: unknown }, context?: { readonly kind: 'class' }): void;
   (target: object, key: string | symbol, descriptor: PropertyDescriptor): void;
 }
 
@@ -26,7 +26,10 @@ interface MetadataStore {
   defineMetadata(key: unknown, value: unknown, target: object): void;
 }
 
-/** For each prototype, the methods that have a decorator of their own, which the class's gives way to. */
+/** What the decorator has made of a method. The class's decorator leaves these alone. */
+const wrappers = new WeakSet<object>();
+
+/** The same by key, for each prototype, since another decorator may have wrapped the wrapper. */
 const decorated = new WeakMap<object, Set<PropertyKey>>();
 
 /**
@@ -44,11 +47,16 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
     const base = baseOf(typeof found === 'string' ? managerNamed(found) : found, '@Transactional()');
     return { ...base, options: { ...base.options, ...own }, own };
   };
-  const wrap = (method: Method, givesWay?: (self: unknown) => boolean): Method =>
+  const wrap = (method: Method, givesWay?: () => boolean): Method =>
     likenTo(method, function (...args) {
       const call = (): unknown => method.apply(this, args);
-      return givesWay?.(this) ? call() : callMethod(() => requestFor(this), method, call);
+      return givesWay?.() ? call() : callMethod(() => requestFor(this), method, call);
     });
+  const wrapMethod = (value: unknown): Method => {
+    const wrapper = wrap(aMethod(value));
+    wrappers.add(wrapper);
+    return wrapper;
+  };
 
   const decorate = (
     target: unknown,
@@ -61,31 +69,35 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
     }
     if (typeof context !== 'object') {
       noteDecorated(target as object, context as PropertyKey);
-      return Object.assign(descriptor ?? {}, { value: wrap(aMethod(descriptor?.value)) });
+      return Object.assign(descriptor ?? {}, { value: wrapMethod(descriptor?.value) });
     }
-    const method = aMethod(context.kind === 'method' ? target : undefined);
-    // A standard decorator first meets its class in an instance.
+    const wrapper = wrapMethod(context.kind === 'method' ? target : undefined);
+    const key = context.name as PropertyKey;
+    // A standard decorator first meets its class in an instance. If several classes of that instance declare
+    // the method, it may be any one's, and a scope too many is safer than none.
     context.addInitializer(function (this: unknown) {
-      noteDecorated(Object.getPrototypeOf(this) as object, context.name as PropertyKey);
+      const [holder, ...others] = holdersOf(this as object, key);
+      if (holder && others.length === 0) noteDecorated(holder, key);
     });
-    return wrap(method);
+    return wrapper;
   };
   return decorate as TransactionalDecorator;
 }
 
-function decorateClass(
-  prototype: object,
-  wrap: (method: Method, givesWay: (self: unknown) => boolean) => Method,
-): void {
+function decorateClass(prototype: object, wrap: (method: Method, givesWay: () => boolean) => Method): void {
   for (const key of Reflect.ownKeys(prototype)) {
     const value: unknown = Object.getOwnPropertyDescriptor(prototype, key)?.value;
     if (key === 'constructor' || typeof value !== 'function' || types.isGeneratorFunction(value)) continue;
-    const givesWay = (self: unknown): boolean =>
-      [prototype, Object.getPrototypeOf(self ?? {}) as object].some((holder) =>
-        decorated.get(holder)?.has(key),
-      );
+    if (wrappers.has(value)) continue;
+    const givesWay = (): boolean => decorated.get(prototype)?.has(key) === true;
     Object.defineProperty(prototype, key, { value: wrap(value as Method, givesWay) });
   }
+}
+
+function holdersOf(instance: object, key: PropertyKey): object[] {
+  const prototype = Reflect.getPrototypeOf(instance);
+  if (!prototype) return [];
+  return [...(Object.hasOwn(prototype, key) ? [prototype] : []), ...holdersOf(prototype, key)];
 }
 
 function noteDecorated(prototype: object, key: PropertyKey): void {

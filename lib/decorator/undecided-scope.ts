@@ -1,10 +1,11 @@
 import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
+import { routerOf } from '../adapter/router';
 import type { Session } from '../connection/session';
 import type { Context } from '../context/context';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { openScope, type ScopeRequest } from '../manager/propagation';
-import { bind, type Binding } from '../transaction/bindings';
+import { bind, type Binding, bindingFor, bindScope } from '../transaction/bindings';
 import { placeIn } from '../transaction/place';
 import type { Scope } from '../transaction/scope';
 
@@ -22,6 +23,7 @@ export class UndecidedScope implements Binding {
   #scope: Scope | undefined;
   #refusal: Failure | undefined;
   #timer: NodeJS.Timeout | undefined;
+  #isReleased = false;
 
   constructor(request: ScopeRequest, caller: Context) {
     this.adapter = request.adapter;
@@ -38,7 +40,12 @@ export class UndecidedScope implements Binding {
   get scope(): Scope {
     if (this.#scope) return this.#scope;
     const scope = this.#open(this.#caller);
-    this.#timer = setTimeout(() => this.#abandon(scope), acquireTimeoutOf(this.adapter));
+    if (this.#isReleased) {
+      scope.commit();
+      return scope;
+    }
+    const patience = acquireTimeoutOf(scope.unit?.transaction.session.adapter ?? this.adapter);
+    this.#timer = setTimeout(() => this.#abandon(scope), patience);
     void scope.ended.then(() => clearTimeout(this.#timer));
     return scope;
   }
@@ -53,11 +60,24 @@ export class UndecidedScope implements Binding {
     const scope = this.#scope;
     if (!scope) return this.#open(outer);
     try {
-      if (scope.isOpen && !this.#fitsIn(outer)) scope.abort(this.#misplaced());
+      if (scope.isOpen && outer !== this.#caller) this.#move(scope, outer);
     } catch (error) {
       scope.abort(error);
     }
     return scope;
+  }
+
+  /**
+   * For a method that returned a plain value: gives the scope, if one was needed, to whoever will end it.
+   * Otherwise none opens, since that would decide the caller's too. Work that comes later finds one that is over.
+   */
+  release(): Scope | undefined {
+    clearTimeout(this.#timer);
+    const around = bindingFor(this.#caller, this.adapter);
+    // A method that keeps scheduling itself must not build an endless chain of these.
+    if (around instanceof UndecidedScope && around.#isReleased && around.isUndecided) return this.scope;
+    this.#isReleased = true;
+    return this.#scope;
   }
 
   #open(outer: Context): Scope {
@@ -70,25 +90,33 @@ export class UndecidedScope implements Binding {
     }
   }
 
+  /** The rest of the work gets the subscriber's routing keys and other transactions. Throws if it may not. */
+  #move(scope: Scope, outer: Context): void {
+    if (!this.#fitsIn(outer)) throw this.#misplaced(scope);
+    const context = bindScope(scope, outer);
+    // This throws if the transaction began with another key.
+    if (scope.unit) routerOf(this.adapter)?.memberFor(context);
+    scope.context = context;
+  }
+
   #fitsIn(outer: Context): boolean {
     const { propagation } = this.#request.options;
-    if (outer === this.#caller || propagation === 'REQUIRES_NEW' || propagation === 'NOT_SUPPORTED')
-      return true;
+    if (propagation === 'REQUIRES_NEW' || propagation === 'NOT_SUPPORTED') return true;
     return placeIn(outer, this.adapter)?.unit === placeIn(this.#caller, this.adapter)?.unit;
   }
 
   #abandon(scope: Scope): void {
     const error = this.#illegal(
-      'began work before it returned its Observable, and nobody subscribed, so the work was rolled back. Subscribe',
+      `began work before it returned its Observable, and nobody subscribed, so ${fateOf(scope)}. Subscribe`,
     );
     scope.abort(error);
     scope.supervisor.report(error, 'a @Transactional method', scope.name);
   }
 
-  #misplaced(): Error {
+  #misplaced(scope: Scope): Error {
     return this.#illegal(
-      'began work when it was called, and was then subscribed in another transaction, so the work was rolled ' +
-        'back. Call it inside that transaction',
+      `began work when it was called, and was then subscribed in another transaction, so ${fateOf(scope)}. ` +
+        'Call it inside that transaction',
     );
   }
 
@@ -97,4 +125,8 @@ export class UndecidedScope implements Binding {
       transactionName: this.#request.options.name,
     });
   }
+}
+
+function fateOf({ unit }: Scope): string {
+  return unit ? 'the work was rolled back' : 'it was stopped, but what it had sent ran in no transaction';
 }

@@ -1,45 +1,16 @@
-import 'reflect-metadata';
 import { expect } from 'chai';
-import * as rxjs from 'rxjs';
-import ts from 'typescript';
-import * as lib from '../../lib';
+import { concat, defer } from 'rxjs';
+import { IllegalTransactionStateError, ReactiveTransactionManager, transactional } from '../../lib';
 import { watched } from '../support/clean-up';
 import { setUp } from '../support/fixture';
-import * as observe from '../support/observe';
+import { boom, boom$, failure, swallow, values, watch } from '../support/observe';
 import { committed, until } from '../support/server';
+import { compile, STYLES } from './compile';
 
-const { concat, NEVER } = rxjs;
-const {
-  currentTransaction,
-  IllegalTransactionStateError,
-  ReactiveTransactionManager,
-  Transactional,
-  transactional,
-} = lib;
-const { boom, boom$, failure, swallow, value, values, watch } = observe;
-
-for (const [style, experimentalDecorators] of Object.entries({ standard: false, legacy: true })) {
+for (const [style, experimentalDecorators] of Object.entries(STYLES)) {
   describe(`@Transactional under ${style} decorators`, () => {
-    /** Compiles a class called Service as a user's project would, and makes one. */
-    function service(source: string, scope: object) {
-      const compilerOptions = { target: ts.ScriptTarget.ES2022, experimentalDecorators };
-      const { outputText } = ts.transpileModule(source, { compilerOptions });
-      const names = {
-        Transactional,
-        currentTransaction,
-        transactional,
-        boom,
-        boom$,
-        value,
-        concat,
-        NEVER,
-        from: rxjs.from,
-        ...scope,
-      };
-      return new Function(...Object.keys(names), `${outputText}; return new Service();`)(
-        ...Object.values(names),
-      );
-    }
+    const service = (source: string, scope: object) =>
+      compile(source, scope, experimentalDecorators, 'new Service()');
 
     it('gives an async method one transaction for each call, and keeps this and the arguments', async () => {
       const bank = service(
@@ -122,7 +93,7 @@ for (const [style, experimentalDecorators] of Object.entries({ standard: false, 
       await values(
         bank.write(
           1,
-          rxjs.defer(() => (++attempts === 1 ? boom$ : [])),
+          defer(() => (++attempts === 1 ? boom$ : [])),
         ),
       );
       expect([await committed(), attempts]).to.eql([[1, 11], 2]);
@@ -183,7 +154,7 @@ for (const [style, experimentalDecorators] of Object.entries({ standard: false, 
       expect(bank.add(1, 2)).to.equal(3);
       expect(() => bank.hasty()).to.throw(TypeError, 'plain value');
       expect(() => bank.broken()).to.throw(boom);
-      const caught = fixture.tm.run(() => values(rxjs.defer(() => bank.broken()).pipe(swallow)));
+      const caught = fixture.tm.run(() => values(defer(() => bank.broken()).pipe(swallow)));
       expect((await failure(caught)).code).to.equal('UNEXPECTED_ROLLBACK');
       expect(await committed()).to.eql([]);
     });
@@ -211,6 +182,22 @@ for (const [style, experimentalDecorators] of Object.entries({ standard: false, 
         true,
         1,
       ]);
+    });
+
+    it('covers a method whatever decorates the one that it overrides, or that overrides it', async () => {
+      const [first, second] = [setUp(), setUp()];
+      const overriding = service(
+        `class Base { @Transactional(tm) async write() {} }
+        @Transactional(tm) class Service extends Base { write() { return concat(insert(1), boom$); } }`,
+        first,
+      );
+      const overridden = service(
+        `@Transactional(tm) class Base { write() { return concat(insert(2), boom$); } }
+        class Service extends Base { @Transactional(other) write() { return super.write(); } }`,
+        { ...first, other: second.tm },
+      );
+      for (const bank of [overriding, overridden]) expect(await failure(bank.write())).to.equal(boom);
+      expect(await committed()).to.eql([]);
     });
 
     it("keeps a method's name, length and metadata, whichever decorator came first", () => {
