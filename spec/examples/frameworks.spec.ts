@@ -96,7 +96,7 @@ describe('docs/servers.md', () => {
   const lines = (code: string) => code.split('\n').map((line) => line.trim().replace(/^export /, ''));
 
   it('quotes the NestJS example, whose decorators the check of the docs cannot compile', () => {
-    const example = ['app-module', 'bank-controller'].flatMap((name) =>
+    const example = ['app-module', 'bank-controller', 'transfer-service'].flatMap((name) =>
       lines(read(`examples/nestjs/${name}.ts`)),
     );
     const quoted = [...read('docs/servers.md').matchAll(/^```typescript\n(.*?)^```/gms)].flatMap(([, code]) =>
