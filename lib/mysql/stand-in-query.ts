@@ -2,8 +2,11 @@ import { EventEmitter } from 'node:events';
 import { Readable } from 'node:stream';
 import type { QueryOptions } from 'mysql2';
 import type { Observable } from 'rxjs';
+import { currentContext } from '../context/context';
+import { TransactionClosedError } from '../errors';
 import { callBack, type Request } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
+import { innermostScope } from '../transaction/bindings';
 import { type Callback, type Native, STATUS } from './driver';
 import { isQuery } from './plain-statement';
 import { toQueryOptions } from './query-options';
@@ -34,7 +37,7 @@ export function call(send: Send, run: Run, method: Method, [given, ...rest]: unk
     },
     (error) => {
       if (callback) callback(error);
-      else command.emit('error', error);
+      else command.fail(error);
       command.emit('end');
     },
   );
@@ -60,6 +63,14 @@ class StandInCommand extends EventEmitter {
   report(result: unknown, fields: unknown): void {
     this.emit('fields', fields);
     for (const row of [result].flat()) this.emit('result', row);
+  }
+
+  /** As under the driver, an error with no listener is thrown. A timeout or a client that leaves must not be. */
+  fail(error: unknown): void {
+    const scope = this.listenerCount('error') === 0 ? innermostScope(currentContext()) : undefined;
+    if (scope && (scope.heir.isRolledBack || error instanceof TransactionClosedError))
+      scope.supervisor.report(error, 'a statement with no callback', scope.name);
+    else this.emit('error', error);
   }
 
   stream(): Readable {

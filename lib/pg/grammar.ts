@@ -11,7 +11,7 @@ export const PG_GRAMMAR: Grammar = {
   controls:
     /^(?:begin|start transaction|commit|end|abort|prepare transaction|rollback(?!(?: work| transaction)? to\b))\b/,
   leavesState:
-    /^(?:set(?! (?:local|transaction|constraints)\b)|listen|prepare|declare|load|create (?:or replace )?(?:global |local )?temp(?:orary)?)\b|\binto temp(?:orary)?\b|\b(?:set_config|setseed|pg_(?:try_)?advisory_lock(?:_shared)?) ?\(/,
+    /^(?:set(?! (?:local|transaction|constraints)\b)|listen|prepare|declare|load|create (?:or replace )?(?:global |local )?temp(?:orary)?)\b|\binto temp(?:orary)?\b|\bset_config ?\((?![^()]*, ?true ?\))|\b(?:setseed|pg_(?:try_)?advisory_lock(?:_shared)?) ?\(/,
   looksBack: /^(?!.*\bnextval\b).*\b(?:currval|lastval) ?\(/,
   setsAhead: false,
 };

@@ -5,7 +5,7 @@ import type { Failure } from '../errors';
 import { openScope } from '../manager/propagation';
 import { reportUnheard } from '../manager/report-unheard';
 import { DEFAULT_OPTIONS, resolveOptions } from '../options/resolve-options';
-import { bindingFor } from '../transaction/bindings';
+import { bindingFor, enclosingSessions } from '../transaction/bindings';
 import type { Scope } from '../transaction/scope';
 import type { Modes } from './intent';
 import { released } from './stand-in-errors';
@@ -41,6 +41,14 @@ export class OwnTransaction {
     this.#opened?.scope.commit();
     this.#opened = undefined;
     this.#open();
+  }
+
+  /** Whether this is an open savepoint, and `context` belongs to a transaction that is not in or under its own. */
+  isForeign(context: Context): boolean {
+    const scope = this.#opened?.scope;
+    if (!this.isNested || !scope?.isOpen || !scope.unit) return false;
+    const hasTransaction = bindingFor(context, this.#adapter)?.scope?.unit !== undefined;
+    return hasTransaction && !enclosingSessions(context).includes(scope.unit.transaction.session);
   }
 
   /** The context for its next statement. */

@@ -21,6 +21,13 @@ export function begunTwice(): Error {
   );
 }
 
+export function begunElsewhere(): Error {
+  return new IllegalTransactionStateError(
+    'A connection from db.pool has a BEGIN open in another transaction, so a statement from this one was ' +
+      'not sent. Give each concurrent transaction a connection, or a query runner, of its own.',
+  );
+}
+
 export function perhapsInTransaction(): Error {
   return new IllegalTransactionStateError(
     'A connection from db.pool may have a transaction of its own open, so a statement from inside another ' +

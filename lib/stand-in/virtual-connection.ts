@@ -8,6 +8,7 @@ import { OwnTransaction } from './own-transaction';
 import { Pin } from './pin';
 import { type Backend, type Request, runStatement } from './request';
 import {
+  begunElsewhere,
   begunTwice,
   irregularControl,
   nothingToLookBackOn,
@@ -48,6 +49,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     const announced = this.#announced;
     this.#announced = undefined;
 
+    if (this.#own?.isForeign(context)) throw begunElsewhere();
     if (this.#own) return this.#sendInOwn(this.#own, request, intent);
     if (this.#pin && (this.#pin.transaction === 'open' || intent.kind === 'rollback'))
       return this.#sendPinned(this.#pin, request, intent);
@@ -71,7 +73,7 @@ export class VirtualConnection<Native extends EventEmitter> {
       this.#announced = { modes: { ...announced?.modes, ...intent.modes }, request };
       return request.replyTo('SET');
     }
-    if (isInside) return runStatement(request.statement, context);
+    if (isInside) return this.#sendInside(context, request, intent);
     if (intent.kind === 'looks-back') throw nothingToLookBackOn();
     return this.#inOrder(() => runStatement(request.statement, context));
   }
@@ -113,11 +115,18 @@ export class VirtualConnection<Native extends EventEmitter> {
     const perform = async (): Promise<Result> => {
       if (intent.kind === 'commit') return own.commit().then(() => request.replyTo('COMMIT'));
       if (intent.kind === 'rollback') return own.rollback().then(() => request.replyTo('ROLLBACK'));
-      if (intent.kind !== 'set-modes' || own.isUsed) return runStatement(request.statement, own.enter());
+      if (intent.kind !== 'set-modes' || own.isUsed) return this.#sendInside(own.enter(), request, intent);
       own.begin(intent.modes);
       return request.replyTo('SET');
     };
     return own.isNested ? perform() : this.#inOrder(perform);
+  }
+
+  /** The statement that undoes a setting or a lock may come after the transaction, and miss its connection. */
+  #sendInside<Result>(context: Context, request: Request<Native, Result>, intent: Intent): Promise<Result> {
+    const place = intent.kind === 'leaves-state' ? placeIn(context, this.#backend.adapter) : undefined;
+    if (place) place.unit.transaction.session.isSoiled = true;
+    return runStatement(request.statement, context);
   }
 
   #sendPinned<Result>(pin: Pin<Native>, request: Request<Native, Result>, intent: Intent): Promise<Result> {

@@ -147,6 +147,19 @@ mysql.describeMysql("db.pool in mysql2's shape", () => {
     expect([affectedRows, await mysql.committed()]).to.eql([1, [1]]);
   });
 
+  it('reports a write with no callback that a rollback cuts off, and does not throw', async () => {
+    const { db, tm, reported } = mysql.setUp({ style: 'callback' });
+    let ended;
+    const work = tm.run(() => {
+      ended = new Promise((resolve) => db.pool.query('insert into item values (1)').on('end', resolve));
+      throw boom;
+    });
+    expect(await failure(work)).to.equal(boom);
+    await ended;
+    expect(reported.splice(0)).to.have.length(1);
+    expect(await mysql.committed()).to.eql([]);
+  });
+
   it('lets autocommit be turned off outside a transaction only', async () => {
     const { db, tm, pool } = mysql.setUp({ max: 1 });
     const connection = await db.pool.getConnection();
