@@ -39,11 +39,8 @@ export class KeyRouter implements Router {
         throw insideMembersTransaction(name);
       }
     }
-    // within(tx) brings a transaction and no key. A scope that leaves it must not fall to the default key.
-    const inherited = scope?.unit && this.#begunWith.get(scope.unit.transaction.definition);
-    return inherited === undefined || outer.get(this.#slot) !== undefined
-      ? outer
-      : this.withKey(outer, inherited);
+    const inherited = outer.get(this.#slot) === undefined ? this.#keyOf(scope) : undefined;
+    return inherited === undefined ? outer : this.withKey(outer, inherited);
   }
 
   assign(context: Context, definition: TransactionDefinition): TransactionAdapter {
@@ -69,15 +66,27 @@ export class KeyRouter implements Router {
   }
 
   #keyIn(context: Context): string | undefined {
-    return context.get(this.#slot) ?? this.#defaultKey;
+    return context.get(this.#slot) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
   }
 
-  /** The member that a routed transaction is on. Throws if `context` has another key than the transaction. */
+  /** within(tx) brings a scope and no key. Work that has no transaction there must not fall to the default key. */
+  #keyOf(scope: Scope | undefined): string | undefined {
+    return scope?.unit
+      ? this.#begunWith.get(scope.unit.transaction.definition)
+      : scope?.context.get(this.#slot);
+  }
+
+  /** The member that a routed transaction is on. Throws under another key or another member's transaction. */
   #memberOf({ name }: Scope, { transaction }: Unit, context: Context): TransactionAdapter {
     const asked = context.get(this.#slot);
     const own = this.#begunWith.get(transaction.definition);
     if (asked !== undefined && asked !== own) throw changedKey(own, asked, name);
-    return transaction.session.adapter;
+    const member = transaction.session.adapter;
+    const isBehindAnother =
+      memberHasTransaction(context, this.#adapter) &&
+      bindingFor(context, member) === bindingFor(context, this.#adapter);
+    if (isBehindAnother) throw insideMembersTransaction(name);
+    return member;
   }
 }
 

@@ -3,13 +3,13 @@ import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { setRouter } from '../adapter/router';
 import { currentContext, runIn } from '../context/context';
 import { contextOf } from '../context/subscribers';
-import { switchContext } from '../operators/switch-context';
 import { aFunction, aString, invalid } from '../options/checks';
 import { type Isolation, ISOLATIONS } from '../options/options';
 import { Directory } from './directory';
 import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
 import { KeyRouter } from './key-router';
 import { type RoutingOptions, toSettings } from './routing-options';
+import { switchKey } from './switch-key';
 
 /**
  * Chooses among adapters of one kind by a key in the subscriber's context, such as a tenant or a shard, and
@@ -53,7 +53,7 @@ export class RoutingAdapter<
    */
   withKey<T>(key: string): MonoTypeOperatorFunction<T> {
     aString(key, 'key of withKey()');
-    return switchContext((outer) => this.#router.withKey(outer, key));
+    return switchKey((outer) => this.#router.withKey(outer, key));
   }
 
   /** Runs an async function with `key`, and resolves with its result. */
