@@ -62,7 +62,10 @@ class ScopeRun<T> {
         this.#observer.error(error);
         return;
       }
-      this.#subscribeToSource(scope);
+      // Opening runs users' code, such as a channel's subscribers, which may have unsubscribed.
+      // eslint-disable-next-line @typescript-eslint/no-unnecessary-condition -- see above
+      if (this.#subscriber.closed) scope.cancel();
+      else this.#subscribeToSource(scope);
       const ending = await scope.ended;
       this.#scope = undefined;
 
