@@ -4,6 +4,7 @@ import { type Context, currentContext } from '../context/context';
 import { checkAutocommit } from '../statement/venue';
 import { placeIn } from '../transaction/place';
 import { type Intent, intentOf, type Modes } from './intent';
+import { onOneConnection } from './one-connection';
 import { OwnTransaction } from './own-transaction';
 import { Pin } from './pin';
 import { type Backend, type Request, runStatement } from './request';
@@ -34,6 +35,8 @@ export class VirtualConnection<Native extends EventEmitter> {
   #pin: Pin<Native> | undefined;
   #announced: Announcement<Native> | undefined;
   #last: Promise<void> | undefined;
+  /** It would have been pinned, but all work has one connection anyway. */
+  #isSparedPin = false;
   #isReleased = false;
 
   constructor(backend: Backend<Native>, face: EventEmitter) {
@@ -57,7 +60,11 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (intent.kind === 'rollback') return this.#inOrder(() => request.replyTo('ROLLBACK'));
 
     const isInside = placeIn(context, this.#backend.adapter) !== undefined;
-    if (!isInside && (this.#pin || intent.kind === 'leaves-state' || intent.kind === 'irregular')) {
+    const needsPin = !isInside && (intent.kind === 'leaves-state' || intent.kind === 'irregular');
+    if (needsPin && !this.#pin && onOneConnection.has(this.#backend.adapter)) {
+      // A pin would send BEGIN and COMMIT as they are, and so commit the test's transaction.
+      this.#isSparedPin = true;
+    } else if (needsPin || (!isInside && this.#pin)) {
       if (!this.#pin) checkAutocommit(this.#backend.adapter);
       const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face));
       if (announced) this.#sendPinned(pin, announced.request, { kind: 'plain' }).catch(() => pin.destroy());
@@ -74,7 +81,7 @@ export class VirtualConnection<Native extends EventEmitter> {
       return request.replyTo('SET');
     }
     if (isInside) return this.#sendInside(context, request, intent);
-    if (intent.kind === 'looks-back') throw nothingToLookBackOn();
+    if (intent.kind === 'looks-back' && !this.#isSparedPin) throw nothingToLookBackOn();
     return this.#inOrder(() => runStatement(request.statement, context));
   }
 

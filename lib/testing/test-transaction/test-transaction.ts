@@ -5,6 +5,7 @@ import { acquireTimeoutOf } from '../../adapter/adapter-options';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../../errors';
 import { aTimeout, checkOptions, type Checks, invalid, oneOf } from '../../options/checks';
 import { type Isolation, ISOLATIONS } from '../../options/options';
+import { onOneConnection } from '../../stand-in/one-connection';
 import { finishesWithin } from '../../timing/deadline';
 import { SharedConnection } from './shared-connection';
 import { Turns } from './turns';
@@ -30,8 +31,6 @@ interface Run {
   commits: boolean;
   ending?: Promise<void>;
 }
-
-const adaptersInUse = new WeakSet<TransactionAdapter>();
 
 /**
  * Runs all the work of an adapter, from anywhere in the process, in one transaction that is rolled back after
@@ -59,7 +58,7 @@ export class TestTransaction {
   /** Takes a connection and begins. It may be called again once `end()` has settled. */
   async begin(): Promise<void> {
     const adapter = this.#adapter;
-    if (adaptersInUse.has(adapter)) {
+    if (onOneConnection.has(adapter)) {
       throw new IllegalTransactionStateError(
         `This ${adapter.name} adapter is in a test transaction already. Await end() first, and run the ` +
           'tests that share an adapter one at a time.',
@@ -129,9 +128,9 @@ export class TestTransaction {
 function divert(adapter: TransactionAdapter, connect: (host: ConnectionHost) => unknown): () => void {
   const own = Object.getOwnPropertyDescriptor(adapter, 'connect');
   Object.defineProperty(adapter, 'connect', { value: connect, configurable: true, writable: true });
-  adaptersInUse.add(adapter);
+  onOneConnection.add(adapter);
   return () => {
-    adaptersInUse.delete(adapter);
+    onOneConnection.delete(adapter);
     if (own) Object.defineProperty(adapter, 'connect', own);
     else Reflect.deleteProperty(adapter, 'connect');
   };
