@@ -15,7 +15,8 @@ export async function settle<T>(
   onValue?: (value: T) => void,
 ): Promise<T[]> {
   // An async function that returns an Observable means it to run.
-  const result: unknown = await runIn(context, action);
+  // A query builder starts when it is awaited, which must be in the context too.
+  const result: unknown = await runIn(context, () => Promise.resolve(action()));
   if (!isObservable(result)) return [result as T];
 
   let stop = (): void => undefined;

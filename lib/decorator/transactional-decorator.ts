@@ -42,15 +42,15 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
   if (typeof manager !== 'string' && typeof manager !== 'function') baseOf(manager, '@Transactional()');
   const { own } = resolveOptions(options, DEFAULT_OPTIONS);
 
-  const requestFor = (self: unknown): ScopeRequest => {
+  const requestFor = (self: unknown, method: Method): ScopeRequest => {
     const found = typeof manager === 'function' ? manager(self) : manager;
     const base = baseOf(typeof found === 'string' ? managerNamed(found) : found, '@Transactional()');
-    return { ...base, options: { ...base.options, ...own }, own };
+    return { ...base, options: { ...base.options, name: nameOf(self, method), ...own }, own };
   };
   const wrap = (method: Method, givesWay?: () => boolean): Method =>
     likenTo(method, function (...args) {
       const call = (): unknown => method.apply(this, args);
-      return givesWay?.() ? call() : callMethod(() => requestFor(this), method, call);
+      return givesWay?.() ? call() : callMethod(() => requestFor(this, method), method, call);
     });
   const wrapMethod = (value: unknown): Method => {
     const wrapper = wrap(aMethod(value));
@@ -102,6 +102,11 @@ function holdersOf(instance: object, key: PropertyKey): object[] {
 
 function noteDecorated(prototype: object, key: PropertyKey): void {
   decorated.set(prototype, (decorated.get(prototype) ?? new Set()).add(key));
+}
+
+function nameOf(self: unknown, method: Method): string {
+  const owner = typeof self === 'function' ? self : (self as object | undefined)?.constructor;
+  return owner?.name ? `${owner.name}.${method.name}` : method.name;
 }
 
 function aMethod(value: unknown): Method {

@@ -111,6 +111,17 @@ for (const [style, experimentalDecorators] of Object.entries(STYLES)) {
       expect(await committed()).to.eql([]);
     });
 
+    it('names its scope after the class and the method, unless it has a name', async () => {
+      const bank = service(
+        `class Service {
+          @Transactional(tm) async plain() { return currentTransaction().name; }
+          @Transactional(tm, { name: 'mine' }) async named() { return currentTransaction().name; }
+        }`,
+        setUp(),
+      );
+      expect([await bank.plain(), await bank.named()]).to.eql(['Service.plain', 'mine']);
+    });
+
     it('rolls back when its Observable is unsubscribed', async () => {
       const fixture = setUp();
       const run = watch(
