@@ -10,6 +10,8 @@ export interface Router {
   enter(outer: Context, caresForOuter: boolean, name: string | undefined): Context;
   /** The member on which a new transaction runs. */
   assign(context: Context, definition: TransactionDefinition): TransactionAdapter;
+  /** The key that work in `context` has. */
+  keyIn(context: Context): string | undefined;
   /** The member on which a statement runs. */
   memberFor(context: Context): TransactionAdapter;
 }

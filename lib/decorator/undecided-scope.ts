@@ -93,13 +93,12 @@ export class UndecidedScope implements Binding {
   /** The rest of the work gets the subscriber's routing keys and other transactions. Throws if it may not. */
   #move(scope: Scope, outer: Context): void {
     if (!this.#fitsIn(outer)) throw this.#misplaced(scope);
-    const context = bindScope(scope, outer);
-    // This throws if the transaction began with another key.
-    if (scope.unit) routerOf(this.adapter)?.memberFor(context);
-    scope.context = context;
+    scope.context = bindScope(scope, outer);
   }
 
   #fitsIn(outer: Context): boolean {
+    const router = routerOf(this.adapter);
+    if (router?.keyIn(outer) !== router?.keyIn(this.#caller)) return false;
     const { propagation } = this.#request.options;
     if (propagation === 'REQUIRES_NEW' || propagation === 'NOT_SUPPORTED') return true;
     return placeIn(outer, this.adapter)?.unit === placeIn(this.#caller, this.adapter)?.unit;
@@ -115,8 +114,8 @@ export class UndecidedScope implements Binding {
 
   #misplaced(scope: Scope): Error {
     return this.#illegal(
-      `began work when it was called, and was then subscribed in another transaction, so ${fateOf(scope)}. ` +
-        'Call it inside that transaction',
+      `began work when it was called, and was then subscribed in another transaction or with another routing ` +
+        `key, so ${fateOf(scope)}. Call it where it is subscribed`,
     );
   }
 

@@ -34,7 +34,7 @@ export class KeyRouter implements Router {
       if (innermost?.heir.unit !== scope.heir.unit) throw insideMembersTransaction(name);
     } else if (caresForOuter && innermostScope(outer)) {
       // The manager has looked too, but before the lookup, and not at other routers' transactions.
-      const { primary } = this.#directory.find(this.#keyIn(outer), name);
+      const { primary } = this.#directory.find(this.keyIn(outer), name);
       if (hasTransaction(outer, primary) || memberHasTransaction(outer, this.#adapter)) {
         throw insideMembersTransaction(name);
       }
@@ -44,7 +44,7 @@ export class KeyRouter implements Router {
   }
 
   assign(context: Context, definition: TransactionDefinition): TransactionAdapter {
-    const key = this.#keyIn(context);
+    const key = this.keyIn(context);
     const target = this.#directory.find(key, definition.name);
     this.#begunWith.set(definition, key);
     return definition.readOnly ? this.#directory.nextReader(target) : target.primary;
@@ -53,7 +53,7 @@ export class KeyRouter implements Router {
   memberFor(context: Context): TransactionAdapter {
     const scope = this.#scopeIn(context);
     if (scope?.unit) return this.#memberOf(scope, scope.unit, context);
-    const { primary } = this.#directory.find(this.#keyIn(context), scope?.name);
+    const { primary } = this.#directory.find(this.keyIn(context), scope?.name);
     // It may join the primary's own transaction, but not autocommit beside another member's.
     if (!hasTransaction(context, primary) && memberHasTransaction(context, this.#adapter)) {
       throw insideMembersTransaction(scope?.name);
@@ -61,12 +61,12 @@ export class KeyRouter implements Router {
     return primary;
   }
 
-  #scopeIn(context: Context): Scope | undefined {
-    return bindingFor(context, this.#adapter)?.scope;
+  keyIn(context: Context): string | undefined {
+    return context.get(this.#slot) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
   }
 
-  #keyIn(context: Context): string | undefined {
-    return context.get(this.#slot) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
+  #scopeIn(context: Context): Scope | undefined {
+    return bindingFor(context, this.#adapter)?.scope;
   }
 
   /** within(tx) brings a scope and no key. Work that has no transaction there must not fall to the default key. */

@@ -133,7 +133,7 @@ describe('a call of a @Transactional method', () => {
       const { db, ...fixture } = setUpTenants((a, b) => ({ targets: { a, b }, defaultKey: 'a' }));
       const bank = service(EAGER, fixture);
       for (const work of [() => bank.early(1), () => bank.hooked(fixture.insert(2))]) {
-        expect((await failure(work().pipe(db.withKey('b')))).message).to.include('"b"');
+        expect((await failure(work().pipe(db.withKey('b')))).message).to.include('another routing key');
       }
       await value(bank.hooked(fixture.insert(3)).pipe(db.withKey('a')));
       expect(await stored()).to.eql({ a: [3], b: [] });
