@@ -162,9 +162,9 @@ export class Conversation implements Interceptor {
     const replacement = mayReplace ? onRefused?.(error) : undefined;
     if (replacement) return replacement;
     // Sent on its own, it would have waited, and the error that failed the transaction would have come first.
-    throw wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION
-      ? (this.watch.trouble?.cause ?? error)
-      : error;
+    const isEcho = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
+    const cause = isEcho ? this.watch.trouble?.cause : undefined;
+    throw cause instanceof Error ? cause : error;
   }
 
   /** pg reports an error before the exchange is over. Waits until the transaction's state is known. */
