@@ -297,7 +297,8 @@ function behavesOn(server) {
       inner.unsubscribe();
       return error;
     });
-    expect(await value(scope({}, insert(1), use$))).to.be.instanceOf(IllegalTransactionStateError);
+    // Older versions of mysql2/promise reject with a copy of the error, which has its code but not its class.
+    expect(await value(scope({}, insert(1), use$))).to.include({ code: 'ILLEGAL_TRANSACTION_STATE' });
     expect(await seen()).to.eql([1]);
   });
 
