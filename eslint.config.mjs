@@ -30,6 +30,7 @@ const ENTRY_POINTS = {
   testing: undefined,
   nestjs: '@nestjs/*',
   otel: '@opentelemetry/*',
+  xa: undefined,
 };
 
 export default defineConfig(

@@ -21,6 +21,8 @@ export interface TransactionAdapter<
   readonly isolationLevels: readonly Isolation[];
   /** The database's documented level for a transaction that sets none. */
   readonly defaultIsolation?: Isolation;
+  /** Milliseconds for a transaction whose scope and manager set no `timeout`. */
+  readonly defaultTimeout?: number;
   /** Whether its connections have `savepoint`, which `NESTED` needs. */
   readonly supportsSavepoints?: boolean;
   /** Turns on deadlock detection. Adapters that share a pool give the same object as `pool`. */
@@ -68,14 +70,17 @@ export interface TransactionTrouble {
 
 /**
  * The database's answer to COMMIT. `error` is its reason for refusing, and is delivered as it is.
- * More outcomes may be added.
+ * `'mixed'` is for an adapter made of adapters, whose members ended in different ways. More outcomes may be added.
  */
 export type CommitReply =
-  { readonly outcome: 'committed' } | { readonly outcome: 'rolled-back'; readonly error?: unknown };
+  | { readonly outcome: 'committed' }
+  | { readonly outcome: 'rolled-back'; readonly error?: unknown }
+  | { readonly outcome: 'mixed'; readonly error: unknown };
 
 /**
  * A connection, session or channel that is on loan to one transaction or one autocommit statement.
- * By default the core starts one operation on it at a time. Only `cancel` and `release` can overlap another.
+ * By default the core starts one operation on it at a time. Only `cancel`, `stopCommit` and `release` can
+ * overlap another.
  */
 export interface AdapterConnection {
   /** Read around every statement and around `release`. It must be current once an operation has settled. */
@@ -95,6 +100,11 @@ export interface AdapterConnection {
   flush?(): Promise<void> | void;
   /** Resolves only when the outcome is certain. A rejection means that it is unknown. */
   commit(): Promise<CommitReply>;
+  /**
+   * A timeout or a cancellation came during `commit`. One of several steps that has not sent the deciding one
+   * should stop, and resolve with `'rolled-back'` and `reason`.
+   */
+  stopCommit?(reason: unknown): void;
   /** After a rejection the connection is destroyed. */
   rollback(): Promise<void> | void;
   /** `'rollback'` also discards the savepoint. `name` is a safe identifier. May be put off like `begin`. */

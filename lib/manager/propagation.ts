@@ -83,7 +83,14 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   if (router) checkIsolation(target, options);
   const session = new Session({ adapter: target, name, supervisor, enclosing: enclosingSessions(outer) });
   const unit = new PhysicalTransaction(session, definition, attempt);
-  const scope = new Scope({ role, adapter, options, supervisor, outer, unit });
+  const scope = new Scope({
+    role,
+    adapter,
+    options: optionsForOwning(target, options),
+    supervisor,
+    outer,
+    unit,
+  });
   session.listen(
     (error) => scope.abort(error),
     () => scope.abort(unit.gone()),
@@ -92,13 +99,17 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   return scope;
 }
 
+function optionsForOwning({ defaultTimeout }: TransactionAdapter, options: ResolvedOptions): ResolvedOptions {
+  return defaultTimeout && options.timeout === undefined ? { ...options, timeout: defaultTimeout } : options;
+}
+
 /** An owner that overrode its manager's default timeout or isolation has done so for its joiners too. */
 function optionsForJoining(
   { supervisor, options, own }: ScopeRequest,
   { session }: PhysicalTransaction,
 ): ResolvedOptions {
   if (session.supervisor !== supervisor) return options;
-  return { ...options, timeout: own.timeout ?? Infinity, isolation: own.isolation };
+  return { ...options, timeout: own.timeout, isolation: own.isolation };
 }
 
 function checkIsolation(adapter: TransactionAdapter, { isolation, name }: ResolvedOptions): void {

@@ -15,7 +15,7 @@ export interface Command extends EventEmitter {
 
 /** A pooled connection in callback style. */
 export interface Native extends EventEmitter {
-  readonly config: { readonly clientFlags: number };
+  readonly config: { readonly clientFlags: number; readonly database?: string };
   readonly stream: Duplex;
   readonly threadId: number;
   /** The flags of the last reply. Older versions keep none. */
@@ -62,6 +62,9 @@ export const ERRNO = {
   lockWaitTimeout: 1205,
   deadlock: 1213,
   optionPreventsStatement: 1290,
+  xaRolledBack: 1402,
+  xaTimedOut: 1613,
+  xaDeadlock: 1614,
   readOnlyMode: 1836,
   connectionKilled: 1927,
   rollbackDuringCommit: 3101,
@@ -71,4 +74,19 @@ export const ERRNO = {
 export function errnoOf(error: unknown): number {
   const { errno, sqlState } = (error ?? {}) as { errno?: unknown; sqlState?: unknown };
   return typeof errno === 'number' && typeof sqlState === 'string' ? errno : 0;
+}
+
+const COMMIT_REFUSALS = [
+  ERRNO.deadlock,
+  ERRNO.lockWaitTimeout,
+  ERRNO.optionPreventsStatement,
+  ERRNO.rollbackDuringCommit,
+  ERRNO.xaRolledBack,
+  ERRNO.xaTimedOut,
+  ERRNO.xaDeadlock,
+];
+
+/** Whether the server turned a commit down. After any other error, it may have committed. */
+export function isCommitRefusal(error: unknown): boolean {
+  return COMMIT_REFUSALS.includes(errnoOf(error));
 }

@@ -13,6 +13,7 @@ import { batchedRead } from '../batches/batched-read';
 import { checkOptions, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
+import { sqlFamilies } from '../sql/sql-connection';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
@@ -58,6 +59,7 @@ export class MysqlAdapter<
     this.#lendsPromises = core !== (pool as unknown);
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
+    sqlFamilies.set(this, 'mysql');
   }
 
   /**

@@ -1,31 +1,23 @@
 import type { QueryOptions } from 'mysql2';
 import type {
-  AdapterConnection,
   CommitReply,
   ConnectionHost,
   TransactionDefinition,
   TransactionTrouble,
 } from '../adapter/adapter';
 import { isolationClause, type SavepointAction } from '../sql/commands';
+import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
 import { Lane } from '../transaction/lane';
-import { type Command, ERRNO, errnoOf, type Native, STATUS, takesSeveral } from './driver';
+import { type Command, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
 import { guardConnection } from './lent-connection';
 import { sendWithRiders } from './riders';
 import { TransactionWatch } from './transaction-watch';
 import { failCommand, type Reply, Wire } from './wire';
 
-/** The errors with which a server turns COMMIT down. After any other, it may have committed. */
-const COMMIT_REFUSALS = [
-  ERRNO.deadlock,
-  ERRNO.lockWaitTimeout,
-  ERRNO.optionPreventsStatement,
-  ERRNO.rollbackDuringCommit,
-];
-
 /** One pooled mysql2 connection, for as long as it is checked out. */
-export class MysqlConnection implements AdapterConnection {
+export class MysqlConnection implements SqlConnection {
   /** The prepared statements of cursors, which outlive a transaction unless they are closed. */
   readonly cursors: Set<QueryOptions> = new Set();
   readonly #wire: Wire;
@@ -51,12 +43,25 @@ export class MysqlConnection implements AdapterConnection {
     return this.#watch.trouble;
   }
 
-  begin({ isolation, readOnly, name }: TransactionDefinition): Promise<void> | undefined {
+  get socket(): object {
+    return this.#wire.native;
+  }
+
+  get database(): string {
+    return this.#wire.native.config.database ?? '';
+  }
+
+  get isLost(): boolean {
+    return this.#wire.lost !== undefined;
+  }
+
+  begin({ isolation, readOnly, name }: TransactionDefinition, xaStart?: string): Promise<void> | undefined {
     this.#name = name;
     this.#watch.isInTransaction = true;
+    this.#watch.isXaBranch = xaStart !== undefined;
     // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
     if (isolation) this.#riders.push(`SET TRANSACTION ${isolationClause(isolation)}`);
-    this.#riders.push(readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION');
+    this.#riders.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
     return this.#flushUnlessTheyRide();
   }
 
@@ -78,13 +83,13 @@ export class MysqlConnection implements AdapterConnection {
     if (isBeginning) this.#hadAutocommit = this.#has(STATUS.autocommit);
   }
 
-  async commit(): Promise<CommitReply> {
+  async commit(command = 'COMMIT'): Promise<CommitReply> {
     this.#watch.isInTransaction = false;
     try {
-      if (this.#isBegun) await this.#wire.ask('COMMIT');
+      if (this.#isBegun) await this.#wire.ask(command);
       return { outcome: 'committed' };
     } catch (error) {
-      if (!COMMIT_REFUSALS.includes(errnoOf(error))) throw error;
+      if (!isCommitRefusal(error)) throw error;
       // The reply has no status, so the connection may still be in the transaction.
       this.#wire.lose(error);
       return { outcome: 'rolled-back', error };
@@ -92,9 +97,9 @@ export class MysqlConnection implements AdapterConnection {
   }
 
   /** Also after the server has ended the transaction: only this clears its isolation level and access mode. */
-  async rollback(): Promise<void> {
+  async rollback(command = 'ROLLBACK'): Promise<void> {
     this.#watch.isInTransaction = false;
-    if (this.#isBegun) await this.#watch.checkRollback((await this.#wire.ask('ROLLBACK')).warningStatus);
+    if (this.#isBegun) await this.#watch.checkRollback((await this.#wire.ask(command)).warningStatus);
   }
 
   /** Savepoints are named by depth. The next at that depth replaces one, which saves every RELEASE. */
@@ -119,6 +124,15 @@ export class MysqlConnection implements AdapterConnection {
 
   cancel(): Promise<void> {
     return this.#wire.killStatement();
+  }
+
+  async ask(sql: string): Promise<unknown[][]> {
+    if (this.#riders.length > 0) await this.#sendRiders();
+    return this.#wire.askKillably(sql);
+  }
+
+  abandon(error: unknown): void {
+    this.#wire.lose(error);
   }
 
   query<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {

@@ -26,6 +26,8 @@ const UNDOING = [ERRNO.deadlock, ERRNO.recordChanged];
 export class TransactionWatch {
   /** Between our BEGIN and our COMMIT or ROLLBACK. */
   isInTransaction = false;
+  /** In one, the server refuses every statement that would commit, but for those of XA itself. */
+  isXaBranch = false;
   readonly #wire: Wire;
   #trouble: TransactionTrouble | undefined;
   /** A statement that could commit has been sent, and what it did is not known yet. */
@@ -71,7 +73,8 @@ export class TransactionWatch {
   }
 
   async #observeClosely<T>(exchange: (wire: Wire) => Promise<T>): Promise<T> {
-    if (this.isInTransaction && !(this.#wire.status & STATUS.autocommit)) throw needsAutocommit();
+    if (this.isInTransaction && !this.isXaBranch && !(this.#wire.status & STATUS.autocommit))
+      throw needsAutocommit();
     const before = this.isInTransaction ? await this.#readCounters() : undefined;
     this.#isAtRisk ||= this.isInTransaction && !this.#wire.lost;
     let failure: Failure | undefined;
@@ -106,13 +109,14 @@ export class TransactionWatch {
   /** `ran` lists the kinds of statement that the server ran, unless it was a plain one. It is empty if the server would not say. */
   #assess(ran: readonly string[] | undefined, cause: unknown): void {
     if (!this.isInTransaction || this.#trouble || !this.#hasEnded(ran, cause)) return;
-    const isUndone = ran ? wasOnlyUndone(ran, cause) : cause !== undefined;
+    const isUndone = this.isXaBranch ? !ranXa(ran) : ran ? wasOnlyUndone(ran, cause) : cause !== undefined;
     this.#trouble = { kind: isUndone ? 'rolled-back' : 'committed', cause };
   }
 
   #hasEnded(ran: readonly string[] | undefined, cause: unknown): boolean {
     const { status } = this.#wire;
     if (!(status & STATUS.inTransaction) || errnoOf(cause) === ERRNO.deadlock) return true;
+    if (this.isXaBranch) return ranXa(ran);
     // If it turned autocommit off, whatever followed an ending has opened a new transaction.
     return ran !== undefined && (!(status & STATUS.autocommit) || ran.some((kind) => CHAINS.test(kind)));
   }
@@ -133,6 +137,10 @@ function wasOnlyUndone(ran: readonly string[], cause: unknown): boolean {
   const others = ran.filter((kind) => !INERT.test(kind));
   const hasOnly = (kinds: RegExp): boolean => others.every((kind) => kinds.test(kind));
   return isUndoing && ran.length > 0 && (hasOnly(/^(?:rollback|resignal)$/) || hasOnly(WRITES));
+}
+
+function ranXa(ran: readonly string[] | undefined): boolean {
+  return ran?.some((kind) => kind.startsWith('xa_') && kind !== 'xa_recover') ?? false;
 }
 
 function needsAutocommit(): Error {

@@ -74,6 +74,13 @@ export class Wire {
     return this.ask({ sql, ...OWN_OPTIONS });
   }
 
+  /** For a command of the library's own that can wait for a lock. It gives no rows if the reply has none. */
+  async askKillably(sql: string): Promise<unknown[][]> {
+    if (this.#killing) await this.#outlastKill();
+    const rows = await this.#exchange((settle) => this.native.query({ sql, ...OWN_OPTIONS }, settle));
+    return Array.isArray(rows) ? (rows as unknown[][]) : [];
+  }
+
   /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
   relay(command: Command): Promise<void> {
     return this.#exchange<undefined>(

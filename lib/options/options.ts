@@ -53,7 +53,7 @@ export interface ManualTransactionOptions {
   readonly isolation?: Spelling<Isolation> | undefined;
   /** Makes the database refuse writes in a transaction that this scope begins. */
   readonly readOnly?: boolean | undefined;
-  /** Milliseconds for each attempt, the wait for a connection included. Default: `Infinity`. */
+  /** Milliseconds for each attempt, the wait for a connection included. Default: none, or 30,000 on an `XaAdapter`. */
   readonly timeout?: number | undefined;
   /** `'lazy'` (default) takes a connection with the first statement, `'eager'` at subscription. */
   readonly begin?: 'lazy' | 'eager' | undefined;
@@ -82,7 +82,8 @@ export interface ResolvedOptions {
   readonly propagation: Propagation;
   readonly isolation: Isolation | undefined;
   readonly readOnly: boolean;
-  readonly timeout: number;
+  /** Where none is set, the adapter's default holds for a scope that begins a transaction. */
+  readonly timeout: number | undefined;
   readonly begin: 'lazy' | 'eager';
   readonly name: string | undefined;
   readonly signal: AbortSignal | undefined;

@@ -25,7 +25,7 @@ export const DEFAULT_OPTIONS: ResolvedOptions = {
   propagation: 'REQUIRED',
   isolation: undefined,
   readOnly: false,
-  timeout: Infinity,
+  timeout: undefined,
   begin: 'lazy',
   name: undefined,
   signal: undefined,

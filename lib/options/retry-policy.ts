@@ -1,10 +1,12 @@
-import { causesOf, CommitOutcomeUnknownError, ImplicitCommitError } from '../errors';
+import { causesOf, TransactionError } from '../errors';
 import { invalid, isDelay } from './checks';
 import type { RetryOptions } from './options';
 import { isYes } from './rollback-rules';
 
 const FIRST_BACKOFF = 10;
 const LONGEST_BACKOFF = 1_000;
+
+const MAY_HAVE_COMMITTED = ['COMMIT_OUTCOME_UNKNOWN', 'IMPLICIT_COMMIT', 'HEURISTIC_OUTCOME'];
 
 /**
  * How many ms to wait before repeating a failed attempt, or `undefined` to give up.
@@ -31,5 +33,5 @@ export function retryDelay(
 }
 
 function mayHaveCommitted(error: unknown): boolean {
-  return error instanceof CommitOutcomeUnknownError || error instanceof ImplicitCommitError;
+  return error instanceof TransactionError && MAY_HAVE_COMMITTED.includes(error.code);
 }

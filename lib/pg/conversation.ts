@@ -59,7 +59,7 @@ export class Conversation implements Interceptor {
     this.#tap = tap;
     this.#owner = owner;
     tap.interceptor = this;
-    client.on('error', this.#lose);
+    client.on('error', this.lose);
   }
 
   get isIdle(): boolean {
@@ -146,7 +146,7 @@ export class Conversation implements Interceptor {
     this.lost ??= RELEASED;
     if (!this.isIdle) this.watch.abandon();
     this.#tap.interceptor = undefined;
-    this.#client.off('error', this.#lose);
+    this.#client.off('error', this.lose);
     this.#wake();
   }
 
@@ -182,7 +182,7 @@ export class Conversation implements Interceptor {
     }
     // pg's query_timeout stops waiting but leaves the statement running, and it could still take effect.
     this.#owner.cancel().catch(() => undefined);
-    this.#lose(error);
+    this.lose(error);
   }
 
   intercept(event: string | symbol, message: Message): boolean {
@@ -199,7 +199,7 @@ export class Conversation implements Interceptor {
       this.#onReady = undefined;
     } else if (event === 'errorMessage') {
       const isWitnessGone = message.code === INVALID_CURSOR_NAME && message.message.includes(WITNESS);
-      if (isWitnessGone) this.#lose(endedAhead());
+      if (isWitnessGone) this.lose(endedAhead());
       else this.watch.serverError = message;
     }
     return false;
@@ -208,12 +208,12 @@ export class Conversation implements Interceptor {
   /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
   #interceptForRider(event: string | symbol, message: Message): boolean {
     if (event === 'commandComplete') this.#unansweredRiders--;
-    else if (event === 'errorMessage') this.#lose(message);
-    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.#lose(begunTwice());
+    else if (event === 'errorMessage') this.lose(message);
+    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.lose(begunTwice());
     return event === 'parseComplete' || event === 'commandComplete';
   }
 
-  readonly #lose = (error: unknown): void => {
+  readonly lose = (error: unknown): void => {
     if (this.lost) return;
     this.lost = { error: this.watch.serverError ?? error };
     this.#wake();

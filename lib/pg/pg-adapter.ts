@@ -12,6 +12,7 @@ import { batchedRead } from '../batches/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
+import { sqlFamilies } from '../sql/sql-connection';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
@@ -60,6 +61,7 @@ export class PgAdapter implements TransactionAdapter {
     this.#prepare = checked.prepare ?? false;
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
+    sqlFamilies.set(this, 'postgresql');
   }
 
   /**

@@ -1,13 +1,13 @@
 import type { QueryResult, QueryResultRow } from 'pg';
 import { noop } from 'rxjs';
 import type {
-  AdapterConnection,
   CommitReply,
   ConnectionHost,
   TransactionDefinition,
   TransactionTrouble,
 } from '../adapter/adapter';
 import { type SavepointAction, savepointCommands } from '../sql/commands';
+import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
 import { sendCancelRequest } from './cancel-request';
@@ -25,11 +25,10 @@ const DOUBTFUL_STATES = /^08|^40003$/;
 /** Enough to fill a network's round trip, and few enough that a rollback does not wait long for the rest. */
 const PIPELINE_DEPTH = 64;
 
-const COMMIT: Statement = { text: 'COMMIT', values: undefined, config: undefined };
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** One pooled pg client, for as long as it is checked out. */
-export class PgConnection implements AdapterConnection, Owner {
+export class PgConnection implements SqlConnection, Owner {
   readonly #pool: DriverPool;
   readonly #client: Client;
   readonly #tap: Tap;
@@ -59,6 +58,18 @@ export class PgConnection implements AdapterConnection, Owner {
       : 1;
   }
 
+  get socket(): object {
+    return this.#client;
+  }
+
+  get database(): string {
+    return this.#client.database ?? '';
+  }
+
+  get isLost(): boolean {
+    return this.#conversation.lost !== undefined;
+  }
+
   /** BEGIN is still waiting for a statement, so the server has nothing to commit or roll back. */
   get #isUnbegun(): boolean {
     return this.#begin !== undefined && this.#conversation.riders[0] === this.#begin;
@@ -83,13 +94,15 @@ export class PgConnection implements AdapterConnection, Owner {
       : undefined;
   }
 
-  commit(): Promise<CommitReply> {
+  commit(text = 'COMMIT'): Promise<CommitReply> {
     if (!this.#leaveTransaction()) return Promise.resolve(COMMITTED);
-    return this.#conversation.send(COMMIT).then(replyToCommit, (error: unknown) => {
-      const state = sqlStateOf(error);
-      if (this.#conversation.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
-      return { outcome: 'rolled-back', error };
-    });
+    return this.#conversation
+      .send({ text, values: undefined, config: undefined })
+      .then(replyToCommit, (error: unknown) => {
+        const state = sqlStateOf(error);
+        if (this.#conversation.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
+        return { outcome: 'rolled-back', error };
+      });
   }
 
   async rollback(): Promise<void> {
@@ -105,6 +118,14 @@ export class PgConnection implements AdapterConnection, Owner {
 
   cancel(): Promise<void> {
     return sendCancelRequest(this.#pool, this.#client);
+  }
+
+  ask(text: string): Promise<unknown[][]> {
+    return this.#conversation.send({ text }).then(({ rows }) => rows.map(Object.values));
+  }
+
+  abandon(error: unknown): void {
+    this.#conversation.lose(error);
   }
 
   lost(error: unknown): void {
@@ -194,7 +215,7 @@ export class PgConnection implements AdapterConnection, Owner {
   };
 }
 
-/** In a failed transaction COMMIT succeeds, and only its tag tells that it rolled back. */
+/** In a failed transaction COMMIT and PREPARE TRANSACTION succeed, and only the tag tells of the rollback. */
 function replyToCommit({ command }: QueryResult): CommitReply {
-  return command === 'COMMIT' ? COMMITTED : { outcome: 'rolled-back' };
+  return command === 'COMMIT' || command === 'PREPARE' ? COMMITTED : { outcome: 'rolled-back' };
 }

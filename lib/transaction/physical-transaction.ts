@@ -97,6 +97,7 @@ export class PhysicalTransaction implements Unit {
   limitCommit(reason: unknown): void {
     if (!this.#giveUpCommit) return;
     this.#commitTimer ??= setTimeout(this.#giveUpCommit, acquireTimeoutOf(this.session.adapter), reason);
+    this.#connection?.stopCommit?.(reason);
   }
 
   undo(): void {
@@ -159,6 +160,7 @@ export class PhysicalTransaction implements Unit {
   }
 
   #endingOf(reply: CommitReply | undefined): Ending {
+    if (reply?.outcome === 'mixed') return { outcome: 'unknown', failure: { error: reply.error } };
     if (reply?.outcome !== 'rolled-back') return COMMITTED;
     const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
     return { outcome: 'rolled-back', failure: { error } };

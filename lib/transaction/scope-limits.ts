@@ -14,7 +14,7 @@ export class ScopeLimits {
   #aborted: Failure | undefined;
 
   constructor(
-    { timeout, signal }: ResolvedOptions,
+    { timeout = Infinity, signal }: ResolvedOptions,
     name: string | undefined,
     abort: (reason: unknown) => void,
   ) {

@@ -14,6 +14,7 @@ const CONTRACT: Record<keyof AdapterConnection, true> = {
   begin: true,
   flush: true,
   commit: true,
+  stopCommit: true,
   rollback: true,
   savepoint: true,
   cancel: true,

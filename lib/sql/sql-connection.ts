@@ -1,0 +1,32 @@
+/** What two-phase commit needs from the built-in SQL adapters. It is no part of the public interface. */
+import type {
+  AdapterConnection,
+  CommitReply,
+  TransactionAdapter,
+  TransactionDefinition,
+} from '../adapter/adapter';
+
+export type SqlFamily = 'postgresql' | 'mysql';
+
+/** The adapters whose connections are `SqlConnection`s. */
+export const sqlFamilies: WeakMap<TransactionAdapter, SqlFamily> = new WeakMap();
+
+/** Each `command` stands in for the usual one. Only MySQL has others for `begin` and `rollback`. */
+export interface SqlConnection extends AdapterConnection {
+  /** The same object each time that the pool hands out this socket. */
+  readonly socket: object;
+  /** The database that the pool is set to, as it is spelled there. */
+  readonly database: string;
+  /** Once true, nothing is sent. */
+  readonly isLost: boolean;
+
+  begin(definition: TransactionDefinition, command?: string): Promise<void> | undefined;
+  /** With a command that prepares, `'committed'` says that it is prepared. */
+  commit(command?: string): Promise<CommitReply>;
+  rollback(command?: string): Promise<void>;
+  cancel(): Promise<void>;
+  /** Runs a command of the library's own. On PostgreSQL, its columns must be text and differ in name. */
+  ask(sql: string): Promise<unknown[][]>;
+  /** Gives the connection up at once, as if it had died with `error`. */
+  abandon(error: unknown): void;
+}

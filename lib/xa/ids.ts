@@ -1,0 +1,67 @@
+/**
+ * The names of global transactions and their branches. Servers and the log keep them, so their layout is a
+ * stored format. No character in them means anything inside an SQL string.
+ */
+import { createHash, randomUUID } from 'node:crypto';
+
+export const FORMAT = 1;
+
+/** What an adapter's name and a resource's key may be. MySQL gives each half of an id 64 bytes. */
+export const NAME: RegExp = /^[\w.-]{1,32}$/;
+
+const STAMP_LENGTH = 9;
+const BRANCH = /^(rxtx1:[\w.-]+:[0-9a-z]{25}):([\w.-]+):([0-9a-f]+):([0-9a-f]{8}):([0-9a-f]{8}|-)$/;
+
+export interface BranchId {
+  /** `rxtx1:<name>:<start in ms, base 36><random>` */
+  readonly transaction: string;
+  readonly resource: string;
+  /** What the server knows it by: its transaction id on PostgreSQL, its connection's lock on MySQL. */
+  readonly mark: string;
+  /** The fingerprint of the log that decides it. */
+  readonly log: string;
+  /** The fingerprint of its database, where the server does not keep that itself. */
+  readonly database: string;
+}
+
+/** Sorts before the id of every transaction of `name` that starts at `time` or later. */
+export function idBefore(name: string, time: number): string {
+  return `rxtx${FORMAT}:${name}:${Math.max(Math.floor(time), 0).toString(36).padStart(STAMP_LENGTH, '0')}`;
+}
+
+export function newTransactionId(name: string): string {
+  return idBefore(name, Date.now()) + randomMark();
+}
+
+export function randomMark(): string {
+  const uuid = randomUUID();
+  return uuid.slice(0, 4) + uuid.slice(-12);
+}
+
+/** Whether an id, of any format, belongs to the adapter called `name`. */
+export function isOf(name: string, id: string): boolean {
+  return /^rxtx\d+:([^:]*):/.exec(id)?.[1] === name;
+}
+
+/** A start in the future comes from a wrong clock, and must not put recovery off until then. */
+export function ageOf(transaction: string): number {
+  const unique = transaction.slice(transaction.lastIndexOf(':') + 1);
+  return Math.abs(Date.now() - parseInt(unique.slice(0, STAMP_LENGTH), 36));
+}
+
+export function fingerprint(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 8);
+}
+
+export function qualifierOf({ resource, mark, log, database }: BranchId): string {
+  return `${resource}:${mark}:${log}:${database}`;
+}
+
+export function textOf(id: BranchId): string {
+  return `${id.transaction}:${qualifierOf(id)}`;
+}
+
+export function parseBranchId(text: string): BranchId | undefined {
+  const [, transaction, resource = '', mark = '', log = '', database = ''] = BRANCH.exec(text) ?? [];
+  return transaction === undefined ? undefined : { transaction, resource, mark, log, database };
+}

@@ -1,0 +1,39 @@
+/** Turns a server's complaint about its set-up into an error that says what to do. Others pass as they are. */
+import type { Meaning, Resource } from './dialect';
+import { PREPARE_IS_OFF } from './postgresql';
+import { XaConfigurationError } from './xa-errors';
+
+type Remedies = Partial<Record<Meaning, string>>;
+
+export function misconfigured({ key, adapter }: Resource, problem: string, cause?: unknown): Error {
+  return new XaConfigurationError(`The resource "${key}" (${adapter.name}) ${problem}`, { cause });
+}
+
+export function explainPrepare(resource: Resource, error: unknown): unknown {
+  return explain(resource, error, {
+    'prepare is off': PREPARE_IS_OFF,
+    'no room to prepare':
+      'has as many prepared transactions as max_prepared_transactions allows. Raise it to max_connections or ' +
+      'more, and check that recovery is running.',
+  });
+}
+
+export function explainRecovery(resource: Resource, error: unknown): unknown {
+  return explain(resource, error, {
+    'not allowed': `lacks a privilege that recovery needs. ${resource.dialect.privileges}`,
+  });
+}
+
+export function explainLog(resource: Resource, table: string, error: unknown): unknown {
+  return explain(resource, error, {
+    'no such table': `has no log table ${table}. Run xa.setup(), or put xa.ddl in a migration.`,
+    'no such column': `has a table ${table} that is not the log. Choose another name with the table option.`,
+    'not allowed': `lacks a privilege on the log. Run GRANT SELECT, INSERT, DELETE ON ${table} for its account.`,
+  });
+}
+
+function explain(resource: Resource, error: unknown, remedies: Remedies): unknown {
+  const meaning = resource.dialect.meaningOf(error);
+  const problem = meaning && remedies[meaning];
+  return problem ? misconfigured(resource, problem, error) : error;
+}

@@ -1,0 +1,194 @@
+import type { CommitReply } from '../adapter/adapter';
+import type { Session } from '../connection/session';
+import type { Failure } from '../errors';
+import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../timing/deadline';
+import type { Branch } from './branch';
+import type { DecisionLog } from './decision-log';
+import type { Decision } from './dialect';
+import { type Finish, finish, finishElsewhere } from './finish';
+import { askerOn, visit } from './visit';
+import { heuristic, inDoubt } from './xa-errors';
+
+const COMMITTED: CommitReply = { outcome: 'committed' };
+
+const OVERDUE: Finish = {
+  status: 'in doubt',
+  why: 'its connection failed, and no other has got through yet. Recovery will finish it.',
+};
+
+export interface Participants {
+  readonly transaction: string;
+  readonly log: DecisionLog;
+  readonly session: Pick<Session, 'name' | 'supervisor' | 'fault'>;
+  /** The branches to prepare. */
+  readonly voters: readonly Branch[];
+  /** Gives the log resource's branch, whose COMMIT is the decision. It may have to wait for a connection. */
+  enlistLog(): Promise<Branch>;
+}
+
+/** The commit of a transaction that wrote to several resources. */
+export class TwoPhaseCommit {
+  readonly #party: Participants;
+  #decider: Branch | undefined;
+  /** What the log's server knows the deciding transaction by, if it remembers fates. */
+  #deciderMark: string | undefined;
+  #stopped: Failure | undefined;
+  #onStop: ((reason: unknown) => void) | undefined;
+
+  constructor(party: Participants) {
+    this.#party = party;
+  }
+
+  /** Rejects only if the decision was sent, and what became of it cannot be found out. */
+  async run(): Promise<CommitReply> {
+    let decider: Branch;
+    try {
+      decider = await new Promise((resolve, reject) => {
+        this.#onStop = reject;
+        this.#prepare().then(resolve, reject);
+      });
+      this.#check();
+      if (decider.connection.isLost) throw this.#party.session.fault?.error;
+    } catch (error) {
+      this.#stopped ??= { error };
+      return this.#rollBack(error);
+    }
+
+    let reply: CommitReply;
+    try {
+      reply = await decider.commit();
+    } catch (error) {
+      decider.connection.abandon(error);
+      return this.#findOut(error);
+    }
+    return reply.outcome === 'committed' ? this.#commit() : this.#rollBack(reply.error);
+  }
+
+  /** Rolls back with `reason`, unless the decision has been sent. */
+  stop(reason: unknown): void {
+    this.#stopped ??= { error: reason };
+    this.#onStop?.(reason);
+  }
+
+  /** The first phase. Nothing is prepared until the row is written: `DecisionLog` says why. */
+  async #prepare(): Promise<Branch> {
+    const { transaction, log, voters } = this.#party;
+    const [decider, ids] = await Promise.all([
+      this.#party.enlistLog(),
+      Promise.all(voters.map((voter) => voter.identify())),
+    ]);
+    this.#check();
+    this.#decider = decider;
+    [this.#deciderMark] = await Promise.all([
+      decider.run(log.write(decider.connection, transaction, ids)),
+      ...voters.map((voter) => voter.close()),
+    ]);
+    this.#check();
+    await Promise.all(voters.map((voter) => voter.prepare()));
+    return decider;
+  }
+
+  #check(): void {
+    if (this.#stopped) throw this.#stopped.error;
+  }
+
+  async #commit(): Promise<CommitReply> {
+    return this.#replyTo('commit', await this.#finishAll('commit'), COMMITTED);
+  }
+
+  async #rollBack(error: unknown): Promise<CommitReply> {
+    const [results] = await Promise.all([
+      this.#finishAll('rollback'),
+      this.#decider && this.#undo(this.#decider),
+    ]);
+    return this.#replyTo('rollback', results, { outcome: 'rolled-back', error });
+  }
+
+  /** The decision was sent and no answer came, so the log is asked, as recovery would ask it. */
+  async #findOut(cause: unknown): Promise<CommitReply> {
+    const { transaction, log, session, voters } = this.#party;
+    const mark = this.#deciderMark;
+    const [decision, fate] = await visit(log.resource, session, async (fresh) => [
+      await log.decisionOn(fresh, transaction),
+      mark && (await log.resource.dialect.fates?.(fresh.ask, [mark]).catch(() => undefined))?.[0],
+    ]).catch((error: unknown) => {
+      session.supervisor.report(error, 'reading the decision', session.name);
+      return [];
+    });
+    if (decision === 'commit') return this.#commit();
+    if (decision !== 'rollback') {
+      for (const { connection } of voters) connection.abandon(cause);
+      throw cause;
+    }
+
+    // While this process was paused, recovery may have committed every branch and pruned the row.
+    const results = await this.#finishAll('rollback');
+    const isCertain =
+      fate === 'rollback' ||
+      results.some(
+        (result) => result.status === 'finished' || (result.status === 'gone' && result.fate === 'rollback'),
+      );
+    if (!isCertain) throw cause;
+    return this.#replyTo('rollback', results, { outcome: 'rolled-back', error: cause });
+  }
+
+  #finishAll(decision: Decision): Promise<Finish[]> {
+    return Promise.all(
+      this.#party.voters.map((voter) =>
+        decision === 'commit' ? this.#finish(voter, decision) : this.#undo(voter),
+      ),
+    );
+  }
+
+  async #undo(branch: Branch): Promise<Finish> {
+    await branch.interrupt();
+    if (branch.mayBePrepared) return this.#finish(branch, 'rollback');
+    await cleanUp('ROLLBACK', branch.rollback()).catch((error: unknown) =>
+      this.#giveUp(branch, error, 'ROLLBACK'),
+    );
+    return { status: 'finished' };
+  }
+
+  /** Tries the branch's own connection, and then a fresh one. Never rejects. */
+  async #finish(branch: Branch, decision: Decision): Promise<Finish> {
+    const { resource, connection } = branch;
+    const order = { id: branch.id, decision };
+    let result = OVERDUE;
+    try {
+      return await finish(resource, askerOn(connection, CLEAN_UP_TIMEOUT), order);
+    } catch (error) {
+      this.#giveUp(branch, error, 'the second phase');
+    }
+    // The subscriber need not wait for a pool whose connections may all be waiting for this branch's locks.
+    const retrying = finishElsewhere(resource, this.#party.session, [order], true);
+    await finishesWithin(
+      CLEAN_UP_TIMEOUT,
+      retrying.then(([first = OVERDUE]) => (result = first)),
+    );
+    return result;
+  }
+
+  #giveUp({ connection }: Branch, error: unknown, during: string): void {
+    const { supervisor, name } = this.#party.session;
+    connection.abandon(error);
+    if (error !== this.#stopped?.error) supervisor.report(error, during, name);
+  }
+
+  /** Reports the branches that are left, and gives `reply` unless one went against the decision. */
+  #replyTo(decision: Decision, results: readonly Finish[], reply: CommitReply): CommitReply {
+    const { transaction, session, voters } = this.#party;
+    for (const [index, result] of results.entries()) {
+      if (result.status === 'finished') continue;
+      const { resource, state } = voters[index] as Branch;
+      const details = { transactionId: transaction, resource: resource.key, transactionName: session.name };
+      if (result.status === 'in doubt') {
+        const error = inDoubt(result.why, { ...details, cause: result.cause });
+        session.supervisor.report(error, 'the second phase', session.name);
+        // After a crash, the server gives the id of a transaction that was never prepared to another.
+      } else if (state === 'prepared' && result.fate !== undefined && result.fate !== decision) {
+        reply = { outcome: 'mixed', error: heuristic(decision, { ...details, cause: this.#stopped?.error }) };
+      }
+    }
+    return reply;
+  }
+}
