@@ -1,21 +1,37 @@
-/** `npm run soak -- [--transfers 100000] [--seed 1] [--only postgresql]` */
+/** `npm run soak -- [--transfers 100000] [--kills 200] [--seed 1] [--only postgresql]` */
 import { parseArgs } from 'node:util';
 import { eachDatabase } from '../each-database';
 import { BANKS } from './banks';
 import { soak } from './soak';
+import { soakXa, xaIsMissing } from './xa/soak';
 
 const { values } = parseArgs({
   options: {
     transfers: { type: 'string', default: '100000' },
+    kills: { type: 'string', default: '200' },
     seed: { type: 'string', default: '1' },
     only: { type: 'string' },
   },
 });
-const transfers = Number(values.transfers);
-if (!Number.isInteger(transfers) || transfers < 3_000 || transfers > 10_000_000) {
-  throw new TypeError('--transfers takes a whole number from 3000 to 10000000.');
+
+function wholeNumber(flag: 'transfers' | 'kills', least: number, most: number): number {
+  const number = Number(values[flag]);
+  if (Number.isInteger(number) && number >= least && number <= most) return number;
+  throw new TypeError(`--${flag} takes a whole number from ${least} to ${most}.`);
 }
 
-void eachDatabase(BANKS, { only: values.only, timeout: 120_000 + transfers * 10 }, (kind) =>
-  soak(kind, { transfers, seed: values.seed }),
-);
+const { seed, only } = values;
+const transfers = wholeNumber('transfers', 3_000, 10_000_000);
+const kills = wholeNumber('kills', 20, 20_000);
+
+const SOAKS = {
+  ...Object.fromEntries(
+    Object.entries(BANKS).map(([name, kind]) => [
+      name,
+      { isMissing: kind.isMissing, run: () => soak(kind, { transfers, seed }) },
+    ]),
+  ),
+  xa: { isMissing: xaIsMissing, run: () => soakXa({ kills, seed }) },
+};
+
+void eachDatabase(SOAKS, { only, timeout: 120_000 + transfers * 10 + kills * 3_000 }, ({ run }) => run());

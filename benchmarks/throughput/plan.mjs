@@ -23,7 +23,8 @@ const isHeadline = ({ workload, link, concurrency }) =>
 export function planFor(flags) {
   const isFiltered = FILTERS.some((name) => flags[name]);
   const pace = PACES[flags.smoke ? 'smoke' : isFiltered ? 'filtered' : 'full'];
-  const ids = flags.micro && !isFiltered ? [] : (flags.database ?? Object.keys(DATABASES));
+  const usual = Object.keys(DATABASES).filter((id) => flags.smoke || !DATABASES[id].isOnRequest);
+  const ids = flags.micro && !isFiltered ? [] : (flags.database ?? usual);
 
   const databases = ids
     .filter((id) => !flags.only || CONTENDERS[id].some((contender) => flags.only.includes(contender.id)))

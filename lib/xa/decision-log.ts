@@ -88,7 +88,7 @@ export class DecisionLog {
       if (meaning === 'duplicate') return 'settled';
       return meaning === 'deadlock' ? 'contended' : this.#explain(error);
     }
-    await this.resource.dialect.log.remove(visit.ask, this.table, `id = '${key}' AND format = ${PROBE}`);
+    await visit.ask(`DELETE FROM ${this.table} WHERE id = '${key}' AND format = ${PROBE}`);
     throw misconfigured(
       this.resource,
       `has no unique key on the log. Make id the primary key of ${this.table}.`,

@@ -46,6 +46,8 @@ export interface Dialect {
   /** What recovery's account needs, to list and finish any instance's branches. */
   readonly privileges: string;
 
+  /** Where a pool can have it off: turns it on, and gives whether it had to. */
+  ensureAutocommit?(ask: Ask): Promise<boolean>;
   /** See `BranchId`. */
   markOf(connection: SqlConnection): Promise<string>;
   databaseOf(connection: SqlConnection): string;

@@ -79,21 +79,16 @@ const LOG: LogDialect = {
   latest: ' LOCK IN SHARE MODE',
 
   async evictWriter(ask, table, transaction) {
-    // With autocommit off, the statement before has opened a transaction, and so will this SELECT.
-    await ask('ROLLBACK');
     await ask('SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED');
     const [[thread] = []] = await ask(
       `SELECT IS_USED_LOCK(CONCAT('rxtx:', writer)) FROM ${table} WHERE id = '${transaction}'`,
     );
-    await ask('ROLLBACK');
     await kill(ask, thread);
   },
 
-  async remove(ask, table, condition) {
-    // A scan would wait for the rows of transactions that are deciding.
-    await ask(`DELETE decision FROM ${table} AS decision FORCE INDEX (PRIMARY) WHERE ${condition}`);
-    await ask('COMMIT');
-  },
+  // A scan would wait for the rows of transactions that are deciding.
+  remove: (ask, table, condition) =>
+    ask(`DELETE decision FROM ${table} AS decision FORCE INDEX (PRIMARY) WHERE ${condition}`),
 };
 
 export const MYSQL: Dialect = {
@@ -113,6 +108,12 @@ export const MYSQL: Dialect = {
     const isRecoverRefused =
       errnoOf(error) === XA_FATAL_ERROR && (error as { sql?: string }).sql === 'XA RECOVER';
     return isRecoverRefused ? 'not allowed' : MEANINGS[errnoOf(error)];
+  },
+
+  async ensureAutocommit(ask) {
+    const [[autocommit] = []] = await ask('SELECT @@autocommit');
+    if (autocommit === '0') await ask('SET autocommit = 1');
+    return autocommit === '0';
   },
 
   markOf,
@@ -141,7 +142,7 @@ export const MYSQL: Dialect = {
       return threads;
     };
     const heldAfter = async (ms: number): Promise<Map<BranchId, string>> => {
-      for (const deadline = performance.now() + ms; ; ) {
+      for (const deadline = performance.now() + ms; ;) {
         const threads = await look();
         if (threads.size === 0 || performance.now() >= deadline) return threads;
         await sleep(LOOK_AGAIN_AFTER);

@@ -7,7 +7,7 @@ import type { DecisionLog } from './decision-log';
 import type { Decision } from './dialect';
 import { type Finish, finish, finishElsewhere } from './finish';
 import { askerOn, visit } from './visit';
-import { heuristic, inDoubt } from './xa-errors';
+import { type BranchDetails, heuristic, inDoubt } from './xa-errors';
 
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
@@ -132,11 +132,20 @@ export class TwoPhaseCommit {
     return this.#replyTo('rollback', results, { outcome: 'rolled-back', error: cause });
   }
 
+  /** Ends the voters, and reports those that are left for recovery. */
   #finishAll(decision: Decision): Promise<Finish[]> {
+    const { supervisor, name } = this.#party.session;
     return Promise.all(
-      this.#party.voters.map((voter) =>
-        decision === 'commit' ? this.#finish(voter, decision) : this.#undo(voter),
-      ),
+      this.#party.voters.map(async (voter) => {
+        const result = await (decision === 'commit' ? this.#finish(voter, decision) : this.#undo(voter));
+        if (result.status === 'in doubt')
+          supervisor.report(
+            inDoubt(result.why, this.#detailsOf(voter, result.cause)),
+            'the second phase',
+            name,
+          );
+        return result;
+      }),
     );
   }
 
@@ -174,21 +183,19 @@ export class TwoPhaseCommit {
     if (error !== this.#stopped?.error) supervisor.report(error, during, name);
   }
 
-  /** Reports the branches that are left, and gives `reply` unless one went against the decision. */
+  /** Gives `reply`, unless a branch went against the decision. */
   #replyTo(decision: Decision, results: readonly Finish[], reply: CommitReply): CommitReply {
-    const { transaction, session, voters } = this.#party;
-    for (const [index, result] of results.entries()) {
-      if (result.status === 'finished') continue;
-      const { resource, state } = voters[index] as Branch;
-      const details = { transactionId: transaction, resource: resource.key, transactionName: session.name };
-      if (result.status === 'in doubt') {
-        const error = inDoubt(result.why, { ...details, cause: result.cause });
-        session.supervisor.report(error, 'the second phase', session.name);
-        // After a crash, the server gives the id of a transaction that was never prepared to another.
-      } else if (state === 'prepared' && result.fate !== undefined && result.fate !== decision) {
-        reply = { outcome: 'mixed', error: heuristic(decision, { ...details, cause: this.#stopped?.error }) };
-      }
-    }
-    return reply;
+    const dissenter = this.#party.voters.find(({ state }, index) => {
+      const result = results[index];
+      // After a crash, the server gives the id of a transaction that was never prepared to another.
+      return state === 'prepared' && result?.status === 'gone' && (result.fate ?? decision) !== decision;
+    });
+    if (!dissenter) return reply;
+    return { outcome: 'mixed', error: heuristic(decision, this.#detailsOf(dissenter, this.#stopped?.error)) };
+  }
+
+  #detailsOf({ resource }: Branch, cause: unknown): BranchDetails {
+    const { transaction, session } = this.#party;
+    return { transactionId: transaction, resource: resource.key, transactionName: session.name, cause };
   }
 }

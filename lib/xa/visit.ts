@@ -23,7 +23,7 @@ export interface Visit {
 }
 
 export async function visit<T>(
-  { adapter }: Resource,
+  { adapter, dialect }: Resource,
   { supervisor, signal }: Visitor,
   work: (visit: Visit) => Promise<T>,
 ): Promise<T> {
@@ -38,6 +38,7 @@ export async function visit<T>(
   try {
     const connection = await session.borrow(adapter);
     const ask = askerOn(connection, acquireTimeoutOf(adapter));
+    if (await dialect.ensureAutocommit?.(ask)) session.isSoiled = true;
     const attempt = async (sql: string, ms: number): Promise<boolean> => {
       const asking = Promise.resolve(session.send(() => ask(sql).then(noop)));
       if (await finishesWithin(ms, asking)) return true;

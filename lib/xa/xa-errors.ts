@@ -6,7 +6,7 @@ export class XaConfigurationError extends TransactionError {
   readonly code = 'XA_CONFIGURATION';
 }
 
-interface BranchDetails extends TransactionErrorDetails {
+export interface BranchDetails extends TransactionErrorDetails {
   readonly transactionId: string;
   readonly resource: string;
 }

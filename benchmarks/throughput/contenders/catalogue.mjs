@@ -48,4 +48,15 @@ export const CONTENDERS = {
     { id: 'mongodb', kind: 'by-hand', label: "the driver's withTransaction", module: 'mongodb-driver' },
     { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'mongodb-ours' },
   ],
+  xa: [
+    { id: 'by-hand', kind: 'by-hand', label: 'by hand, both servers at once', module: 'xa-by-hand' },
+    {
+      id: 'by-hand-in-turn',
+      kind: 'by-hand',
+      label: 'by hand, one after the other',
+      module: 'xa-by-hand',
+      options: { sequential: true },
+    },
+    { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'xa-ours' },
+  ],
 };

@@ -1,5 +1,6 @@
 import { mongodb } from './mongodb.mjs';
 import { mysql } from './mysql.mjs';
 import { postgresql } from './postgresql.mjs';
+import { xa } from './xa.mjs';
 
-export const DATABASES = { postgresql, mysql, mongodb };
+export const DATABASES = { postgresql, mysql, mongodb, xa };

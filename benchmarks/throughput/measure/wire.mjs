@@ -6,22 +6,24 @@ const DELAY_MS = 2;
 const PINGS = 100;
 const COUNTS = 3;
 
-/** The delaying proxy in front of one server, and what can be measured with it. */
+/** The delaying proxy in front of a database, and what can be measured with it. */
 export class Wire {
   #proxy = new Child('The proxy', new URL('../processes/proxy.mjs', import.meta.url));
   #serverUrl;
   url;
 
+  /** `serverUrl` may be several, with spaces between. */
   async listen(serverUrl) {
-    const url = new URL(serverUrl);
-    const namesItself = url.protocol === 'mongodb:';
-    url.port = await this.#proxy.call('listen', {
-      serverPort: Number(url.port),
-      delayMs: DELAY_MS,
-      namesItself,
-    });
+    const urls = serverUrl.split(' ').map((each) => new URL(each));
+    for (const url of urls) {
+      url.port = await this.#proxy.call('listen', {
+        serverPort: Number(url.port),
+        delayMs: DELAY_MS,
+        namesItself: url.protocol === 'mongodb:',
+      });
+    }
     this.#serverUrl = serverUrl;
-    this.url = url.href;
+    this.url = urls.join(' ');
   }
 
   /** The median leaves out a driver's heartbeat. */

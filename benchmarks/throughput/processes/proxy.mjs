@@ -11,7 +11,7 @@ let roundTrips = 0;
 
 serve({
   async listen({ serverPort, delayMs, namesItself }) {
-    line = new DelayLine(delayMs);
+    line ??= new DelayLine(delayMs);
     const proxy = createServer({ noDelay: true }, (client) => relay(client, serverPort, namesItself));
     await once(proxy.listen(0, HOST), 'listening');
     return proxy.address().port;

@@ -13,6 +13,8 @@ const RATIOS = [
   ['MySQL, 2 ms', 0.95, 'mysql', 'ours', 'transfer', '2ms'],
   ['MongoDB, loopback', 0.95, 'mongodb', 'ours', 'transfer', 'loopback'],
   ['MongoDB, 2 ms', 0.95, 'mongodb', 'ours', 'transfer', '2ms'],
+  ['Two-phase commit, loopback', 1, 'xa', 'ours', 'transfer', 'loopback'],
+  ['Two-phase commit, 2 ms', 1, 'xa', 'ours', 'transfer', '2ms'],
 ];
 
 /** Fixed beforehand. Taking the best of ours in each cell would let noise win for us. */

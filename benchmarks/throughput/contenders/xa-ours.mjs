@@ -1,0 +1,22 @@
+import { createPool as createMysqlPool } from 'mysql2/promise';
+import { lastValueFrom } from 'rxjs';
+import { MysqlAdapter } from '../../../dist/mysql/index.js';
+import { PgAdapter } from '../../../dist/pg/index.js';
+import { XaAdapter } from '../../../dist/xa/index.js';
+import { POOL_SIZE } from '../workloads/catalogue.mjs';
+import { DEBIT } from '../workloads/statements.mjs';
+import { withObservables } from '../workloads/with-observables.mjs';
+import { createPool } from './pg-pool.mjs';
+
+export async function open(url) {
+  const [postgresUrl, mysqlUrl] = url.split(' ');
+  const pools = [createPool(postgresUrl), createMysqlPool({ uri: mysqlUrl, connectionLimit: POOL_SIZE })];
+  const [a, b] = [new PgAdapter(pools[0]), new MysqlAdapter(pools[1])];
+  const xa = new XaAdapter({ name: 'bench', resources: { a, b }, log: 'a' });
+  await lastValueFrom(xa.setup());
+  const workloads = withObservables(xa, {
+    query: (statement, values) =>
+      statement === DEBIT ? a.query(statement.numbered, values) : b.query(statement.positional, values),
+  });
+  return { workloads, close: () => Promise.all(pools.map((pool) => pool.end())) };
+}
