@@ -70,7 +70,7 @@ export interface TransactionTrouble {
 
 /**
  * The database's answer to COMMIT. `error` is its reason for refusing, and is delivered as it is.
- * `'mixed'` is for an adapter made of adapters, whose members ended in different ways. More outcomes may be added.
+ * `'mixed'` says that only part of the transaction took effect. More outcomes may be added.
  */
 export type CommitReply =
   | { readonly outcome: 'committed' }

@@ -13,6 +13,9 @@ import { cleanUp, finishesWithin } from '../timing/deadline';
 import { type Borrower, type Claim, PoolLedger } from './pool-ledger';
 import type { Supervisor } from './supervisor';
 
+/** What `granted` rejects with after `withdraw()`. */
+export const WITHDRAWN: Error = new Error('The connection is no longer needed.');
+
 /** The session that a lease works for. */
 export interface Lessee extends Borrower, Pick<ConnectionHost, 'borrow'> {
   readonly name: string | undefined;
@@ -92,7 +95,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
 
   /** Stops waiting, if the connection has not come yet. */
   withdraw(): void {
-    if (this.#state === 'waiting') this.#giveUp(new Error('The connection is no longer needed.'));
+    if (this.#state === 'waiting') this.#giveUp(WITHDRAWN);
   }
 
   /** Gives the connection back, or stops waiting for it. Returns a promise if the adapter takes time. */

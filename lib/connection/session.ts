@@ -191,6 +191,11 @@ export class Session implements Lessee {
     if (this.#state !== 'open') return;
     this.#state = 'leaving';
     this.enclosing = [];
+    this.withdraw();
+  }
+
+  /** Stops waiting for the connections that have not come yet. */
+  withdraw(): void {
     for (const lease of this.#leases) lease.withdraw();
   }
 

@@ -21,7 +21,7 @@ export interface Native extends EventEmitter {
   /** The flags of the last reply. Older versions keep none. */
   readonly serverStatus?: number;
   /** `null` once it has left the pool. */
-  readonly _pool: unknown;
+  readonly _pool: { readonly config: { readonly resetOnRelease?: boolean } } | null;
   query(query: QueryOptions | string, valuesOrCallback: unknown, callback?: Callback): Command;
   execute(query: QueryOptions | string, valuesOrCallback?: unknown, callback?: Callback): Command;
   prepare(options: unknown, callback?: Callback): Command;

@@ -43,8 +43,9 @@ export class MysqlConnection implements SqlConnection {
     return this.#watch.trouble;
   }
 
-  get socket(): object {
-    return this.#wire.native;
+  get serverSession(): object {
+    const { native } = this.#wire;
+    return native._pool?.config.resetOnRelease ? this : native;
   }
 
   get database(): string {
@@ -126,9 +127,10 @@ export class MysqlConnection implements SqlConnection {
     return this.#wire.killStatement();
   }
 
-  async ask(sql: string): Promise<unknown[][]> {
-    if (this.#riders.length > 0) await this.#sendRiders();
-    return this.#wire.askKillably(sql);
+  ask(sql: string): Promise<unknown[][]> {
+    return this.#riders.length > 0
+      ? this.#sendRiders().then(() => this.ask(sql))
+      : this.#wire.askKillably(sql);
   }
 
   abandon(error: unknown): void {

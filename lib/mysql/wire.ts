@@ -74,11 +74,16 @@ export class Wire {
     return this.ask({ sql, ...OWN_OPTIONS });
   }
 
-  /** For a command of the library's own that can wait for a lock. It gives no rows if the reply has none. */
-  async askKillably(sql: string): Promise<unknown[][]> {
-    if (this.#killing) await this.#outlastKill();
-    const rows = await this.#exchange((settle) => this.native.query({ sql, ...OWN_OPTIONS }, settle));
-    return Array.isArray(rows) ? (rows as unknown[][]) : [];
+  /** Like `askForRows`, for a command that can wait for a lock. It gives no rows if the reply has none. */
+  askKillably(sql: string): Promise<unknown[][]> {
+    if (this.#killing) return this.#outlastKill().then(() => this.askKillably(sql));
+    // The driver is quicker with a text than with options, which only rows need.
+    const query = /^(?:SELECT|SHOW|XA RECOVER)/.test(sql) ? { sql, ...OWN_OPTIONS } : sql;
+    return this.#exchange((settle) =>
+      this.native.query(query, (error: unknown, rows: unknown) =>
+        settle(error, Array.isArray(rows) ? rows : []),
+      ),
+    );
   }
 
   /** Runs a command that reports to somebody else. It rejects with the error that they were given. */

@@ -25,6 +25,7 @@ const DOUBTFUL_STATES = /^08|^40003$/;
 /** Enough to fill a network's round trip, and few enough that a rollback does not wait long for the rest. */
 const PIPELINE_DEPTH = 64;
 
+const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** One pooled pg client, for as long as it is checked out. */
@@ -58,7 +59,7 @@ export class PgConnection implements SqlConnection, Owner {
       : 1;
   }
 
-  get socket(): object {
+  get serverSession(): object {
     return this.#client;
   }
 
@@ -121,7 +122,11 @@ export class PgConnection implements SqlConnection, Owner {
   }
 
   ask(text: string): Promise<unknown[][]> {
-    return this.#conversation.send({ text }).then(({ rows }) => rows.map(Object.values));
+    // pg is quicker with a text than with a config, which only rows need.
+    const config = /^SELECT|RETURNING/.test(text) ? AS_TEXT : undefined;
+    return this.#conversation
+      .send({ text, config })
+      .then(({ rows }) => (config ? (rows as unknown[][]) : []));
   }
 
   abandon(error: unknown): void {

@@ -13,8 +13,8 @@ export const sqlFamilies: WeakMap<TransactionAdapter, SqlFamily> = new WeakMap()
 
 /** Each `command` stands in for the usual one. Only MySQL has others for `begin` and `rollback`. */
 export interface SqlConnection extends AdapterConnection {
-  /** The same object each time that the pool hands out this socket. */
-  readonly socket: object;
+  /** The same object for as long as the server keeps this session's state. */
+  readonly serverSession: object;
   /** The database that the pool is set to, as it is spelled there. */
   readonly database: string;
   /** Once true, nothing is sent. */
@@ -25,7 +25,7 @@ export interface SqlConnection extends AdapterConnection {
   commit(command?: string): Promise<CommitReply>;
   rollback(command?: string): Promise<void>;
   cancel(): Promise<void>;
-  /** Runs a command of the library's own. On PostgreSQL, its columns must be text and differ in name. */
+  /** Runs a command of the library's own. Its rows are free of the pool's settings. */
   ask(sql: string): Promise<unknown[][]>;
   /** Gives the connection up at once, as if it had died with `error`. */
   abandon(error: unknown): void;

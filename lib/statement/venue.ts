@@ -82,6 +82,7 @@ class TransactionVenue implements Venue {
   readonly #isErrand: boolean;
   #hasAskedToOpen = false;
   #hasFlushed = false;
+  #isEnlisting = false;
   #enlisted: AdapterConnection | undefined;
 
   constructor(adapter: TransactionAdapter, { scope, unit, lane }: Place, isErrand: boolean) {
@@ -126,12 +127,16 @@ class TransactionVenue implements Venue {
   }
 
   leave(): undefined {
+    // A savepoint's rollback would wait behind the member's pool.
+    if (this.#isEnlisting && this.#unit.isUndone) void this.session.interrupt(this.session.connection);
     this.turn.lane.leave(this.turn);
   }
 
   async #enlist(): Promise<void> {
     const { adapter, connection } = this.session;
+    this.#isEnlisting = true;
     this.#enlisted = await connection?.enlist?.(this.#adapter);
+    this.#isEnlisting = false;
     if (this.#enlisted) return;
     throw new TypeError(
       `The ${adapter.name} adapter covers ${this.#adapter.name}, but enlisted no connection.`,

@@ -1,4 +1,5 @@
 import type { TransactionAdapter } from '../adapter/adapter';
+import { membersOf } from '../adapter/members';
 import type { Session } from '../connection/session';
 import type { Context, ContextKey } from '../context/context';
 import type { Lane } from './lane';
@@ -58,11 +59,17 @@ export function innermostScope(context: Context): Scope | undefined {
   return context.get(BINDINGS).findLast((binding) => isInForce(context, binding))?.scope;
 }
 
-/** Whether a member of the composite `adapter` has a transaction in `context`. */
+/** Whether a member of the composite `adapter` has a transaction in `context`, its own or another composite's. */
 export function memberHasTransaction(context: Context, adapter: TransactionAdapter): boolean {
-  return context
-    .get(BINDINGS)
-    .some((binding) => adapter.covers?.(binding.adapter) && isInForce(context, binding));
+  const isOnMember = (binding: Binding): boolean => {
+    const other = binding.adapter;
+    if (!other.covers) return adapter.covers?.(other) ?? false;
+    const members = [...(membersOf.get(adapter) ?? []), ...(membersOf.get(other) ?? [])];
+    // A router's transaction is one of the member that it chose.
+    if (!binding.isUndecided && binding.session) members.push(binding.session.adapter);
+    return members.some((member) => adapter.covers?.(member) && other.covers?.(member));
+  };
+  return context.get(BINDINGS).some((binding) => isOnMember(binding) && isInForce(context, binding));
 }
 
 export function countOpenScopes(context: Context): number {

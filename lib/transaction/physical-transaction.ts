@@ -163,7 +163,8 @@ export class PhysicalTransaction implements Unit {
     if (reply?.outcome === 'mixed') return { outcome: 'unknown', failure: { error: reply.error } };
     if (reply?.outcome !== 'rolled-back') return COMMITTED;
     const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
-    return { outcome: 'rolled-back', failure: { error } };
+    if (this.session.trouble?.kind !== 'committed') return { outcome: 'rolled-back', failure: { error } };
+    return { outcome: 'unknown', failure: { error: this.#implicitCommit(error) } };
   }
 
   #unknown(cause: unknown): Ending {

@@ -2,9 +2,10 @@ import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../adapter/adapter';
 import type { SqlConnection } from '../sql/sql-connection';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../timing/deadline';
-import type { Resource } from './dialect';
+import type { Ask, Decision, Resource } from './dialect';
 import type { BranchId } from './ids';
 import { explainPrepare } from './remedies';
+import { askerOn } from './visit';
 
 const CANCEL_AFTER = 50;
 
@@ -104,6 +105,15 @@ export class Branch {
     await this.close().catch(noop);
     this.state = 'over';
     await this.connection.rollback(this.#id && this.resource.dialect.bracket?.rollback(this.#id));
+  }
+
+  /** For the second phase on its own connection. */
+  askerFor(decision: Decision): Ask {
+    const ask = askerOn(this.connection, CLEAN_UP_TIMEOUT);
+    const rollback = decision === 'rollback' && this.resource.dialect.bracket?.rollback(this.id);
+    // Only the adapter's own rollback notices writes that could not be undone.
+    return (sql) =>
+      sql === rollback ? cleanUp('ROLLBACK', this.connection.rollback(sql)).then(() => []) : ask(sql);
   }
 
   /** Notes what is in flight, for `interrupt`. */

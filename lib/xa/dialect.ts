@@ -25,7 +25,8 @@ export type Meaning =
   | 'no such column'
   | 'not allowed'
   | 'duplicate'
-  | 'deadlock';
+  | 'deadlock'
+  | 'waited too long';
 
 /** How a transaction stands, by the server's own record. */
 export type Fate = Decision | 'open';
@@ -38,28 +39,45 @@ export interface Bracket {
   rollback(id: BranchId): string;
 }
 
+/**
+ * For a server on which a prepared branch stays with its connection.
+ *
+ * MariaDB offers a closing connection's branch to others a moment before InnoDB has let go of it. An XA COMMIT in
+ * that moment succeeds, commits nothing, and hides the branch until the next restart. So `detach` stays clear of
+ * it, and in case that was not enough, the row of such a branch is kept until the server has restarted.
+ */
+export interface Handover {
+  /**
+   * Closes the connections that do not let go of `ids`. Gives the branches that are held even so, and those that
+   * are free. The rest have ended. `areOurs` says that the connections were given up, so there is no need to wait.
+   */
+  detach(
+    ask: Ask,
+    ids: readonly BranchId[],
+    areOurs: boolean,
+  ): Promise<{ held: BranchId[]; free: BranchId[] }>;
+  /** Seconds since the server started. */
+  uptime(ask: Ask): Promise<number>;
+}
+
 /** One kind of server's part in the protocol. Nothing that it puts in SQL needs quoting. */
 export interface Dialect {
   readonly bracket?: Bracket;
+  readonly handover?: Handover;
   readonly log: LogDialect;
   meaningOf(error: unknown): Meaning | undefined;
   /** What recovery's account needs, to list and finish any instance's branches. */
   readonly privileges: string;
 
-  /** Where a pool can have it off: turns it on, and gives whether it had to. */
-  ensureAutocommit?(ask: Ask): Promise<boolean>;
+  /** Undoes the session's settings under which recovery would go wrong, and gives whether there were any. */
+  normalize?(ask: Ask): Promise<boolean>;
   /** See `BranchId`. */
   markOf(connection: SqlConnection): Promise<string>;
-  databaseOf(connection: SqlConnection): string;
+  databaseOf(where: Pick<SqlConnection, 'database'>): string;
   prepare(id: BranchId): string;
   finish(ask: Ask, id: BranchId, decision: Decision): Promise<unknown>;
   /** The ids of all prepared branches, whoever made them. */
   list(ask: Ask): Promise<string[]>;
-  /**
-   * Where a prepared branch stays with its connection: closes those that do not let go, and gives the branches
-   * that are held even so. `areOurs` says that the connections have been given up, so there is no need to wait.
-   */
-  detach?(ask: Ask, ids: readonly BranchId[], areOurs: boolean): Promise<BranchId[]>;
   /** Where the server remembers how a transaction ended: the fate of each of `marks`. */
   fates?(ask: Ask, marks: readonly string[]): Promise<(Fate | undefined)[]>;
   /** What stands against two-phase commit on this server, and what makes it less durable. */
@@ -69,16 +87,32 @@ export interface Dialect {
 /** The SQL for the log's table. Each `table` is quoted already. */
 export interface LogDialect {
   quote(identifier: string): string;
+  /** The schema that a new connection finds the table `name` in, or else would create it in. */
+  locate(
+    where: Pick<SqlConnection, 'ask' | 'database'>,
+    name: string,
+  ): Promise<{ schema: string | undefined; isFinal: boolean }>;
   create(table: string): string;
   /** Why the table would not keep a decision through a crash, or with its transaction. */
   defectOf(ask: Ask, table: string): Promise<string | undefined>;
   /** Writes a row in the connection's transaction. Gives that transaction's mark, if it has a fate. */
-  insert(connection: SqlConnection, table: string, values: string): Promise<string | undefined>;
-  /** What makes a SELECT see a commit that has only just let go of its locks. */
-  readonly latest: string;
+  insert(
+    connection: SqlConnection,
+    table: string,
+    transaction: string,
+    rest: string,
+  ): Promise<string | undefined>;
+  /** Where a commit shows before it is on disk: waits until that of the row is. */
+  harden?(ask: Ask, table: string, transaction: string): Promise<unknown>;
   /** Closes the connection that has written the row of `transaction`, and has not committed it. */
   evictWriter(ask: Ask, table: string, transaction: string): Promise<unknown>;
-  remove(ask: Ask, table: string, condition: string): Promise<unknown>;
+  deleteFrom(table: string): string;
+  /** The clause that makes a SELECT see a commit that has only just let go of its locks. */
+  readonly latest: string;
+  /** The clause that makes a write last through a crash. */
+  readonly durably: string;
+  /** The server's time, in whole seconds since 1970. */
+  readonly now: string;
 }
 
 /** How long recovery lets a coordinator go on by itself, before it closes that coordinator's connection. */

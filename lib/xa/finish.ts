@@ -1,5 +1,6 @@
 /** The second phase for prepared branches, which coordinators and recovery share. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { DecisionLog } from './decision-log';
 import type { Ask, Decision, Resource } from './dialect';
 import { type BranchId, textOf } from './ids';
 import { explainRecovery } from './remedies';
@@ -39,41 +40,65 @@ export async function finish(resource: Resource, ask: Ask, { id, decision }: Ord
     if (fate !== 'open' && (fate || !(await dialect.list(ask)).includes(textOf(id))))
       return { status: 'gone', fate };
     // Each further try could come just as that connection closes, which `detach` is there to avoid.
-    if (dialect.detach || tries === BUSY_TRIES) return held(resource);
+    if (dialect.handover || tries === BUSY_TRIES) return held(resource);
     await sleep(BUSY_DELAY);
   }
+}
+
+/** Who finishes branches elsewhere. `areOurs` says that it prepared them itself, and gave their connections up. */
+export interface Finisher {
+  readonly visitor: Visitor;
+  readonly log: DecisionLog;
+  readonly areOurs: boolean;
 }
 
 /** Finishes branches on another connection than the one that prepared them. Never rejects. */
 export async function finishElsewhere(
   resource: Resource,
-  visitor: Visitor,
   orders: readonly Order[],
-  areOurs: boolean,
+  finisher: Finisher,
 ): Promise<Finish[]> {
+  const results = new Map<Order, Finish>();
   const failed = (error: unknown): Finish => ({
     status: 'in doubt',
-    why: 'the database could not be reached, or refused (see the cause). Recovery will try again.',
+    why: 'a database could not be reached, or refused (see the cause). Recovery will try again.',
     cause: explainRecovery(resource, error),
   });
+  let rest: Finish = { status: 'gone', fate: undefined };
   try {
-    return await visit(resource, visitor, async ({ ask }) => {
-      const ids = orders.map(({ id }) => id);
-      const stillHeld = (await resource.dialect.detach?.(ask, ids, areOurs)) ?? [];
-      const results: Finish[] = [];
-      for (const order of orders)
-        results.push(
-          stillHeld.includes(order.id) ? held(resource) : await finish(resource, ask, order).catch(failed),
-        );
-      return results;
-    });
+    const free = await takeOver(resource, orders, finisher, results);
+    if (free.length > 0) {
+      await visit(resource, finisher.visitor, async ({ ask }) => {
+        for (const order of free) results.set(order, await finish(resource, ask, order).catch(failed));
+      });
+    }
   } catch (error) {
-    return orders.map(() => failed(error));
+    rest = failed(error);
   }
+  return orders.map((order) => results.get(order) ?? rest);
+}
+
+/** Gives the orders that can be carried out now, and notes those whose branches are held. */
+async function takeOver(
+  resource: Resource,
+  orders: readonly Order[],
+  { visitor, log, areOurs }: Finisher,
+  results: Map<Order, Finish>,
+): Promise<readonly Order[]> {
+  const { handover } = resource.dialect;
+  if (!handover) return orders;
+  const ids = orders.map(({ id }) => id);
+  const found = await visit(resource, visitor, ({ ask }) => handover.detach(ask, ids, areOurs));
+  for (const order of orders) if (found.held.includes(order.id)) results.set(order, held(resource));
+
+  const free = orders.filter(({ id }) => found.free.includes(id));
+  const commits = free.flatMap(({ id, decision }) => (decision === 'commit' ? id.transaction : []));
+  if (commits.length > 0) await log.visit(visitor, (table) => table.keep(commits));
+  return free;
 }
 
 function held({ dialect }: Resource): Finish {
-  const remedy = dialect.detach
+  const remedy = dialect.handover
     ? ` If that connection is stuck and recovery cannot close it: ${dialect.privileges}`
     : '';
   return { status: 'in doubt', why: `another connection holds it. Recovery will try again.${remedy}` };

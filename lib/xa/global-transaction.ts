@@ -5,6 +5,7 @@ import type {
   TransactionAdapter,
   TransactionDefinition,
 } from '../adapter/adapter';
+import { WITHDRAWN } from '../connection/lease';
 import type { Session } from '../connection/session';
 import type { SavepointAction } from '../sql/commands';
 import { onOneConnection } from '../stand-in/one-connection';
@@ -36,7 +37,7 @@ export class GlobalTransaction implements AdapterConnection {
   /** Nothing is prepared in one that writes nothing, or whose branches are savepoints of a test's transaction. */
   #isLocal = false;
   #commit: TwoPhaseCommit | undefined;
-  #leaveTurnstile: () => void = noop;
+  #leaveTurnstile: (() => void) | undefined;
 
   constructor(coordinator: Coordinator, session: Session) {
     this.#coordinator = coordinator;
@@ -58,9 +59,22 @@ export class GlobalTransaction implements AdapterConnection {
 
   async enlist(member: TransactionAdapter): Promise<AdapterConnection> {
     const resource = this.#coordinator.resources.find(({ adapter }) => adapter === member) as Resource;
-    const branch = await this.#branchOn(resource);
-    branch.isUsed = true;
-    return branch.connection;
+    try {
+      const branch =
+        this.#branches.find((each) => each.resource === resource) ?? (await this.#open(resource));
+      branch.isUsed = true;
+      return branch.connection;
+    } catch (error) {
+      // Its statement has been evicted and will use no connection, so the other branches need not suffer.
+      if (error === WITHDRAWN) return this;
+      throw error;
+    }
+  }
+
+  /** Its own work is to wait for its members' pools. */
+  cancel(): Promise<void> {
+    this.#session.withdraw();
+    return Promise.resolve();
   }
 
   async savepoint(action: SavepointAction, name: string): Promise<void> {
@@ -94,7 +108,7 @@ export class GlobalTransaction implements AdapterConnection {
   }
 
   release(): void {
-    this.#leaveTurnstile();
+    this.#leaveTurnstile?.();
   }
 
   #branchOn(resource: Resource): Promise<Branch> {
@@ -105,10 +119,11 @@ export class GlobalTransaction implements AdapterConnection {
   async #open(resource: Resource): Promise<Branch> {
     const { log, turnstile } = this.#coordinator;
     // Work inside another transaction must not wait for a place that the other may hold.
-    if (this.#branches.length === 0 && this.#session.enclosing.length === 0) {
-      const leave = turnstile.enter(resource);
-      if (leave) this.#leaveTurnstile = leave;
-      else await this.#session.borrow(turnstile.queueFor(resource));
+    if (!this.#leaveTurnstile && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
+      // A place that was waited for is given back by the core.
+      this.#leaveTurnstile =
+        turnstile.enter(resource) ??
+        (await this.#session.borrow(turnstile.queueFor(resource)).then(() => noop));
     }
     const connection = await this.#session.borrow(resource.adapter);
     const mayPrepare = !this.#isLocal && resource !== log.resource;

@@ -1,82 +1,62 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { SqlConnection } from '../sql/sql-connection';
-import { type Ask, type Dialect, type LogDialect, type Meaning, PATIENCE } from './dialect';
-import { type BranchId, fingerprint, qualifierOf, randomMark, textOf } from './ids';
+import type { Dialect, LogDialect, Meaning } from './dialect';
+import { type BranchId, fingerprint, qualifierOf, randomMark } from './ids';
+import { errnoOf, HANDOVER, kill, listPrepared, markOf } from './mysql-owners';
 
 const MEANINGS: Partial<Record<number, Meaning>> = {
   1044: 'not allowed',
   1049: 'no such table',
   1054: 'no such column',
   1062: 'duplicate',
-  1095: 'not allowed',
   1142: 'not allowed',
   1143: 'not allowed',
   1146: 'no such table',
+  1205: 'waited too long',
   1213: 'deadlock',
   1227: 'not allowed',
   1397: 'no such branch',
   1402: 'branch had no writes',
+  1969: 'waited too long',
 };
 
-const NO_SUCH_THREAD = 1094;
 /** MySQL 8 answers XA RECOVER with this if the account may not run it. */
 const XA_FATAL_ERROR = 1401;
 
-const LOOK_AGAIN_AFTER = 50;
-
-/**
- * MariaDB offers a closing connection's branch to others a moment before InnoDB has let go of it. An XA COMMIT
- * in that moment succeeds, commits nothing, and hides the branch until the next restart. So none is sent
- * until this many ms after the connection was seen to be gone.
- */
-const HAND_OVER = 200;
-
-const marks = new WeakMap<object, Promise<string>>();
 const fingerprints = new Map<string, string>();
 
 const xidOf = (id: BranchId): string => `'${id.transaction}','${qualifierOf(id)}'`;
-const errnoOf = (error: unknown): number => (Object(error) as { errno?: number }).errno ?? 0;
-
-/** A connection's id is used again after a restart. A lock that it holds for life names it alone. */
-function markOf(connection: SqlConnection): Promise<string> {
-  let marking = marks.get(connection.socket);
-  if (!marking) {
-    const mark = randomMark().slice(-13);
-    marking = connection.ask(`DO GET_LOCK('rxtx:${mark}', 0)`).then(() => mark);
-    marking.catch(() => marks.delete(connection.socket));
-    marks.set(connection.socket, marking);
-  }
-  return marking;
-}
 
 const LOG: LogDialect = {
-  quote: (identifier) => `\`${identifier}\``,
+  quote: (identifier) => `\`${identifier.replaceAll('`', '``')}\``,
+
+  locate: ({ database }) => Promise.resolve({ schema: database, isFinal: true }),
 
   create: (table) => `CREATE TABLE IF NOT EXISTS ${table} (
   id varchar(64) NOT NULL PRIMARY KEY,
   format smallint NOT NULL,
   branches text NOT NULL,
   writer varchar(32),
+  kept_at bigint,
   decided_at timestamp(3) NOT NULL DEFAULT CURRENT_TIMESTAMP(3)
 ) ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin`,
 
   async defectOf(ask, table) {
-    const [name, schema] = table.replaceAll('`', "'").split('.').reverse();
-    const [[engine] = []] = await ask(
-      `SELECT engine FROM information_schema.tables WHERE table_schema = ${schema ?? 'database()'} AND table_name = ${name ?? ''}`,
-    );
-    return engine === 'InnoDB' ? undefined : `has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
+    const [[, definition = ''] = []] = await ask(`SHOW CREATE TABLE ${table}`);
+    return /\bENGINE=(?!InnoDB\b)/.exec(definition) === null
+      ? undefined
+      : `has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
   },
 
-  async insert(connection, table, values) {
+  async insert(connection, table, transaction, rest) {
     const writer = await markOf(connection);
     await connection.ask(
-      `INSERT INTO ${table} (id, format, branches, writer) VALUES (${values}, '${writer}')`,
+      `INSERT INTO ${table} (id, format, branches, writer) VALUES ('${transaction}', ${rest}, '${writer}')`,
     );
     return undefined;
   },
 
-  latest: ' LOCK IN SHARE MODE',
+  // With no binary log, a row shows before its commit is in the redo log. A later commit waits for both.
+  harden: (ask, table, transaction) =>
+    ask(`UPDATE ${table} SET writer = '${randomMark()}' WHERE id = '${transaction}'`),
 
   async evictWriter(ask, table, transaction) {
     await ask('SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED');
@@ -87,12 +67,15 @@ const LOG: LogDialect = {
   },
 
   // A scan would wait for the rows of transactions that are deciding.
-  remove: (ask, table, condition) =>
-    ask(`DELETE decision FROM ${table} AS decision FORCE INDEX (PRIMARY) WHERE ${condition}`),
+  deleteFrom: (table) => `DELETE decision FROM ${table} AS decision FORCE INDEX (PRIMARY)`,
+  latest: ' LOCK IN SHARE MODE',
+  durably: '',
+  now: 'unix_timestamp()',
 };
 
 export const MYSQL: Dialect = {
   log: LOG,
+  handover: HANDOVER,
   privileges:
     'Connect with the account that prepared the branch, or grant CONNECTION ADMIN. On MySQL 8, also grant ' +
     'XA_RECOVER_ADMIN.',
@@ -110,10 +93,14 @@ export const MYSQL: Dialect = {
     return isRecoverRefused ? 'not allowed' : MEANINGS[errnoOf(error)];
   },
 
-  async ensureAutocommit(ask) {
-    const [[autocommit] = []] = await ask('SELECT @@autocommit');
-    if (autocommit === '0') await ask('SET autocommit = 1');
-    return autocommit === '0';
+  async normalize(ask) {
+    const rows = await ask(
+      "SHOW SESSION VARIABLES WHERE variable_name IN ('autocommit', 'tx_isolation', 'transaction_isolation')",
+    );
+    if (!rows.some(([, value]) => value === 'OFF' || value === 'READ-UNCOMMITTED')) return false;
+    await ask('SET autocommit = 1');
+    await ask('SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ');
+    return true;
   },
 
   markOf,
@@ -128,37 +115,7 @@ export const MYSQL: Dialect = {
 
   finish: (ask, id, decision) => ask(`XA ${decision.toUpperCase()} ${xidOf(id)}`),
 
-  list,
-
-  async detach(ask, ids, areOurs) {
-    const look = async (): Promise<Map<BranchId, string>> => {
-      // A coordinator that has finished its branch keeps the connection, for other transactions.
-      const prepared = areOurs ? undefined : new Set(await list(ask));
-      const threads = new Map<BranchId, string>();
-      for (const id of ids.filter((each) => prepared?.has(textOf(each)) ?? true)) {
-        const [[thread] = []] = await ask(`SELECT IS_USED_LOCK('rxtx:${id.mark}')`);
-        if (thread) threads.set(id, thread);
-      }
-      return threads;
-    };
-    const heldAfter = async (ms: number): Promise<Map<BranchId, string>> => {
-      for (const deadline = performance.now() + ms; ;) {
-        const threads = await look();
-        if (threads.size === 0 || performance.now() >= deadline) return threads;
-        await sleep(LOOK_AGAIN_AFTER);
-      }
-    };
-
-    for (const thread of (await heldAfter(areOurs ? 0 : PATIENCE)).values()) {
-      // The branch then stays held, which is reported, and the others can still be finished.
-      await kill(ask, thread).catch((error: unknown) => {
-        if (this.meaningOf(error) !== 'not allowed') throw error;
-      });
-    }
-    const held = await heldAfter(PATIENCE);
-    await sleep(HAND_OVER);
-    return [...held.keys()];
-  },
+  list: listPrepared,
 
   async inspect(ask) {
     const [[version = '', flush, hasBinlog, syncBinlog] = []] = await ask(
@@ -180,18 +137,3 @@ export const MYSQL: Dialect = {
     };
   },
 };
-
-async function list(ask: Ask): Promise<string[]> {
-  const rows = await ask('XA RECOVER');
-  return rows.map(
-    ([, length, , data = '']) => `${data.slice(0, Number(length))}:${data.slice(Number(length))}`,
-  );
-}
-
-async function kill(ask: Ask, thread: string | undefined): Promise<void> {
-  try {
-    if (thread) await ask(`KILL CONNECTION ${Number(thread)}`);
-  } catch (error) {
-    if (errnoOf(error) !== NO_SUCH_THREAD) throw error;
-  }
-}

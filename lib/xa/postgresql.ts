@@ -8,6 +8,8 @@ const MEANINGS: Partial<Record<string, Meaning>> = {
   '42703': 'no such column',
   '42704': 'no such branch',
   '42P01': 'no such table',
+  '55P03': 'waited too long',
+  '57014': 'waited too long',
   '3F000': 'no such table',
 };
 
@@ -28,52 +30,78 @@ const FATES: Partial<Record<string, Fate>> = {
 const COMMIT_DURABLY =
   "CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
 
+/** The advisory lock by which recovery finds the connection that is deciding a transaction. */
+const lockOf = (transaction: string): number => parseInt(transaction.slice(-12), 16);
+
 const LOG: LogDialect = {
-  quote: (identifier) => `"${identifier}"`,
+  quote: (identifier) => `"${identifier.replaceAll('"', '""')}"`,
+
+  async locate(where, name) {
+    const [[schema, hasTable] = []] = await where.ask(
+      `SELECT nspname, EXISTS (SELECT FROM pg_class WHERE relnamespace = space.oid AND relname = '${name}') AS has_table
+         FROM pg_settings, regexp_matches(reset_val, '"(?:[^"]|"")+"|[^",[:space:]]+', 'g') WITH ORDINALITY AS path (entry, place),
+              pg_namespace AS space
+        WHERE name = 'search_path' AND nspname = CASE WHEN entry[1] IN ('"$user"', '$user') THEN session_user::text
+              WHEN left(entry[1], 1) = '"' THEN (parse_ident(entry[1]))[1] ELSE lower(entry[1]) END
+        ORDER BY has_table DESC, place LIMIT 1`,
+    );
+    return { schema: schema as string | undefined, isFinal: hasTable === 't' };
+  },
 
   create: (table) => `CREATE TABLE IF NOT EXISTS ${table} (
   id varchar(64) COLLATE "C" PRIMARY KEY,
   format smallint NOT NULL,
   branches text NOT NULL,
   writer varchar(32),
+  kept_at bigint,
   decided_at timestamptz NOT NULL DEFAULT clock_timestamp()
 )`,
 
   async defectOf(ask, table) {
+    const hex = Buffer.from(table).toString('hex');
     const [[persistence] = []] = await ask(
-      `SELECT relpersistence::text FROM pg_class WHERE oid = '${table}'::regclass`,
+      `SELECT relpersistence FROM pg_class WHERE oid = convert_from(decode('${hex}', 'hex'), 'UTF8')::regclass`,
     );
     return persistence === 'p' ? undefined : `is emptied by a crash. Run ALTER TABLE ${table} SET LOGGED.`;
   },
 
-  async insert(connection, table, values) {
+  async insert(connection, table, transaction, rest) {
     const [[mark] = []] = await connection.ask(
-      `INSERT INTO ${table} (id, format, branches) VALUES (${values}) RETURNING txid_current()::text, ${COMMIT_DURABLY}`,
+      `INSERT INTO ${table} (id, format, branches) VALUES ('${transaction}', ${rest}) ` +
+        `RETURNING txid_current(), pg_try_advisory_xact_lock(${lockOf(transaction)}), ${COMMIT_DURABLY}`,
     );
     return String(mark);
   },
 
-  latest: '',
-
+  // One that is working, or waiting for a replica to confirm its commit, is left to it.
   evictWriter: (ask, _table, transaction) =>
     ask(
-      'SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE datname = current_database() AND ' +
-        `state = 'idle in transaction' AND query LIKE 'INSERT INTO %' AND strpos(query, '${transaction}') > 0`,
+      `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+        WHERE locktype = 'advisory' AND objsubid = 1 AND classid::bigint << 32 | objid::bigint = ${lockOf(transaction)}
+          AND datname = current_database() AND wait_event_type IN ('Client', 'Lock')`,
     ),
 
-  remove: (ask, table, condition) => ask(`DELETE FROM ${table} WHERE ${condition}`),
+  deleteFrom: (table) => `DELETE FROM ${table}`,
+  latest: '',
+  durably: ` RETURNING ${COMMIT_DURABLY}`,
+  now: 'floor(extract(epoch FROM clock_timestamp()))',
 };
 
 export const POSTGRESQL: Dialect = {
   log: LOG,
-  privileges: 'Connect as the role that prepared the branch, or grant that role to this one.',
+  privileges: 'Recover with the account that prepared the branch, or as a superuser.',
 
   meaningOf(error) {
     const { code, routine } = Object(error) as { code?: string; routine?: string };
     return MEANINGS[code ?? ''] ?? MEANINGS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`];
   },
 
-  markOf: (connection) => connection.ask('SELECT txid_current()::text').then(([row]) => String(row?.[0])),
+  async markOf(connection) {
+    const [[mark, role] = []] = await connection.ask("SELECT txid_current(), current_setting('role')");
+    // Only the role that prepared a branch may finish it, and that of a SET LOCAL ROLE is gone by then.
+    if (role !== 'none') await connection.ask('SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT');
+    return String(mark);
+  },
 
   databaseOf: () => '-',
 
@@ -85,7 +113,7 @@ export const POSTGRESQL: Dialect = {
       await ask(command);
     } catch (error) {
       if (this.meaningOf(error) !== 'not allowed') throw error;
-      await askAsOwner(ask, textOf(id), command);
+      await askInDefaultRole(ask, command);
     }
   },
 
@@ -103,11 +131,10 @@ export const POSTGRESQL: Dialect = {
 
   async inspect(ask, { isLog }) {
     const [[slots, fsync, isReplica] = []] = await ask(
-      "SELECT current_setting('max_prepared_transactions') AS slots, current_setting('fsync') AS fsync, " +
-        'pg_is_in_recovery()::text AS replica',
+      "SELECT current_setting('max_prepared_transactions'), current_setting('fsync'), pg_is_in_recovery()",
     );
     const obstacles = [
-      isReplica === 'true' && 'is a replica. Point its pool at the primary.',
+      isReplica === 't' && 'is a replica. Point its pool at the primary.',
       !isLog && slots === '0' && PREPARE_IS_OFF,
     ];
     return {
@@ -121,16 +148,13 @@ export const PREPARE_IS_OFF: string =
   'has max_prepared_transactions = 0. Set it to max_connections or more and restart the server, or make ' +
   'this resource the log, which is never prepared.';
 
-/** A branch belongs to the role that was set when it was prepared, which `SET LOCAL ROLE` has since given up. */
-async function askAsOwner(ask: Ask, gid: string, command: string): Promise<void> {
-  const [[asOwner, asBefore] = []] = await ask(
-    "SELECT format('SET ROLE %L', owner) AS owner, format('SET ROLE %L', current_setting('role')) AS before " +
-      `FROM pg_prepared_xacts WHERE gid = '${gid}'`,
-  );
-  if (asOwner) await ask(asOwner);
+/** For a session that has set a role for itself. With none, as behind a pooler, it changes nothing. */
+async function askInDefaultRole(ask: Ask, command: string): Promise<void> {
+  const [[restore = ''] = []] = await ask("SELECT format('SET ROLE %L', current_setting('role'))");
+  await ask('RESET ROLE');
   try {
     await ask(command);
   } finally {
-    if (asBefore) await ask(asBefore);
+    await ask(restore);
   }
 }

@@ -1,5 +1,5 @@
-import type { LogRow } from './decision-log';
 import type { Resource } from './dialect';
+import type { LogRow } from './log-table';
 import type { Territory } from './recovery';
 import type { Tally } from './recovery-report';
 import { explainRecovery } from './remedies';
@@ -18,11 +18,9 @@ export async function prune(territory: Territory, visitor: Visitor, tally: Tally
   const unreachable = new Set<Resource>();
   try {
     for (let after: string | undefined; ;) {
-      const rows = await visit(log.resource, visitor, ({ ask }) =>
-        log.read(ask, name, { after, time, limit: PAGE }),
-      );
+      const rows = await log.visit(visitor, (table) => table.read(name, { after, time, limit: PAGE }));
       const finished = await finishedAmong(rows, territory, { visitor, tally, unreachable });
-      if (finished.length > 0) await visit(log.resource, visitor, ({ ask }) => log.remove(ask, finished));
+      if (finished.length > 0) await log.visit(visitor, (table) => table.remove(finished));
       tally.pruned += finished.length;
       if (rows.length < PAGE) return;
       after = rows.at(-1)?.transaction;
@@ -42,7 +40,7 @@ async function finishedAmong(
   rows: readonly LogRow[],
   { resources, log }: Territory,
   pass: Pass,
-): Promise<string[]> {
+): Promise<LogRow[]> {
   const kept = new Set<string>();
   for (const { transaction, branches } of rows) {
     const stranger = branches?.find(({ resource }) => !resources.some(({ key }) => key === resource));
@@ -56,35 +54,31 @@ async function finishedAmong(
   }
   for (const unfinished of await Promise.all(resources.map((resource) => unfinishedOn(resource, rows, pass))))
     for (const transaction of unfinished) kept.add(transaction);
-  return rows.map(({ transaction }) => transaction).filter((transaction) => !kept.has(transaction));
+  return rows.filter(({ transaction }) => !kept.has(transaction));
 }
 
 /** The transactions among `rows` whose branch on `resource` is not known to be committed. */
 async function unfinishedOn(resource: Resource, rows: readonly LogRow[], pass: Pass): Promise<string[]> {
   const { key, dialect } = resource;
-  const here = rows.flatMap(({ transaction, branches = [] }) =>
-    branches.filter((branch) => branch.resource === key).map(({ mark }) => ({ transaction, mark })),
+  const here = rows.flatMap(({ transaction, keptFor, branches = [] }) =>
+    branches.filter((branch) => branch.resource === key).map(({ mark }) => ({ transaction, keptFor, mark })),
   );
+  const marks = here.map(({ mark }) => mark);
   const all = here.map(({ transaction }) => transaction);
   if (here.length === 0 || pass.unreachable.has(resource)) return all;
   try {
-    const [prepared, fates] = await visit(
-      resource,
-      pass.visitor,
-      async ({ ask }) =>
-        [
-          new Set((await dialect.list(ask)).map((text) => text.split(':', 3).join(':'))),
-          await dialect.fates?.(
-            ask,
-            here.map(({ mark }) => mark),
-          ),
-        ] as const,
-    );
+    const { uptime, prepared, fates } = await visit(resource, pass.visitor, async ({ ask }) => ({
+      uptime: await dialect.handover?.uptime(ask),
+      prepared: new Set((await dialect.list(ask)).map((text) => text.split(':', 3).join(':'))),
+      fates: await dialect.fates?.(ask, marks),
+    }));
     return all.filter((transactionId, index) => {
       const fate = fates?.[index];
       if (fate === 'rollback')
         pass.tally.heuristic.push(heuristic('commit', { transactionId, resource: key }));
-      return prepared.has(transactionId) || fate === 'rollback' || fate === 'open';
+      // Both are rounded to seconds.
+      const mayBeHidden = (uptime ?? -Infinity) + 1 >= (here[index]?.keptFor ?? Infinity);
+      return prepared.has(transactionId) || fate === 'rollback' || fate === 'open' || mayBeHidden;
     });
   } catch (error) {
     pass.unreachable.add(resource);

@@ -1,6 +1,6 @@
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
-import { finishElsewhere, type Order } from './finish';
+import { finishElsewhere, type Finisher, type Order } from './finish';
 import { ageOf, type BranchId, isOf, parseBranchId } from './ids';
 import { prune } from './prune';
 import type { RecoveryReport, Tally } from './recovery-report';
@@ -37,7 +37,7 @@ export async function recover(territory: Territory, visitor: Visitor): Promise<R
         const decision = decisions.get(id.transaction);
         return decision ? { id, decision } : [];
       });
-      return carryOut(resource, visitor, orders, tally);
+      return carryOut(resource, orders, { visitor, log: territory.log, areOurs: false }, tally);
     }),
   );
   await prune(territory, visitor, tally);
@@ -59,7 +59,7 @@ async function findDue(
     const [texts, database] = await visit(
       resource,
       visitor,
-      async ({ ask, connection }) => [await dialect.list(ask), dialect.databaseOf(connection)] as const,
+      async (fresh) => [await dialect.list(fresh.ask), dialect.databaseOf(fresh)] as const,
     );
     return texts
       .filter((text) => isOf(name, text))
@@ -94,15 +94,12 @@ async function decide(
   const decisions = new Map<string, Decision | undefined>();
   let cause: unknown;
   if (ids.length === 0) return decisions;
-  await visit(log.resource, visitor, async (fresh) => {
-    for (const transaction of new Set(ids.map((id) => id.transaction))) {
-      try {
-        decisions.set(transaction, await log.decisionOn(fresh, transaction));
-      } catch (error) {
-        cause ??= error;
-      }
-    }
-  }).catch((error: unknown) => (cause = error));
+  await log
+    .visit(visitor, async (table) => {
+      for (const transaction of new Set(ids.map((id) => id.transaction)))
+        decisions.set(transaction, await table.decisionOn(transaction));
+    })
+    .catch((error: unknown) => (cause = error));
 
   for (const { transaction: transactionId, resource } of ids) {
     if (decisions.get(transactionId)) continue;
@@ -124,12 +121,12 @@ const STILL_DECIDING =
 
 async function carryOut(
   resource: Resource,
-  visitor: Visitor,
   orders: readonly Order[],
+  finisher: Finisher,
   tally: Tally,
 ): Promise<void> {
   if (orders.length === 0) return;
-  for (const [index, result] of (await finishElsewhere(resource, visitor, orders, false)).entries()) {
+  for (const [index, result] of (await finishElsewhere(resource, orders, finisher)).entries()) {
     const { id, decision } = orders[index] as Order;
     const branch = { transactionId: id.transaction, resource: id.resource };
     if (result.status === 'finished') tally[decision === 'commit' ? 'committed' : 'rolledBack'].push(branch);

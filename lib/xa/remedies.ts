@@ -26,9 +26,9 @@ export function explainRecovery(resource: Resource, error: unknown): unknown {
 
 export function explainLog(resource: Resource, table: string, error: unknown): unknown {
   return explain(resource, error, {
-    'no such table': `has no log table ${table}. Run xa.setup(), or put xa.ddl in a migration.`,
+    'no such table': `has no log table ${table}. Run xa.setup(), or put xa.ddl in a migration. If it is in another schema, name that in the table option.`,
     'no such column': `has a table ${table} that is not the log. Choose another name with the table option.`,
-    'not allowed': `lacks a privilege on the log. Run GRANT SELECT, INSERT, DELETE ON ${table} for its account.`,
+    'not allowed': `lacks a privilege on the log. Run GRANT SELECT, INSERT, UPDATE, DELETE ON ${table} for its account.`,
   });
 }
 

@@ -1,8 +1,7 @@
-import type { DecisionLog } from './decision-log';
 import type { Resource } from './dialect';
-import { randomMark } from './ids';
+import type { LogTable } from './log-table';
 import type { Territory } from './recovery';
-import { explainLog, explainRecovery, misconfigured } from './remedies';
+import { explainRecovery, misconfigured } from './remedies';
 import { type Visit, visit, type Visitor } from './visit';
 
 /** What `setup()` found. */
@@ -19,9 +18,9 @@ export async function setUp({ resources, log }: Territory, visitor: Visitor): Pr
     );
     warnings.push(...found.map((warning) => `The resource "${resource.key}" ${warning}`));
   }
-  await visit(log.resource, visitor, async (fresh) => {
-    await createUnlessThere(log, fresh);
-    await tryOut(log, fresh);
+  await log.visit(visitor, async (table) => {
+    await createUnlessThere(log.resource, table);
+    await tryOut(log.resource, table);
   });
   return { warnings };
 }
@@ -36,18 +35,21 @@ async function inspect(resource: Resource, { ask }: Visit, isLog: boolean): Prom
 }
 
 /** It looks first, since even IF NOT EXISTS takes the right to create tables. */
-async function createUnlessThere({ resource, table, ddl }: DecisionLog, { ask }: Visit): Promise<void> {
+async function createUnlessThere(
+  resource: Resource,
+  { name: table, visit: { ask } }: LogTable,
+): Promise<void> {
   const isThere = (): Promise<boolean> =>
-    ask(`SELECT id, format, branches, writer FROM ${table} WHERE id = ''`).then(
+    ask(`SELECT id, format, branches, writer, kept_at FROM ${table} WHERE id = ''`).then(
       () => true,
       (error: unknown) => {
         if (resource.dialect.meaningOf(error) === 'no such table') return false;
-        throw explainLog(resource, table, error);
+        throw error;
       },
     );
   if (await isThere()) return;
   try {
-    await ask(ddl);
+    await ask(resource.dialect.log.create(table));
   } catch (error) {
     // Another instance may have been quicker.
     if (await isThere()) return;
@@ -59,10 +61,10 @@ async function createUnlessThere({ resource, table, ddl }: DecisionLog, { ask }:
 }
 
 /** Does all that recovery does with the table, and leaves nothing in it. */
-async function tryOut(log: DecisionLog, fresh: Visit): Promise<void> {
-  const defect = await log.resource.dialect.log.defectOf(fresh.ask, log.table);
-  if (defect) throw misconfigured(log.resource, `has a log table that ${defect}`);
-  const key = `setup:${randomMark()}`;
-  await log.tryKey(fresh, key);
-  await log.remove(fresh.ask, [key]);
+async function tryOut(resource: Resource, table: LogTable): Promise<void> {
+  const defect = await resource.dialect.log.defectOf(table.visit.ask, table.name);
+  if (defect) throw misconfigured(resource, `has a log table that ${defect}`);
+  await table.tryKey();
+  await table.keep(['']);
+  await table.remove([{ transaction: '', keptFor: undefined }]);
 }

@@ -6,7 +6,6 @@ import type { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Decision } from './dialect';
 import { type Finish, finish, finishElsewhere } from './finish';
-import { askerOn, visit } from './visit';
 import { type BranchDetails, heuristic, inDoubt } from './xa-errors';
 
 const COMMITTED: CommitReply = { outcome: 'committed' };
@@ -108,13 +107,15 @@ export class TwoPhaseCommit {
   async #findOut(cause: unknown): Promise<CommitReply> {
     const { transaction, log, session, voters } = this.#party;
     const mark = this.#deciderMark;
-    const [decision, fate] = await visit(log.resource, session, async (fresh) => [
-      await log.decisionOn(fresh, transaction),
-      mark && (await log.resource.dialect.fates?.(fresh.ask, [mark]).catch(() => undefined))?.[0],
-    ]).catch((error: unknown) => {
-      session.supervisor.report(error, 'reading the decision', session.name);
-      return [];
-    });
+    const [decision, fate] = await log
+      .visit(session, async (table) => [
+        await table.decisionOn(transaction),
+        mark && (await log.resource.dialect.fates?.(table.visit.ask, [mark]).catch(() => undefined))?.[0],
+      ])
+      .catch((error: unknown) => {
+        session.supervisor.report(error, 'reading the decision', session.name);
+        return [];
+      });
     if (decision === 'commit') return this.#commit();
     if (decision !== 'rollback') {
       for (const { connection } of voters) connection.abandon(cause);
@@ -160,16 +161,19 @@ export class TwoPhaseCommit {
 
   /** Tries the branch's own connection, and then a fresh one. Never rejects. */
   async #finish(branch: Branch, decision: Decision): Promise<Finish> {
-    const { resource, connection } = branch;
+    const { resource } = branch;
+    const { log, session } = this.#party;
     const order = { id: branch.id, decision };
     let result = OVERDUE;
     try {
-      return await finish(resource, askerOn(connection, CLEAN_UP_TIMEOUT), order);
+      return await finish(resource, branch.askerFor(decision), order);
     } catch (error) {
       this.#giveUp(branch, error, 'the second phase');
     }
+    // It may be the only one that the log's pool has.
+    if (decision === 'commit') this.#decider?.connection.abandon(session.fault?.error);
     // The subscriber need not wait for a pool whose connections may all be waiting for this branch's locks.
-    const retrying = finishElsewhere(resource, this.#party.session, [order], true);
+    const retrying = finishElsewhere(resource, [order], { visitor: session, log, areOurs: true });
     await finishesWithin(
       CLEAN_UP_TIMEOUT,
       retrying.then(([first = OVERDUE]) => (result = first)),

@@ -15,7 +15,7 @@ export interface Visitor {
 
 /** A connection that is borrowed outside any transaction. */
 export interface Visit {
-  readonly connection: SqlConnection;
+  readonly database: string;
   /** Gives the connection up if no answer comes within the adapter's `acquireTimeout`. */
   readonly ask: Ask;
   /** Cancels the command after `ms`, and gives false if that had to be done. */
@@ -38,7 +38,7 @@ export async function visit<T>(
   try {
     const connection = await session.borrow(adapter);
     const ask = askerOn(connection, acquireTimeoutOf(adapter));
-    if (await dialect.ensureAutocommit?.(ask)) session.isSoiled = true;
+    if (await dialect.normalize?.(ask)) session.isSoiled = true;
     const attempt = async (sql: string, ms: number): Promise<boolean> => {
       const asking = Promise.resolve(session.send(() => ask(sql).then(noop)));
       if (await finishesWithin(ms, asking)) return true;
@@ -46,7 +46,7 @@ export async function visit<T>(
       await session.interrupt(connection);
       return false;
     };
-    return await work({ connection, ask, attempt });
+    return await work({ database: connection.database, ask, attempt });
   } finally {
     stopListening?.();
     await session.close();

@@ -1,6 +1,7 @@
 import { Observable, repeat, tap } from 'rxjs';
 import type { AdapterConnection, ConnectionHost, TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
+import { membersOf } from '../adapter/members';
 import { Session } from '../connection/session';
 import { Supervisor, UNMANAGED } from '../connection/supervisor';
 import { Context, runIn } from '../context/context';
@@ -45,6 +46,10 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
     const { name, resources, recoverAfter } = settings;
     const log = new DecisionLog(settings.log, settings.table);
     this.#state = { name, resources, recoverAfter, log, turnstile: new Turnstile(resources) };
+    membersOf.set(
+      this,
+      resources.map(({ adapter }) => adapter),
+    );
     this.acquireTimeout = acquireTimeoutOf(settings);
     this.defaultIsolation =
       ISOLATIONS.find((level) => resources.some(({ adapter }) => adapter.defaultIsolation === level)) ??

@@ -99,7 +99,9 @@ export async function setUp(layout: Layout, setup = {} as never) {
     prepared,
     /** The committed ids on each resource. */
     committed: () => Promise.all(at.map(committedOn)),
-    logged: async () => (await at[0].look('select id from rxtx_decision')).map(([id]) => id as string),
+    /** The rows of the log, but for those that are kept until a server restarts. */
+    logged: async () =>
+      (await at[0].look('select id from rxtx_decision where kept_at is null')).map(([id]) => id as string),
   };
 }
 
@@ -135,3 +137,6 @@ export async function account(site: Site, ...grants: string[]) {
 }
 
 let accounts = 0;
+
+/** How many rows a pass prunes for a branch that it has committed. On MariaDB, the row is kept until a restart. */
+export const prunedFor = (layout: Layout) => (sitesOf(layout)[1].kind === 'pg' ? 1 : 0);

@@ -6,11 +6,13 @@ import {
   IllegalTransactionStateError,
   ImplicitCommitError,
   PoolDeadlockError,
+  RoutingAdapter,
   TransactionTimeoutError,
   transactional,
   UnexpectedRollbackError,
 } from '../../lib';
 import { TestTransaction } from '../../lib/testing';
+import { XaAdapter } from '../../lib/xa';
 import { manage } from '../support/clean-up';
 import {
   boom,
@@ -275,6 +277,23 @@ describeXa('A global transaction', () => {
     );
   });
 
+  it("refuses to join, or to be joined by, another composite's transaction on the same resources", async () => {
+    const { tm, dbs, everywhere, committed } = await setUp(['pg', 'mysql']);
+    const routed = manage(new RoutingAdapter({ primary: dbs[0] })).tm;
+    const twin = manage(new XaAdapter({ name: 'twin', resources: { a: dbs[0], b: dbs[1] }, log: 'a' })).tm;
+    const rerouted = manage(new RoutingAdapter({ primary: dbs[0] })).tm;
+    for (const [inner, outer] of [
+      [tm, routed],
+      [routed, tm],
+      [twin, tm],
+      [rerouted, routed],
+    ]) {
+      const error = await failure(everywhere(1).pipe(transactional(inner), transactional(outer)));
+      expect(error).to.be.instanceOf(IllegalTransactionStateError);
+    }
+    expect(await committed()).to.eql([[], []]);
+  });
+
   describe('and the pools', () => {
     for (const max of [1, 3]) {
       it(`do not lock up under transfers in both directions, with ${max} connections each`, async () => {
@@ -299,6 +318,19 @@ describeXa('A global transaction', () => {
       await next;
       expect(await committed()).to.eql([[], [3]]);
     });
+
+    for (const begin of ['lazy', 'eager'] as const) {
+      it(`let it go on after a NESTED scope, begun ${begin}, has timed out waiting for one`, async () => {
+        const { tm, dbs, insert, transfer, committed } = await setUp(['pg', 'mysql'], { max: 1 });
+        const taken = await dbs[0].capacity.pool.connect();
+        const late$ = insert(dbs[0], 1).pipe(transactional(tm, { ...NESTED, begin, timeout: 20 }), swallow);
+        await values(
+          concat(late$, insert(dbs[1], 1), late$, insert(dbs[1], 2)).pipe(transactional(tm)),
+        ).finally(() => taken.release());
+        await values(transfer(3));
+        expect(await committed()).to.eql([[3], [1, 2, 3]]);
+      });
+    }
 
     it('serve REQUIRES_NEW on a free pool, and refuse it at once on the one that the outer scope holds', async () => {
       const { tm, dbs, insert, committed } = await setUp(['pg', 'mysql'], { max: 1 });

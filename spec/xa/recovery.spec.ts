@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { EMPTY, catchError, filter, merge, mergeMap, range, take, tap } from 'rxjs';
+import { EMPTY, catchError, concat, filter, merge, mergeMap, range, take, tap } from 'rxjs';
 import sinon from 'sinon';
 import { currentTransaction, transactional } from '../../lib';
 import { BranchInDoubtError, XaConfigurationError } from '../../lib/xa';
@@ -11,6 +11,7 @@ import {
   instance,
   keysIn,
   MIXED,
+  prunedFor,
   recoverElsewhere,
   setUp,
   strand,
@@ -35,7 +36,7 @@ describeXa('Recovery', () => {
             ...NOTHING,
             committed: [{ transactionId: decided, resource: 'b' }],
             rolledBack: [{ transactionId: undecided, resource: 'b' }],
-            pruned: 1,
+            pruned: prunedFor(layout),
           },
         ]);
         expect([await committed(), await logged(), await value(xa.recover())]).to.eql([
@@ -55,12 +56,14 @@ describeXa('Recovery', () => {
       });
 
       it('touches no branch and no row of another name', async () => {
-        const { xa, prepared, logged, committed } = await setUp(layout);
+        const { xa, at, prepared, committed } = await setUp(layout);
         const other = { options: { name: `${NAME}2` } };
         await strand(layout, 1, 'commit', other);
         await strand(layout, 2, 'rollback', other);
         expect(await value(xa.recover())).to.eql(NOTHING);
-        expect([(await prepared()).length, (await logged()).length]).to.eql([2, 1]);
+        expect([(await prepared()).length, (await at[0].look('select id from rxtx_decision')).length]).to.eql(
+          [2, 1],
+        );
         await recoverElsewhere(layout, other);
         expect(await committed()).to.eql([[1], [1]]);
       });
@@ -90,16 +93,15 @@ describeXa('Recovery', () => {
       });
 
       it('keeps the row of a branch whose server cannot be reached', async () => {
-        const { at, logged, committed } = await setUp(layout);
-        await strand(layout, 1, 'commit');
+        const { at, transfer, logged } = await setUp(layout);
+        await values(transfer(1));
         const wrongPassword = Object.assign(new URL(at[1].database.url), {
           username: 'nobody',
           password: 'wrong',
         }).href;
         const { failures, pruned } = await recoverElsewhere(layout, { urls: [undefined, wrongPassword] });
         expect([keysIn(failures), pruned, (await logged()).length]).to.eql([['b'], 0, 1]);
-        await recoverElsewhere(layout);
-        expect(await committed()).to.eql([[1], [1]]);
+        expect(await recoverElsewhere(layout)).to.include({ pruned: 1 });
       });
 
       it('keeps a row that names a resource which the adapter lacks', async () => {
@@ -162,8 +164,53 @@ describeXa('Recovery', () => {
         dbs
           .find(({ name }) => name === 'MySQL')
           .capacity.pool.on('connection', (connection) => connection.query('set autocommit = 0'));
-        expect(await value(xa.recover())).to.deep.include({ failures: [], pruned: 1 });
+        expect(await value(xa.recover())).to.deep.include({ failures: [], pruned: prunedFor(layout) });
         expect([await committed(), await logged()]).to.eql([[[1], [1]], []]);
+      });
+
+      it('closes the connection of a coordinator that is stuck, also where locks time out and pools reset', async () => {
+        const pool = { pg: { lock_timeout: 100 }, mysql: { resetOnRelease: true } };
+        const { proxies, transfer, committed, prepared, reported } = await setUp(layout, {
+          proxied: true,
+          max: 1,
+          pool,
+        });
+        await values(transfer(1));
+        const holding = proxies[0].hold('COMMIT');
+        const failing = failure(transfer(2));
+        await holding;
+        expect(await recoverElsewhere(layout, { pool })).to.deep.include({ failures: [], committed: [] });
+        await failing;
+        expect([await committed(), await prepared()]).to.eql([[[1], [1]], []]);
+        reported.splice(0);
+      });
+
+      it('finds a decision that was made while the connection was set to another schema with a log', async () => {
+        const { tm, at, dbs, proxies, everywhere, committed, reported } = await setUp(layout, {
+          proxied: true,
+        });
+        const isPostgres = at[0].kind === 'pg';
+        const tenant = `${at[0].database.schema}_tenant`;
+        await at[0].look(`create schema ${tenant}`);
+        afterSpec('proxies', () => at[0].look(`drop schema ${tenant}${isPostgres ? ' cascade' : ''}`));
+        await at[0].look(`create table ${tenant}.rxtx_decision as select * from rxtx_decision`);
+        for (let tries = 0; tries < 2; tries++) void proxies[1].on(TEXTS[at[1].kind].commit, 'cut');
+        const switch$ = dbs[0].query(isPostgres ? `set search_path = ${tenant}` : `use ${tenant}`);
+        await values(concat(everywhere(1), switch$).pipe(transactional(tm)));
+        reported.splice(0);
+        await recoverElsewhere(layout);
+        expect(await committed()).to.eql([[1], [1]]);
+      });
+
+      it('reads past the type parsers and casts of its pools', async () => {
+        const { committed } = await setUp(layout);
+        await strand(layout, 1, 'commit');
+        const pool = {
+          pg: { types: { getTypeParser: () => (text) => ({ text }) } },
+          mysql: { typeCast: () => ({}) },
+        };
+        expect(await recoverElsewhere(layout, { pool })).to.deep.include({ failures: [] });
+        expect(await committed()).to.eql([[1], [1]]);
       });
 
       it('prunes more rows than fit in one page', async () => {
@@ -234,7 +281,6 @@ describeXa('Recovery', () => {
     expect(await recoverElsewhere(['pg', 'mysql'])).to.deep.include({
       failures: [],
       heuristic: [],
-      pruned: 1,
     });
     expect(await prepared()).to.eql([]);
   });
@@ -247,7 +293,7 @@ describeXa('Recovery', () => {
     expect(failures[0].error.cause)
       .to.be.instanceOf(XaConfigurationError)
       .with.property('message')
-      .that.includes('grant that role');
+      .that.includes('the account that prepared');
     expect(pruned).to.equal(0);
     await recoverElsewhere(layout);
   });
@@ -268,6 +314,61 @@ describeXa('Recovery', () => {
       [1, 1],
       [[1], [1]],
     ]);
+  });
+
+  it('does not take an undecided row for a commit in a MariaDB session that reads uncommitted rows', async () => {
+    const layout = ['mysql', 'pg'] as const;
+    const { proxies, transfer, committed, reported } = await setUp(layout, { proxied: true });
+    const { xa, dbs } = await instance(layout);
+    dbs[0].capacity.pool.on('connection', (connection) =>
+      connection.query('set session transaction isolation level read uncommitted'),
+    );
+    const holding = proxies[0].hold('COMMIT');
+    const failing = failure(transfer(1));
+    await holding;
+    expect((await value(xa.recover())).committed).to.eql([]);
+    await failing;
+    expect(await committed()).to.eql([[], []]);
+    reported.splice(0);
+  });
+
+  it('commits a write of its own to a MariaDB log, which puts the decision on disk, before it acts on it', async () => {
+    const layout = ['mysql', 'pg'] as const;
+    const { xa, at, proxies } = await setUp(layout, { proxied: true });
+    await strand(layout, 1, 'commit');
+    const before = await at[0].look('select writer from rxtx_decision');
+    const holding = proxies[1].hold('COMMIT PREPARED');
+    const recovering = value(xa.recover());
+    const commit = await holding;
+    const after = await at[0].look('select writer from rxtx_decision');
+    commit();
+    await recovering;
+    expect(after).to.have.length(1).and.not.eql(before);
+  });
+
+  it('keeps the row of a MariaDB branch that it took over until that server has restarted', async () => {
+    const { xa, at } = await setUp(['pg', 'mysql']);
+    await strand(['pg', 'mysql'], 1, 'commit');
+    expect(await value(xa.recover())).to.include({ pruned: 0 });
+    expect(await value(xa.recover())).to.eql(NOTHING);
+    // This is how the row looks once the server has been up for less time than it has been kept.
+    const [[, uptime]] = await at[1].look("show global status like 'Uptime'");
+    await at[0].look(`update rxtx_decision set kept_at = kept_at - ${uptime} - 60`);
+    expect(await value(xa.recover())).to.eql({ ...NOTHING, pruned: 1 });
+  });
+
+  it('frees a decision that waits for a lock of its own prepared branch', async () => {
+    const { xa, tm, at, dbs, prepared, reported } = await setUp(['pg', 'pg']);
+    const failing = failure(
+      concat(...dbs.toReversed().map((db) => db.query('insert into deferred values (1)'))).pipe(
+        transactional(tm),
+      ),
+    );
+    await until('the branch is prepared', async () => (await prepared()).length > 0);
+    await value(xa.recover());
+    await failing;
+    expect([await prepared(), await at[0].look('select * from deferred')]).to.eql([[], []]);
+    reported.splice(0);
   });
 
   it('fails if the log table is missing, and rolls nothing back', async () => {

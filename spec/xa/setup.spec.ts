@@ -45,7 +45,7 @@ describeXa('xa.setup()', () => {
         );
         await at[0].look(xa.ddl);
         const modest = await instance(layout, {
-          urls: [await account(at[0], 'select, insert, delete on rxtx_decision')],
+          urls: [await account(at[0], 'select, insert, update, delete on rxtx_decision')],
         });
         await value(modest.xa.setup());
         await values(modest.transfer(1));
@@ -55,12 +55,18 @@ describeXa('xa.setup()', () => {
 
       it('names a missing privilege on the log, as a transaction does', async () => {
         const { at, committed } = await setUp(layout);
-        for (const privileges of ['insert, delete', 'select, insert', 'select, delete']) {
+        for (const privileges of [
+          'insert, update, delete',
+          'select, update, delete',
+          'select, insert, delete',
+          'select, insert, update',
+        ]) {
           const { xa, transfer } = await instance(layout, {
             urls: [await account(at[0], `${privileges} on rxtx_decision`)],
           });
-          await expectRemedy(xa.setup(), 'GRANT SELECT, INSERT, DELETE');
-          if (!privileges.includes('insert')) await expectRemedy(transfer(1), 'GRANT SELECT, INSERT, DELETE');
+          await expectRemedy(xa.setup(), 'GRANT SELECT, INSERT, UPDATE, DELETE');
+          if (!privileges.includes('insert'))
+            await expectRemedy(transfer(1), 'GRANT SELECT, INSERT, UPDATE, DELETE');
         }
         expect(await committed()).to.eql([[], []]);
       });

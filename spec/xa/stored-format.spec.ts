@@ -4,14 +4,14 @@ import { expect } from 'chai';
 import { createConnection } from 'mysql2/promise';
 import { Client } from 'pg';
 import { value, values } from '../support/observe';
-import { keysIn, MIXED, setUp } from './fixture';
+import { keysIn, MIXED, prunedFor, setUp } from './fixture';
 import { describeXa, NAME, type Site } from './sites';
 
 const TABLES = {
   pg: `create table rxtx_decision (id varchar(64) collate "C" primary key, format smallint not null,
-    branches text not null, writer varchar(32), decided_at timestamptz not null default clock_timestamp())`,
+    branches text not null, writer varchar(32), kept_at bigint, decided_at timestamptz not null default clock_timestamp())`,
   mysql: `create table rxtx_decision (id varchar(64) not null primary key, format smallint not null,
-    branches text not null, writer varchar(32), decided_at timestamp(3) not null default current_timestamp(3))
+    branches text not null, writer varchar(32), kept_at bigint, decided_at timestamp(3) not null default current_timestamp(3))
     engine = InnoDB default charset = ascii collate = ascii_bin`,
 };
 
@@ -61,7 +61,7 @@ describeXa('The stored format of two-phase commit', () => {
         rolledBack: [{ transactionId: idOf(1, 2), resource: 'b' }],
         heuristic: [],
         failures: [],
-        pruned: 2,
+        pruned: 1 + prunedFor(layout),
       });
       expect(await committed()).to.eql([[3], [1, 3]]);
     });

@@ -3,6 +3,7 @@ import { concat, defer } from 'rxjs';
 import {
   CommitOutcomeUnknownError,
   currentTransaction,
+  ImplicitCommitError,
   TransactionTimeoutError,
   transactional,
 } from '../../lib';
@@ -10,7 +11,17 @@ import { BranchInDoubtError, HeuristicOutcomeError } from '../../lib/xa';
 import { afterSpec, manage } from '../support/clean-up';
 import { deferred, failure, step, value, values, watch } from '../support/observe';
 import { until } from '../support/server';
-import { instance, keysIn, LAYOUTS, MIXED, recoverElsewhere, setUp, TEXTS, WRITE_ROW } from './fixture';
+import {
+  account,
+  instance,
+  keysIn,
+  LAYOUTS,
+  MIXED,
+  recoverElsewhere,
+  setUp,
+  TEXTS,
+  WRITE_ROW,
+} from './fixture';
 import { describeXa } from './sites';
 
 const outcomeOf = (source, tm, options?) => {
@@ -124,12 +135,15 @@ describeXa('Two-phase commit', () => {
 
   for (const [title, layout] of Object.entries(LAYOUTS)) {
     it(`never takes a pruned decision for a rollback, with ${title}`, async () => {
-      const { proxies, transfer, committed, logged, reported } = await setUp(layout, { proxied: true });
+      const { at, proxies, transfer, committed, reported } = await setUp(layout, { proxied: true });
       const asking = proxies[0].on('COMMIT', 'drop-reply').then(() => proxies[0].hold(WRITE_ROW));
       const failing = failure(transfer(1));
       const ask = await asking;
-      expect(await recoverElsewhere(layout)).to.include({ pruned: 1 });
-      expect(await logged()).to.eql([]);
+      await recoverElsewhere(layout);
+      // As after a restart of the branch's server.
+      await at[0].look('update rxtx_decision set kept_at = 0');
+      await recoverElsewhere(layout);
+      expect(await at[0].look('select * from rxtx_decision')).to.eql([]);
       ask();
       expect(await failing).to.be.instanceOf(CommitOutcomeUnknownError);
       expect(await committed()).to.eql([[1], [1]]);
@@ -242,18 +256,36 @@ describeXa('Two-phase commit', () => {
     expect(await failure(concat(lax$, everywhere(1)).pipe(transactional(tm)))).to.include({ message: 'on' });
   });
 
-  it('finishes a branch that was prepared under SET LOCAL ROLE, and gives the connection back as it was', async () => {
-    const { at, committed } = await setUp(['mysql', 'pg']);
-    const [app, tenant] = ['app', 'tenant'].map((role) => `${at[1].database.schema}_${role}`);
-    await at[1].look(`
-      create role ${tenant}; create role ${app} login password 'secret' in role ${tenant};
-      grant usage on schema ${at[1].database.schema} to ${tenant}; grant all on item to ${tenant}`);
-    afterSpec('proxies', () => at[1].look(`drop owned by ${tenant}; drop role ${tenant}, ${app}`));
-    const url = Object.assign(new URL(at[1].database.url), { username: app, password: 'secret' }).href;
-    const { tm, dbs, everywhere } = await instance(['mysql', 'pg'], { urls: [undefined, url], max: 1 });
+  for (const command of ['set local role', 'set role']) {
+    it(`finishes a branch that ran ${command}, and leaves the session the role that it would have had`, async () => {
+      const { at, committed } = await setUp(['mysql', 'pg']);
+      const url = await account(at[1]);
+      const [app, tenant] = [new URL(url).username, new URL(await account(at[1])).username];
+      await at[1].look(`grant ${tenant} to ${app}`);
+      const { tm, dbs, proxies, everywhere } = await instance(['mysql', { ...at[1], database: { url } }], {
+        proxied: true,
+        max: 1,
+      });
+      // Behind a pooler, that would reach other clients.
+      if (command === 'set local role') void proxies[1].on('SET ROLE', 'cut');
 
-    await values(concat(dbs[1].query(`set local role ${tenant}`), everywhere(1)).pipe(transactional(tm)));
-    expect(await committed()).to.eql([[1], [1]]);
-    expect((await value(dbs[1].query('select current_user'))).rows).to.eql([{ current_user: app }]);
+      await values(concat(dbs[1].query(`${command} ${tenant}`), everywhere(1)).pipe(transactional(tm)));
+      expect(await committed()).to.eql([[1], [1]]);
+      const { rows } = await value(dbs[1].query('select current_user'));
+      expect(rows).to.eql([{ current_user: command === 'set role' ? tenant : app }]);
+    });
+  }
+
+  it('says so if a prepared branch had written to a table that cannot roll back', async () => {
+    const { tm, at, dbs, everywhere } = await setUp(['pg', 'mysql']);
+    await at[1].look('create table untransactional (id int) engine = MyISAM');
+    afterSpec('proxies', () => at[1].look('drop table untransactional'));
+    const steps = [
+      dbs[1].query('insert into untransactional values (1)'),
+      dbs[0].query('insert into deferred values (1), (1)'),
+    ];
+    expect(await failure(concat(everywhere(1), ...steps).pipe(transactional(tm)))).to.be.instanceOf(
+      ImplicitCommitError,
+    );
   });
 });

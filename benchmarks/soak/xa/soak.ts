@@ -74,8 +74,9 @@ class Soak {
       try {
         while (this.#counts.kills < (kills * (half + 1)) / 2) await this.#liveAndDie(log, seed);
         await this.#until(
-          'the log is empty',
-          async () => (await witness[log].look('select id from rxtx_decision')).length === 0,
+          'the log is pruned',
+          async () =>
+            (await witness[log].look('select id from rxtx_decision where kept_at is null')).length === 0,
         );
       } finally {
         recovery.unsubscribe();
