@@ -103,9 +103,11 @@ describeXa('Two-phase commit, when the coordinating process is paused and two re
         await until('the decision has arrived', async () => (await logged()).length === ends.length);
 
         const reports = await Promise.all([recoverElsewhere(layout), recoverElsewhere(layout)]);
-        expect(
-          keysIn(reports.flatMap((report) => (ends.length > 0 ? report.committed : report.rolledBack))),
-        ).to.eql(['b']);
+        // MySQL, unlike MariaDB, can tell both that they have finished it.
+        const finished = reports.flatMap((report) =>
+          ends.length > 0 ? report.committed : report.rolledBack,
+        );
+        expect([...new Set(keysIn(finished))]).to.eql(['b']);
         expect(await committed()).to.eql([ends, ends]);
         expect(await prepared()).to.eql([]);
         // Its locks are gone, and so is every trace of the race.

@@ -81,7 +81,7 @@ export async function instance(layout: Layout, setup = {} as never) {
 /** An instance whose log exists. After the spec nothing may be prepared or running, and the data are emptied. */
 export async function setUp(layout: Layout, setup = {} as never) {
   const at = sitesOf(layout);
-  const prepared = async () => (await Promise.all(at.map((site) => site.prepared()))).flat();
+  const prepared = async () => [...new Set((await Promise.all(at.map((site) => site.prepared()))).flat())];
   await value((await instance(layout)).xa.setup());
   afterSpec('data', async () => {
     const left = await prepared();

@@ -60,21 +60,24 @@ export const sites = {} as Record<'pg' | 'pg2' | 'mysql' | 'mysql2', Site>;
 export const committedOn = async (site: Site): Promise<number[]> =>
   (await site.look('select id from item order by id')).map(([id]) => id);
 
+let starting: Promise<unknown> | undefined;
+
+const startSites = () =>
+  Promise.all(
+    ['pg', 'pg2', 'mysql', 'mysql2'].map(async (key) => {
+      const isPostgres = key.startsWith('pg');
+      sites[key] = isPostgres ? postgresSite(await startPostgres()) : mysqlSite(await startMysql());
+      await sites[key].look('create table item (id int primary key)');
+      if (isPostgres)
+        await sites[key].look('create table deferred (id int unique deferrable initially deferred)');
+    }),
+  );
+
 export function describeXa(title: string, body: (this: Suite) => void) {
   describeIfPresent('PostgreSQL and MariaDB', postgresIsMissing ?? mysqlIsMissing, title, function () {
-    before(async function () {
+    before(function () {
       this.timeout(120_000);
-      if (sites.pg) return;
-      await Promise.all(
-        ['pg', 'pg2', 'mysql', 'mysql2'].map(async (key) => {
-          sites[key] = key.startsWith('pg')
-            ? postgresSite(await startPostgres())
-            : mysqlSite(await startMysql());
-          await sites[key].look('create table item (id int primary key)');
-        }),
-      );
-      for (const site of [sites.pg, sites.pg2])
-        await site.look('create table deferred (id int unique deferrable initially deferred)');
+      return (starting ??= startSites());
     });
     body.call(this);
   });
