@@ -63,6 +63,7 @@ export function innermostScope(context: Context): Scope | undefined {
 export function memberHasTransaction(context: Context, adapter: TransactionAdapter): boolean {
   const isOnMember = (binding: Binding): boolean => {
     const other = binding.adapter;
+    if (other === adapter) return false;
     if (!other.covers) return adapter.covers?.(other) ?? false;
     const members = [...(membersOf.get(adapter) ?? []), ...(membersOf.get(other) ?? [])];
     // A router's transaction is one of the member that it chose.
