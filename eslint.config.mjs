@@ -31,6 +31,7 @@ const ENTRY_POINTS = {
   nestjs: '@nestjs/*',
   otel: '@opentelemetry/*',
   xa: undefined,
+  outbox: undefined,
 };
 
 export default defineConfig(

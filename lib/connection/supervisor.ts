@@ -56,7 +56,7 @@ function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
 }
 
 /** A driver's error, known by its code, is not quoted: its message can hold parameter values. */
-function summarise(error: unknown): string {
+export function summarise(error: unknown): string {
   if (!(error instanceof Error)) return `a thrown ${typeof error}`;
   const { code } = error as { code?: string | number };
   return code === undefined || error instanceof TransactionError

@@ -1,4 +1,5 @@
 import { causesOf, TransactionError } from '../errors';
+import { backoff } from '../timing/backoff';
 import { invalid, isDelay } from './checks';
 import type { RetryOptions } from './options';
 import { isYes } from './rollback-rules';
@@ -28,8 +29,7 @@ export function retryDelay(
     if (!isDelay(exact)) throw invalid('result of retry.delay', exact, 'milliseconds');
     return exact;
   }
-  const backoff = Math.min(delay * 2 ** Math.min(attempt - 1, 30), Math.max(delay, LONGEST_BACKOFF));
-  return backoff * (0.5 + Math.random());
+  return backoff(attempt, delay, LONGEST_BACKOFF);
 }
 
 function mayHaveCommitted(error: unknown): boolean {

@@ -12,12 +12,13 @@ import { batchedRead } from '../batches/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
-import { sqlFamilies } from '../sql/sql-connection';
+import { listeners, sqlFamilies } from '../sql/sql-connection';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
 import { type DriverPool, sqlStateOf } from './driver';
+import { listen } from './listen';
 import type { PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
 import { isStaleStatement } from './prepared-statements';
@@ -62,6 +63,7 @@ export class PgAdapter implements TransactionAdapter {
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
     sqlFamilies.set(this, 'postgresql');
+    listeners.set(this, (channel) => listen(this.#pool, channel));
   }
 
   /**

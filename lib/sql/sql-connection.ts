@@ -1,4 +1,5 @@
-/** What two-phase commit needs from the built-in SQL adapters. It is no part of the public interface. */
+/** What two-phase commit and the outbox need from the built-in SQL adapters. It is no part of the public interface. */
+import type { Observable } from 'rxjs';
 import type {
   AdapterConnection,
   CommitReply,
@@ -10,6 +11,9 @@ export type SqlFamily = 'postgresql' | 'mysql';
 
 /** The adapters whose connections are `SqlConnection`s. */
 export const sqlFamilies: WeakMap<TransactionAdapter, SqlFamily> = new WeakMap();
+
+/** The adapters that can listen for notifications on a channel. */
+export const listeners: WeakMap<TransactionAdapter, (channel: string) => Observable<void>> = new WeakMap();
 
 /** Each `command` stands in for the usual one. Only MySQL has others for `begin` and `rollback`. */
 export interface SqlConnection extends AdapterConnection {

@@ -1,11 +1,11 @@
 import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../adapter/adapter';
 import type { SqlConnection } from '../sql/sql-connection';
+import { type Ask, askerOn } from '../sql/visit';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../timing/deadline';
-import type { Ask, Decision, Resource } from './dialect';
+import type { Decision, Resource } from './dialect';
 import type { BranchId } from './ids';
 import { explainPrepare } from './remedies';
-import { askerOn } from './visit';
 
 const CANCEL_AFTER = 50;
 

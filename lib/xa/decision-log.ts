@@ -1,9 +1,10 @@
 import type { SqlConnection } from '../sql/sql-connection';
+import { quoteTable } from '../sql/sql-dialects';
+import { visit, type Visitor } from '../sql/visit';
 import type { Resource } from './dialect';
 import { type BranchId, fingerprint, FORMAT } from './ids';
 import { LogTable } from './log-table';
 import { explainLog } from './remedies';
-import { visit, type Visitor } from './visit';
 
 /**
  * The record of the transactions that were decided to commit. Having no row means rollback.
@@ -23,13 +24,12 @@ export class DecisionLog {
   #table: string | undefined;
 
   constructor(resource: Resource, name: string) {
-    const { log } = resource.dialect;
-    const quoted = name.split('.').map((part) => log.quote(part));
+    const quoted = quoteTable(resource.dialect, name);
     this.resource = resource;
     this.fingerprint = fingerprint(`${resource.key}:${name}`);
-    this.ddl = log.create(quoted.join('.'));
+    this.ddl = resource.dialect.log.create(quoted);
     this.#name = name;
-    if (quoted.length > 1) this.#table = quoted.join('.');
+    if (name.includes('.')) this.#table = quoted;
   }
 
   /** Writes the row in the connection's transaction. Gives that transaction's mark, if it has a fate. */
@@ -58,9 +58,9 @@ export class DecisionLog {
   }
 
   async #locate(where: Pick<SqlConnection, 'ask' | 'database'>): Promise<string> {
-    const { log } = this.resource.dialect;
-    const { schema, isFinal } = await log.locate(where, this.#name);
-    const table = [schema, this.#name].flatMap((part) => (part ? log.quote(part) : [])).join('.');
+    const { dialect } = this.resource;
+    const { schema, isFinal } = await dialect.log.locate(where, this.#name);
+    const table = [schema, this.#name].flatMap((part) => (part ? dialect.quote(part) : [])).join('.');
     if (isFinal) this.#table = table;
     return table;
   }

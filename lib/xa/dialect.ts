@@ -1,11 +1,10 @@
 import type { TransactionAdapter } from '../adapter/adapter';
 import type { SqlConnection } from '../sql/sql-connection';
+import type { SqlDialect, TableMeaning } from '../sql/sql-dialects';
+import type { Ask } from '../sql/visit';
 import type { BranchId } from './ids';
 
 export type Decision = 'commit' | 'rollback';
-
-/** Runs a command within a time limit, and gives its rows as text. */
-export type Ask = (sql: string) => Promise<(string | undefined)[][]>;
 
 /** One database of an `XaAdapter`. */
 export interface Resource {
@@ -21,12 +20,7 @@ export type Meaning =
   | 'branch is busy'
   | 'prepare is off'
   | 'no room to prepare'
-  | 'no such table'
-  | 'no such column'
-  | 'not allowed'
-  | 'duplicate'
-  | 'deadlock'
-  | 'waited too long';
+  | TableMeaning;
 
 /** How a transaction stands, by the server's own record. */
 export type Fate = Decision | 'open';
@@ -61,16 +55,13 @@ export interface Handover {
 }
 
 /** One kind of server's part in the protocol. Nothing that it puts in SQL needs quoting. */
-export interface Dialect {
+export interface Dialect extends SqlDialect<Meaning> {
   readonly bracket?: Bracket;
   readonly handover?: Handover;
   readonly log: LogDialect;
-  meaningOf(error: unknown): Meaning | undefined;
   /** What recovery's account needs, to list and finish any instance's branches. */
   readonly privileges: string;
 
-  /** Undoes the session's settings under which recovery would go wrong, and gives whether there were any. */
-  normalize?(ask: Ask): Promise<boolean>;
   /** See `BranchId`. */
   markOf(connection: SqlConnection): Promise<string>;
   databaseOf(where: Pick<SqlConnection, 'database'>): string;
@@ -86,15 +77,12 @@ export interface Dialect {
 
 /** The SQL for the log's table. Each `table` is quoted already. */
 export interface LogDialect {
-  quote(identifier: string): string;
   /** The schema that a new connection finds the table `name` in, or else would create it in. */
   locate(
     where: Pick<SqlConnection, 'ask' | 'database'>,
     name: string,
   ): Promise<{ schema: string | undefined; isFinal: boolean }>;
   create(table: string): string;
-  /** Why the table would not keep a decision through a crash, or with its transaction. */
-  defectOf(ask: Ask, table: string): Promise<string | undefined>;
   /** Writes a row in the connection's transaction. Gives that transaction's mark, if it has a fate. */
   insert(
     connection: SqlConnection,

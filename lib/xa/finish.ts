@@ -1,10 +1,10 @@
 /** The second phase for prepared branches, which coordinators and recovery share. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import { type Ask, visit, type Visitor } from '../sql/visit';
 import type { DecisionLog } from './decision-log';
-import type { Ask, Decision, Resource } from './dialect';
+import type { Decision, Resource } from './dialect';
 import { type BranchId, textOf } from './ids';
 import { explainRecovery } from './remedies';
-import { visit, type Visitor } from './visit';
 
 const BUSY_TRIES = 20;
 const BUSY_DELAY = 50;

@@ -1,7 +1,9 @@
 /** On MySQL a prepared branch stays with the connection that prepared it, until that closes. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SqlConnection } from '../sql/sql-connection';
-import { type Ask, type Handover, PATIENCE } from './dialect';
+import { errnoOf } from '../sql/sql-dialects';
+import type { Ask } from '../sql/visit';
+import { type Handover, PATIENCE } from './dialect';
 import { type BranchId, randomMark, textOf } from './ids';
 
 const NO_SUCH_THREAD = 1094;
@@ -13,8 +15,6 @@ const LOOK_AGAIN_AFTER = 50;
 const CLEARANCE = 200;
 
 const marks = new WeakMap<object, Promise<string>>();
-
-export const errnoOf = (error: unknown): number => (Object(error) as { errno?: number }).errno ?? 0;
 
 /** A connection's id is used again after a restart. A lock that it holds for life names it alone. */
 export function markOf(connection: SqlConnection): Promise<string> {

@@ -1,21 +1,11 @@
+import { errnoOf, SQL_DIALECTS } from '../sql/sql-dialects';
 import type { Dialect, LogDialect, Meaning } from './dialect';
 import { type BranchId, fingerprint, qualifierOf, randomMark } from './ids';
-import { errnoOf, HANDOVER, kill, listPrepared, markOf } from './mysql-owners';
+import { HANDOVER, kill, listPrepared, markOf } from './mysql-owners';
 
 const MEANINGS: Partial<Record<number, Meaning>> = {
-  1044: 'not allowed',
-  1049: 'no such table',
-  1054: 'no such column',
-  1062: 'duplicate',
-  1142: 'not allowed',
-  1143: 'not allowed',
-  1146: 'no such table',
-  1205: 'waited too long',
-  1213: 'deadlock',
-  1227: 'not allowed',
   1397: 'no such branch',
   1402: 'branch had no writes',
-  1969: 'waited too long',
 };
 
 /** MySQL 8 answers XA RECOVER with this if the account may not run it. */
@@ -26,8 +16,6 @@ const fingerprints = new Map<string, string>();
 const xidOf = (id: BranchId): string => `'${id.transaction}','${qualifierOf(id)}'`;
 
 const LOG: LogDialect = {
-  quote: (identifier) => `\`${identifier.replaceAll('`', '``')}\``,
-
   locate: ({ database }) => Promise.resolve({ schema: database, isFinal: true }),
 
   create: (table) => `CREATE TABLE IF NOT EXISTS ${table} (
@@ -38,13 +26,6 @@ const LOG: LogDialect = {
   kept_at bigint,
   decided_at timestamp(3) NOT NULL DEFAULT CURRENT_TIMESTAMP(3)
 ) ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin`,
-
-  async defectOf(ask, table) {
-    const [[, definition = ''] = []] = await ask(`SHOW CREATE TABLE ${table}`);
-    return /\bENGINE=(?!InnoDB\b)/.exec(definition) === null
-      ? undefined
-      : `has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
-  },
 
   async insert(connection, table, transaction, rest) {
     const writer = await markOf(connection);
@@ -74,6 +55,7 @@ const LOG: LogDialect = {
 };
 
 export const MYSQL: Dialect = {
+  ...SQL_DIALECTS.mysql,
   log: LOG,
   handover: HANDOVER,
   privileges:
@@ -90,17 +72,9 @@ export const MYSQL: Dialect = {
   meaningOf(error) {
     const isRecoverRefused =
       errnoOf(error) === XA_FATAL_ERROR && (error as { sql?: string }).sql === 'XA RECOVER';
-    return isRecoverRefused ? 'not allowed' : MEANINGS[errnoOf(error)];
-  },
-
-  async normalize(ask) {
-    const rows = await ask(
-      "SHOW SESSION VARIABLES WHERE variable_name IN ('autocommit', 'tx_isolation', 'transaction_isolation')",
-    );
-    if (!rows.some(([, value]) => value === 'OFF' || value === 'READ-UNCOMMITTED')) return false;
-    await ask('SET autocommit = 1');
-    await ask('SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ');
-    return true;
+    return isRecoverRefused
+      ? 'not allowed'
+      : (MEANINGS[errnoOf(error)] ?? SQL_DIALECTS.mysql.meaningOf(error));
   },
 
   markOf,

@@ -1,17 +1,9 @@
-import type { Ask, Dialect, Fate, LogDialect, Meaning } from './dialect';
+import { SQL_DIALECTS } from '../sql/sql-dialects';
+import type { Ask } from '../sql/visit';
+import type { Dialect, Fate, LogDialect, Meaning } from './dialect';
 import { textOf } from './ids';
 
-const MEANINGS: Partial<Record<string, Meaning>> = {
-  '23505': 'duplicate',
-  '40P01': 'deadlock',
-  '42501': 'not allowed',
-  '42703': 'no such column',
-  '42704': 'no such branch',
-  '42P01': 'no such table',
-  '55P03': 'waited too long',
-  '57014': 'waited too long',
-  '3F000': 'no such table',
-};
+const UNDEFINED_OBJECT = '42704';
 
 /** These codes have other causes too, such as a trigger that PREPARE runs. The routine's name is not translated. */
 const MEANINGS_BY_ROUTINE: Partial<Record<string, Meaning>> = {
@@ -34,8 +26,6 @@ const COMMIT_DURABLY =
 const lockOf = (transaction: string): number => parseInt(transaction.slice(-12), 16);
 
 const LOG: LogDialect = {
-  quote: (identifier) => `"${identifier.replaceAll('"', '""')}"`,
-
   async locate(where, name) {
     const [[schema, hasTable] = []] = await where.ask(
       `SELECT nspname, EXISTS (SELECT FROM pg_class WHERE relnamespace = space.oid AND relname = '${name}') AS has_table
@@ -56,14 +46,6 @@ const LOG: LogDialect = {
   kept_at bigint,
   decided_at timestamptz NOT NULL DEFAULT clock_timestamp()
 )`,
-
-  async defectOf(ask, table) {
-    const hex = Buffer.from(table).toString('hex');
-    const [[persistence] = []] = await ask(
-      `SELECT relpersistence FROM pg_class WHERE oid = convert_from(decode('${hex}', 'hex'), 'UTF8')::regclass`,
-    );
-    return persistence === 'p' ? undefined : `is emptied by a crash. Run ALTER TABLE ${table} SET LOGGED.`;
-  },
 
   async insert(connection, table, transaction, rest) {
     const [[mark] = []] = await connection.ask(
@@ -88,12 +70,14 @@ const LOG: LogDialect = {
 };
 
 export const POSTGRESQL: Dialect = {
+  ...SQL_DIALECTS.postgresql,
   log: LOG,
   privileges: 'Recover with the account that prepared the branch, or as a superuser.',
 
   meaningOf(error) {
     const { code, routine } = Object(error) as { code?: string; routine?: string };
-    return MEANINGS[code ?? ''] ?? MEANINGS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`];
+    if (code === UNDEFINED_OBJECT) return 'no such branch';
+    return SQL_DIALECTS.postgresql.meaningOf(error) ?? MEANINGS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`];
   },
 
   async markOf(connection) {

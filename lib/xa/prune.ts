@@ -1,9 +1,9 @@
+import { visit, type Visitor } from '../sql/visit';
 import type { Resource } from './dialect';
 import type { LogRow } from './log-table';
 import type { Territory } from './recovery';
 import type { Tally } from './recovery-report';
 import { explainRecovery } from './remedies';
-import { visit, type Visitor } from './visit';
 import { heuristic, XaConfigurationError } from './xa-errors';
 
 const PAGE = 1_000;

@@ -1,3 +1,4 @@
+import { visit, type Visitor } from '../sql/visit';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
 import { finishElsewhere, type Finisher, type Order } from './finish';
@@ -5,7 +6,6 @@ import { ageOf, type BranchId, isOf, parseBranchId } from './ids';
 import { prune } from './prune';
 import type { RecoveryReport, Tally } from './recovery-report';
 import { explainRecovery } from './remedies';
-import { visit, type Visitor } from './visit';
 import { inDoubt } from './xa-errors';
 
 /** What a pass works on. */

@@ -1,8 +1,9 @@
+import { createUnlessThere } from '../sql/create-table';
+import { type Visit, visit, type Visitor } from '../sql/visit';
 import type { Resource } from './dialect';
 import type { LogTable } from './log-table';
 import type { Territory } from './recovery';
 import { explainRecovery, misconfigured } from './remedies';
-import { type Visit, visit, type Visitor } from './visit';
 
 /** What `setup()` found. */
 export interface SetupReport {
@@ -19,7 +20,7 @@ export async function setUp({ resources, log }: Territory, visitor: Visitor): Pr
     warnings.push(...found.map((warning) => `The resource "${resource.key}" ${warning}`));
   }
   await log.visit(visitor, async (table) => {
-    await createUnlessThere(log.resource, table);
+    await create(log.resource, table);
     await tryOut(log.resource, table);
   });
   return { warnings };
@@ -34,35 +35,21 @@ async function inspect(resource: Resource, { ask }: Visit, isLog: boolean): Prom
   return warnings;
 }
 
-/** It looks first, since even IF NOT EXISTS takes the right to create tables. */
-async function createUnlessThere(
-  resource: Resource,
-  { name: table, visit: { ask } }: LogTable,
-): Promise<void> {
-  const isThere = (): Promise<boolean> =>
-    ask(`SELECT id, format, branches, writer, kept_at FROM ${table} WHERE id = ''`).then(
-      () => true,
-      (error: unknown) => {
-        if (resource.dialect.meaningOf(error) === 'no such table') return false;
-        throw error;
-      },
-    );
-  if (await isThere()) return;
-  try {
-    await ask(resource.dialect.log.create(table));
-  } catch (error) {
-    // Another instance may have been quicker.
-    if (await isThere()) return;
-    const meaning = resource.dialect.meaningOf(error);
-    if (meaning !== 'not allowed' && meaning !== 'no such table') throw error;
-    const remedy = 'Check that its schema exists and grant CREATE on that, or put xa.ddl in a migration.';
-    throw misconfigured(resource, `may not create the log table ${table}. ${remedy}`, error);
-  }
+function create(resource: Resource, { name, visit: { ask } }: LogTable): Promise<void> {
+  const table = {
+    name,
+    columns: 'id, format, branches, writer, kept_at',
+    ddl: resource.dialect.log.create(name),
+  };
+  const remedy = 'Check that its schema exists and grant CREATE on that, or put xa.ddl in a migration.';
+  return createUnlessThere(ask, resource.dialect, table, (cause) =>
+    misconfigured(resource, `may not create the log table ${name}. ${remedy}`, cause),
+  );
 }
 
 /** Does all that recovery does with the table, and leaves nothing in it. */
 async function tryOut(resource: Resource, table: LogTable): Promise<void> {
-  const defect = await resource.dialect.log.defectOf(table.visit.ask, table.name);
+  const defect = await resource.dialect.defectOf(table.visit.ask, table.name);
   if (defect) throw misconfigured(resource, `has a log table that ${defect}`);
   await table.tryKey();
   await table.keep(['']);

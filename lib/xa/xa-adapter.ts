@@ -1,21 +1,19 @@
-import { Observable, repeat, tap } from 'rxjs';
+import { type Observable, repeat, tap } from 'rxjs';
 import type { AdapterConnection, ConnectionHost, TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { membersOf } from '../adapter/members';
 import { Session } from '../connection/session';
 import { Supervisor, UNMANAGED } from '../connection/supervisor';
-import { Context, runIn } from '../context/context';
-import { observerFor } from '../context/subscribers';
 import { checkOptions } from '../options/checks';
 import { type Isolation, ISOLATIONS } from '../options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
+import { onItsOwn } from '../sql/visit';
 import { DecisionLog } from './decision-log';
 import { type Coordinator, GlobalTransaction } from './global-transaction';
 import { recover, type Territory } from './recovery';
 import type { RecoveryReport } from './recovery-report';
 import { setUp, type SetupReport } from './setup';
 import { Turnstile } from './turnstile';
-import type { Visitor } from './visit';
 import { XaConfigurationError } from './xa-errors';
 import {
   KEEP_RECOVERING_CHECKS,
@@ -120,20 +118,4 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
   #pass(supervisor: Supervisor): Observable<RecoveryReport> {
     return onItsOwn(supervisor, (visitor) => recover(this.#state, visitor));
   }
-}
-
-/** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
-function onItsOwn<T>(supervisor: Supervisor, work: (visitor: Visitor) => Promise<T>): Observable<T> {
-  return new Observable((subscriber) => {
-    const observer = observerFor(subscriber);
-    const controller = new AbortController();
-    runIn(Context.EMPTY, () => work({ supervisor, signal: controller.signal })).then(
-      (result) => {
-        observer.next(result);
-        observer.complete();
-      },
-      (error: unknown) => observer.error(error),
-    );
-    return () => controller.abort();
-  });
 }

@@ -11,6 +11,7 @@ import {
   satisfying,
 } from '../options/checks';
 import { type SqlConnection, sqlFamilies } from '../sql/sql-connection';
+import { aTableName } from '../sql/sql-dialects';
 import type { Resource } from './dialect';
 import { NAME } from './ids';
 import { MYSQL } from './mysql';
@@ -53,15 +54,13 @@ export interface Settings {
 const DIALECTS = { postgresql: POSTGRESQL, mysql: MYSQL };
 const NAME_RULE = 'up to 32 letters, digits, dots, dashes and underscores';
 
-const matching = (pattern: RegExp, expected: string): ((value: unknown, label: string) => string) =>
-  satisfying(expected, (value) => typeof value === 'string' && pattern.test(value));
-const aName = matching(NAME, NAME_RULE);
+const aName = satisfying<string>(NAME_RULE, (value) => typeof value === 'string' && NAME.test(value));
 
 const CHECKS: Checks<Omit<Settings, 'log'> & { log: string }> = {
   name: aName,
   resources: resourcesFrom,
   log: aString,
-  table: matching(/^(?:[a-z_]\w{0,62}\.)?[a-z_]\w{0,62}$/i, "a name such as 'decision' or 'app.decision'"),
+  table: aTableName,
   recoverAfter: satisfying('milliseconds, from 0', isDelay),
   acquireTimeout: aTimeout,
 };

@@ -1,11 +1,19 @@
-import { noop } from 'rxjs';
+import { noop, Observable } from 'rxjs';
+import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
-import type { SqlConnection } from '../sql/sql-connection';
+import { Context, runIn } from '../context/context';
+import { observerFor } from '../context/subscribers';
 import { finishesWithin } from '../timing/deadline';
 import { onAbort } from '../timing/on-abort';
-import type { Ask, Resource } from './dialect';
+import type { SqlConnection } from './sql-connection';
+import type { SqlDialect } from './sql-dialects';
+
+export type Row = (string | undefined)[];
+
+/** Runs a command within a time limit, and gives its rows as text. */
+export type Ask = (sql: string) => Promise<Row[]>;
 
 /** On whose behalf a database is visited. */
 export interface Visitor {
@@ -23,7 +31,7 @@ export interface Visit {
 }
 
 export async function visit<T>(
-  { adapter, dialect }: Resource,
+  { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect<string> },
   { supervisor, signal }: Visitor,
   work: (visit: Visit) => Promise<T>,
 ): Promise<T> {
@@ -66,7 +74,7 @@ export function askerOn(connection: SqlConnection, limit: number): Ask {
       connection.ask(sql).then(
         (rows) => {
           clearTimeout(timer);
-          resolve(rows.map((row) => row.map(textOfCell)));
+          resolve(textOfRows(rows));
         },
         (error: unknown) => {
           clearTimeout(timer);
@@ -77,6 +85,22 @@ export function askerOn(connection: SqlConnection, limit: number): Ask {
     });
 }
 
-function textOfCell(cell: unknown): string | undefined {
-  return (cell as string | number | Buffer | null)?.toString();
+export function textOfRows(rows: unknown[][]): Row[] {
+  return rows.map((row) => row.map((cell) => (cell as string | number | Buffer | null)?.toString()));
+}
+
+/** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
+export function onItsOwn<T>(supervisor: Supervisor, work: (visitor: Visitor) => Promise<T>): Observable<T> {
+  return new Observable((subscriber) => {
+    const observer = observerFor(subscriber);
+    const controller = new AbortController();
+    runIn(Context.EMPTY, () => work({ supervisor, signal: controller.signal })).then(
+      (result) => {
+        observer.next(result);
+        observer.complete();
+      },
+      (error: unknown) => observer.error(error),
+    );
+    return () => controller.abort();
+  });
 }

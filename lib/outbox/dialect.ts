@@ -1,0 +1,113 @@
+import { map, type Observable } from 'rxjs';
+import type { TransactionAdapter } from '../adapter/adapter';
+import type { SqlFamily } from '../sql/sql-connection';
+import { hexOf, SQL_DIALECTS, type SqlDialect } from '../sql/sql-dialects';
+import type { Ask } from '../sql/visit';
+
+/** What the servers say differently. Each `table` is quoted already, and each `lane` is digits. */
+export interface Dialect extends SqlDialect {
+  /** The server's time, in ms since 1970. */
+  readonly now: string;
+  /** The placeholder of `write`'s value at `position`, from 1. */
+  value(position: number): string;
+  /** Runs a statement in the subscriber's transaction, and emits how many rows it wrote. */
+  write(db: TransactionAdapter, sql: string, values: readonly (string | null)[]): Observable<number>;
+  /** Selects a text column whole, whatever the connection's character set. */
+  whole(column: string): string;
+  /** Names the outbox's table for a read in the order of its index. */
+  inLaneOrder(table: string): string;
+  /** Start statements that find their rows by the primary key, and so wait for no transaction that is adding. */
+  deleteByKey(table: string): string;
+  updateByKey(table: string): string;
+  /** Takes or renews the leases that no other holder has, and gives the lanes that `holder` has now. */
+  claim(ask: Ask, table: string, lanes: readonly string[], holder: string, ms: number): Promise<string[]>;
+  hasPrimaryKey(ask: Ask, table: string): Promise<boolean>;
+  /** Ends an INSERT into the inbox so that a duplicate leaves the transaction usable. */
+  readonly unlessSeen: string;
+  /** Whether that INSERT's error says only that the id is there. */
+  isSeen(error: unknown): boolean;
+  deleteSome(table: string, condition: string, limit: number): string;
+}
+
+interface PgLike extends TransactionAdapter {
+  query(sql: string, values: unknown[]): Observable<{ rowCount: number | null }>;
+}
+
+interface MysqlLike extends TransactionAdapter {
+  execute(sql: string, values: unknown[]): Observable<[{ affectedRows: number }]>;
+}
+
+const POSTGRESQL: Dialect = {
+  ...SQL_DIALECTS.postgresql,
+  now: 'floor(extract(epoch FROM statement_timestamp()) * 1000)::bigint',
+  value: (position) => `$${position}`,
+  write: (db, sql, values) =>
+    (db as PgLike).query(sql, [...values]).pipe(map(({ rowCount }) => rowCount ?? 0)),
+  whole: (column) => column,
+  inLaneOrder: (table) => table,
+  deleteByKey: (table) => `DELETE FROM ${table}`,
+  updateByKey: (table) => `UPDATE ${table}`,
+
+  async claim(ask, table, lanes, holder, ms) {
+    const rows = await ask(
+      `INSERT INTO ${table} AS lease (lane, holder, expires_at)
+       SELECT unnest('{${lanes.join()}}'::bigint[]), '${holder}', ${this.now} + ${ms}
+           ON CONFLICT (lane) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
+        WHERE lease.holder = excluded.holder OR lease.expires_at <= ${this.now} RETURNING lane`,
+    );
+    return rows.map(([lane = '']) => lane);
+  },
+
+  async hasPrimaryKey(ask, table) {
+    const rows = await ask(
+      `SELECT 1 FROM pg_index WHERE indrelid = ${this.literal(table)}::regclass AND indisprimary`,
+    );
+    return rows.length > 0;
+  },
+
+  unlessSeen: ' ON CONFLICT (consumer, id) DO NOTHING',
+  isSeen: () => false,
+  deleteSome: (table, condition, limit) =>
+    `DELETE FROM ${table} WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${table} WHERE ${condition} LIMIT ${limit}))`,
+};
+
+const MYSQL: Dialect = {
+  ...SQL_DIALECTS.mysql,
+  now: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
+  // In hex, since a connection whose character set lacks a character would store a question mark.
+  value: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
+  write: (db, sql, values) =>
+    (db as MysqlLike)
+      .execute(
+        sql,
+        values.map((value) => (value === null ? null : hexOf(value))),
+      )
+      .pipe(map(([{ affectedRows }]) => affectedRows)),
+  whole: (column) => `CAST(${column} AS BINARY)`,
+  inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
+  deleteByKey: (table) => `DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
+  updateByKey: (table) => `UPDATE ${table} FORCE INDEX (PRIMARY)`,
+
+  async claim(ask, table, lanes, holder, ms) {
+    const ifFree = `IF(holder = '${holder}' OR expires_at <= ${this.now}`;
+    await ask(
+      `INSERT INTO ${table} (lane, holder, expires_at) VALUES ${lanes.map((lane) => `(${lane}, '${holder}', ${this.now} + ${ms})`).join()}
+           ON DUPLICATE KEY UPDATE holder = ${ifFree}, '${holder}', holder),
+                                   expires_at = ${ifFree}, ${this.now} + ${ms}, expires_at)`,
+    );
+    const rows = await ask(
+      `SELECT concat(lane) FROM ${table} WHERE holder = '${holder}' AND lane IN (${lanes.join()})`,
+    );
+    return rows.map(([lane = '']) => lane);
+  },
+
+  hasPrimaryKey: async (ask, table) =>
+    (await ask(`SHOW INDEX FROM ${table} WHERE Key_name = 'PRIMARY'`)).length > 0,
+
+  // A failed statement leaves the transaction usable, and IGNORE would hide other errors too.
+  unlessSeen: '',
+  isSeen: (error) => MYSQL.meaningOf(error) === 'duplicate',
+  deleteSome: (table, condition, limit) => `DELETE FROM ${table} WHERE ${condition} LIMIT ${limit}`,
+};
+
+export const DIALECTS: Record<SqlFamily, Dialect> = { postgresql: POSTGRESQL, mysql: MYSQL };

@@ -1,0 +1,128 @@
+import { catchError, map, Observable, throwError } from 'rxjs';
+import type { TransactionAdapter } from '../adapter/adapter';
+import { UNMANAGED } from '../connection/supervisor';
+import { contextOf } from '../context/subscribers';
+import { IllegalTransactionStateError } from '../errors';
+import { ReactiveTransactionManager } from '../manager/reactive-transaction-manager';
+import { invalid } from '../options/checks';
+import { createUnlessThere } from '../sql/create-table';
+import { type SqlConnection, sqlFamilies, type SqlFamily } from '../sql/sql-connection';
+import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../sql/visit';
+import { statement } from '../statement/statement';
+import { type Place, placeIn } from '../transaction/place';
+import { type Dialect, DIALECTS } from './dialect';
+import type { Table } from './layout';
+import { OutboxConfigurationError } from './outbox-errors';
+
+/** The database under an outbox or an inbox. */
+export class Store {
+  readonly adapter: TransactionAdapter<SqlConnection>;
+  readonly family: SqlFamily;
+  readonly dialect: Dialect;
+  readonly #owner: 'Outbox' | 'Inbox';
+  readonly #manager: ReactiveTransactionManager;
+
+  constructor(db: TransactionAdapter, owner: 'Outbox' | 'Inbox') {
+    const family = sqlFamilies.get(db);
+    if (!family) {
+      const hint =
+        'a PgAdapter or a MysqlAdapter. Under routing or two-phase commit, give it one of the members';
+      throw invalid(`first argument of new ${owner}()`, db, hint);
+    }
+    this.adapter = db as TransactionAdapter<SqlConnection>;
+    this.family = family;
+    this.dialect = DIALECTS[family];
+    this.#owner = owner;
+    this.#manager = new ReactiveTransactionManager(db);
+  }
+
+  /** Subscribes to `work` in the subscriber's transaction. It errors if there is none. */
+  inPlace<T>(caller: string, work: (place: Place) => Observable<T>): Observable<T> {
+    return new Observable((subscriber) => {
+      if (subscriber.closed) return;
+      const place = placeIn(contextOf(subscriber), this.adapter);
+      if (!place) {
+        throw new IllegalTransactionStateError(
+          `${caller} was subscribed outside a transaction of its database, so it could not commit together with ` +
+            'your other writes. Nothing was written. Put it under transactional().',
+        );
+      }
+      work(place).subscribe(subscriber);
+    });
+  }
+
+  /** Runs `work` in the subscriber's transaction, or else in one of its own. */
+  inTransaction<T>(work: Observable<T>): Observable<T> {
+    return this.#manager.execute(() => work, { name: this.#owner.toLowerCase() });
+  }
+
+  write(sql: string, values: readonly (string | null)[]): Observable<number> {
+    return this.#explained(this.dialect.write(this.adapter, sql, values));
+  }
+
+  select(sql: string): Observable<Row[]> {
+    return this.#explained(
+      statement(this.adapter, (connection) => connection.ask(sql)).pipe(map(textOfRows)),
+    );
+  }
+
+  /** Lends `work` a connection on which statements commit by themselves, and read only what is committed. */
+  async visit<T>(visitor: Visitor, work: (ask: Ask) => Promise<T>): Promise<T> {
+    try {
+      return await visit(this, visitor, ({ ask }) => work(ask));
+    } catch (error) {
+      throw this.#explain(error);
+    }
+  }
+
+  setUp(tables: readonly Table[]): Observable<void> {
+    return onItsOwn(UNMANAGED, (visitor) =>
+      this.visit(visitor, async (ask) => {
+        for (const { name, columns, ddl } of tables) {
+          // PostgreSQL runs the statements of one text as one transaction. MySQL has one for each table.
+          await createUnlessThere(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
+            misconfigured(
+              `The table ${name} could not be created. Check that its schema exists and grant CREATE on that, ` +
+                `or put the ${this.#owner}'s ddl in a migration.`,
+              cause,
+            ),
+          );
+          const defect = await this.dialect.defectOf(ask, name);
+          if (defect) throw misconfigured(`The table ${name} ${defect}`);
+          if (!(await this.dialect.hasPrimaryKey(ask, name)))
+            throw misconfigured(
+              `The table ${name} lacks the primary key of the ${this.#owner}'s ddl. Add it.`,
+            );
+        }
+      }),
+    );
+  }
+
+  #explained<T>(source: Observable<T>): Observable<T> {
+    return source.pipe(catchError((error: unknown) => throwError(() => this.#explain(error))));
+  }
+
+  #explain(error: unknown): unknown {
+    const owner = this.#owner;
+    switch (this.dialect.meaningOf(error)) {
+      case 'no such table':
+        return misconfigured(
+          `The ${owner} lacks a table. Run its setup(), or put its ddl in a migration.`,
+          error,
+        );
+      case 'no such column':
+        return misconfigured(
+          `The ${owner}'s table has another layout than its ddl. Set the table option.`,
+          error,
+        );
+      case 'not allowed':
+        return misconfigured(`Grant SELECT, INSERT, UPDATE and DELETE on the ${owner}'s tables.`, error);
+      default:
+        return error;
+    }
+  }
+}
+
+function misconfigured(message: string, cause?: unknown): OutboxConfigurationError {
+  return new OutboxConfigurationError(message, { cause });
+}
