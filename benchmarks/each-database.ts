@@ -38,9 +38,10 @@ export async function eachDatabase<Kind extends { readonly isMissing: string | u
   }, timeout);
   console.log(`\n${only}`);
   const { figures, faults } = await check(kinds[only]).finally(() => clearTimeout(watchdog));
+  const width = Math.max(...Object.keys(figures).map((name) => name.length));
   for (const [name, figure] of Object.entries(figures)) {
     console.log(
-      `  ${name.padEnd(20)}${figure.toLocaleString('en', { maximumFractionDigits: 1 }).padStart(12)}`,
+      `  ${name.padEnd(width)}${figure.toLocaleString('en', { maximumFractionDigits: 1 }).padStart(12)}`,
     );
   }
   for (const fault of faults.slice(0, 20)) console.error(`FAILED: ${fault}`);

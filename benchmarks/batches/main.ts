@@ -1,13 +1,8 @@
 /** `npm run bench:batches -- [--only postgresql]`: the peak heap while `readBatches` reads 5 million rows. */
 import { parseArgs } from 'node:util';
-import { createPool } from 'mysql2/promise';
-import { Pool } from 'pg';
 import { lastValueFrom, type Observable } from 'rxjs';
-import { MysqlAdapter } from 'rxjs-transactional/mysql';
-import { PgAdapter } from 'rxjs-transactional/pg';
-import { mysqlIsMissing, startMysql } from '../../examples/throwaway-servers/mysql';
-import { postgresIsMissing, startPostgres } from '../../examples/throwaway-servers/postgres';
 import { eachDatabase } from '../each-database';
+import { SQL_DATABASES } from '../sql-databases';
 
 const ROWS = 5_000_000;
 const MAX_HEAP = 150;
@@ -21,25 +16,6 @@ const SQL = `select a.n * 25000 + b.n * 125 + c.n as id, repeat('x', 100) as not
 interface Reader {
   readBatches(sql: string, handler: (rows: { id: number }[]) => unknown): Observable<number>;
 }
-
-const KINDS = {
-  postgresql: {
-    isMissing: postgresIsMissing,
-    start: startPostgres,
-    open(connectionString: string) {
-      const pool = new Pool({ connectionString });
-      return { pool, db: new PgAdapter(pool) as Reader };
-    },
-  },
-  mysql: {
-    isMissing: mysqlIsMissing,
-    start: startMysql,
-    open(uri: string) {
-      const pool = createPool(uri);
-      return { pool, db: new MysqlAdapter(pool) as Reader };
-    },
-  },
-};
 
 async function read(db: Reader) {
   const started = performance.now();
@@ -66,7 +42,7 @@ async function read(db: Reader) {
 
 const { only } = parseArgs({ options: { only: { type: 'string' } } }).values;
 
-void eachDatabase(KINDS, { only, timeout: 600_000 }, async (kind) => {
+void eachDatabase(SQL_DATABASES, { only, timeout: 600_000 }, async (kind) => {
   const database = await kind.start();
   const { pool, db } = kind.open(database.url);
   return read(db).finally(() => pool.end().finally(database.stop));

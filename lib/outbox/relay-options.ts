@@ -11,7 +11,7 @@ export interface RelayOptions {
   readonly retryDelay?: number | undefined;
   /** A handler that takes more ms than this has failed. Default: 30,000. */
   readonly timeout?: number | undefined;
-  /** Milliseconds between looks at the table when no commit wakes the relay. Default: 200. */
+  /** Milliseconds between looks at the table when no commit wakes the relay. Default: 20 after a message, 200 after 10 s with none. */
   readonly pollInterval?: number | undefined;
   /** How many ms the keys of a relay that has died wait for another. A live one renews them. Default: 5,000. */
   readonly lease?: number | undefined;
@@ -19,17 +19,16 @@ export interface RelayOptions {
   readonly onError?: ErrorHandler | undefined;
 }
 
-export type RelaySettings = { readonly [Key in Exclude<keyof RelayOptions, 'onError'>]: number } & Pick<
-  RelayOptions,
-  'onError'
->;
+type Unset = 'onError' | 'pollInterval';
+
+export type RelaySettings = Readonly<Record<Exclude<keyof RelayOptions, Unset>, number>> &
+  Pick<RelayOptions, Unset>;
 
 const DEFAULTS: RelaySettings = {
   concurrency: 32,
   maxAttempts: 20,
   retryDelay: 250,
   timeout: 30_000,
-  pollInterval: 200,
   lease: 5_000,
 };
 
@@ -51,4 +50,9 @@ const CHECKS: Checks<RelaySettings> = {
 
 export function relaySettings(options: unknown): RelaySettings {
   return { ...DEFAULTS, ...checkOptions(options, CHECKS, 'options of relay()') };
+}
+
+/** How long to wait for the next look, when the last message came `quietFor` ms ago. */
+export function pollDelay({ pollInterval }: RelaySettings, quietFor: number): number {
+  return pollInterval ?? (quietFor < 10_000 ? 20 : 200);
 }

@@ -9,7 +9,7 @@ import type { Backlog } from './backlog';
 import { Dispatcher, type Handler } from './dispatcher';
 import type { OutboxMessage } from './message';
 import { MessageParkedError, OutboxConfigurationError } from './outbox-errors';
-import type { RelaySettings } from './relay-options';
+import { pollDelay, type RelaySettings } from './relay-options';
 import type { Store } from './store';
 
 const CLEARING_INTERVAL = 60_000;
@@ -45,6 +45,7 @@ export class Relay {
   #sweepAt = 0;
   #renewAt = 0;
   #clearAt = 0;
+  #foundAt = -Infinity;
 
   constructor(parts: RelayParts) {
     const { handler, settings } = parts;
@@ -160,7 +161,9 @@ export class Relay {
     const { due, wait, next } = await backlog.look(ask, this.#cursor, (lane) => this.#lanes.has(lane));
     const now = performance.now();
     this.#cursor = next;
-    this.#sweepAt = Math.min(this.#sweepAt, now + wait, next ? Infinity : now + settings.pollInterval);
+    if (due.size > 0) this.#foundAt = now;
+    const poll = next === undefined ? pollDelay(settings, now - this.#foundAt) : Infinity;
+    this.#sweepAt = Math.min(this.#sweepAt, now + Math.min(wait, poll));
     if (due.size > 0 && !this.#life.closed) await this.#take(ask, due);
     else if (now >= this.#clearAt) {
       await backlog.clearExpiredLeases(ask);

@@ -1,0 +1,30 @@
+import { createPool } from 'mysql2/promise';
+import { Pool } from 'pg';
+import { MysqlAdapter } from 'rxjs-transactional/mysql';
+import { PgAdapter } from 'rxjs-transactional/pg';
+import { mysqlIsMissing, startMysql } from '../examples/throwaway-servers/mysql';
+import { postgresIsMissing, startPostgres } from '../examples/throwaway-servers/postgres';
+
+/** How to start each SQL server, and open a pool and an adapter on it with their defaults. */
+export const SQL_DATABASES = {
+  postgresql: {
+    isMissing: postgresIsMissing,
+    start: startPostgres,
+    durably: ['fsync=on'],
+    open(connectionString: string) {
+      const pool = new Pool({ connectionString }).on('error', () => undefined);
+      return { pool, db: new PgAdapter(pool) };
+    },
+  },
+  mysql: {
+    isMissing: mysqlIsMissing,
+    start: startMysql,
+    durably: ['innodb-flush-log-at-trx-commit=1'],
+    open(uri: string) {
+      const pool = createPool(uri);
+      return { pool, db: new MysqlAdapter(pool) };
+    },
+  },
+};
+
+export const kindAt = (url: string) => SQL_DATABASES[url.startsWith('mysql') ? 'mysql' : 'postgresql'];
