@@ -1,7 +1,8 @@
 /**
  * Runs a throwaway server for as long as its standard input stays open, and prints its URL.
  * The pipe closes however the parent ends, SIGKILL included, so nothing is ever left behind.
- * A line on standard input crashes the server and starts it again, with the same data and port.
+ * An empty line on standard input crashes the server and starts it again, with the same data and port.
+ * Any other is an order for a server that takes them. Either way the URL is printed again when it is done.
  *
  * Its arguments are the name of a recipe in `recipes/`, and settings for that server.
  */
@@ -19,19 +20,22 @@ const home = fs.mkdtempSync(path.join(tmpdir(), `rxjs-transactional-${name}-`));
 // Database servers refuse to run as root.
 const account = process.getuid?.() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : undefined;
 const spawnOptions = { ...account, cwd: home, env: { PATH: process.env.PATH, LC_ALL: 'C' } };
-let launch, server;
+let launch, server, startupLog;
 let isRestarting = false;
 
 process.on('exit', () => fs.rmSync(home, { recursive: true, force: true, maxRetries: 5 }));
 process.stdout.on('error', stop);
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, stop);
-createInterface(process.stdin).on('line', restart).on('close', stop);
+createInterface(process.stdin)
+  .on('line', (line) => (line ? order(line) : restart()))
+  .on('close', stop);
 
 const { prepare } = await import(`./recipes/${name}.mjs`);
 launch = await prepare({
   home,
   settings,
   run,
+  freePort,
   port: await freePort(),
   password: randomBytes(16).toString('hex'),
 });
@@ -42,8 +46,12 @@ process.exit();
 async function serve() {
   isRestarting = false;
   handOverHome();
-  server = spawn(launch.command, launch.args, { ...spawnOptions, stdio: ['ignore', 'pipe', 'pipe'] });
-  let startupLog = '';
+  server = spawn(launch.command, launch.args, {
+    ...spawnOptions,
+    env: { ...spawnOptions.env, ...launch.env },
+    stdio: [launch.takesOrders ? 'pipe' : 'ignore', 'pipe', 'pipe'],
+  });
+  startupLog = '';
   const onOutput = (chunk) => {
     if (startupLog === undefined) return;
     startupLog += chunk;
@@ -55,6 +63,11 @@ async function serve() {
   server.stderr.on('data', onOutput);
   await once(server, 'close');
   if (startupLog && !server.killed) console.error(startupLog);
+}
+
+function order(line) {
+  startupLog = '';
+  server.stdin.write(`${line}\n`);
 }
 
 function restart() {

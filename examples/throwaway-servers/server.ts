@@ -12,6 +12,12 @@ export interface Server {
   stop(): Promise<void>;
 }
 
+export interface OwnServer extends Server {
+  restart(): Promise<unknown>;
+  /** Has the server carry out one of the orders that its recipe lists. Give one at a time. */
+  order(line: string): Promise<unknown>;
+}
+
 export interface Database extends Server {
   /** The empty schema or database that connections made with `url` work in. */
   readonly schema: string;
@@ -31,7 +37,7 @@ export function findBinary(name: string): string | undefined {
   return folders.map((folder) => path.resolve(folder, name)).find((file) => existsSync(file));
 }
 
-export async function startServer(recipe: string, settings: readonly string[]): Promise<Server> {
+export async function startServer(recipe: string, settings: readonly string[]): Promise<OwnServer> {
   // Detached, so that Ctrl-C reaches this process alone and the keeper lives to clean up.
   const keeper = spawn(process.execPath, [path.join(__dirname, 'keeper.mjs'), recipe, ...settings], {
     detached: true,
@@ -47,6 +53,7 @@ export async function startServer(recipe: string, settings: readonly string[]): 
   return {
     url: await ready(),
     restart: () => (keeper.stdin.write('\n'), ready()),
+    order: (line) => (keeper.stdin.write(`${line}\n`), ready()),
     stop: async () => {
       keeper.stdin.end();
       await exited;

@@ -5,6 +5,7 @@ import { postgresIsMissing } from '../../examples/throwaway-servers/postgres';
 import { afterSpec, cleanUpAfterSpec } from './clean-up';
 import { stopMongodb } from './mongodb';
 import { stopMysql } from './mysql';
+import { stopRabbitmq } from './rabbitmq';
 import { backends, look, startServer, stopServer, until } from './server';
 import { skipPostgresSpecs } from './skips';
 
@@ -40,7 +41,7 @@ export const mochaHooks = {
   },
 
   async afterAll() {
-    await Promise.all([stopServer(), stopMysql(), stopMongodb()]);
+    await Promise.all([stopServer(), stopMysql(), stopMongodb(), stopRabbitmq()]);
     // After a failed leak check, what leaked would keep the process alive.
     setTimeout(() => process.exit(1), 5_000).unref();
   },
