@@ -11,6 +11,7 @@ import type { Ending } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
+import { RUN_WATCHER, type RunWatch, type Verdict } from './run-watcher';
 import { underSpan } from './under-span';
 
 /**
@@ -35,6 +36,7 @@ class ScopeRun<T> {
   readonly #subscriber: Subscriber<T>;
   readonly #observer: Observer<T>;
   readonly #outer: Context;
+  readonly #watch: RunWatch | undefined;
   #scope: Scope | undefined;
   #held: T[] = [];
   /** A `noRollbackFor` error, which is delivered after the commit. */
@@ -46,19 +48,20 @@ class ScopeRun<T> {
     this.#subscriber = subscriber;
     this.#observer = observerFor(subscriber);
     this.#outer = contextOf(subscriber);
+    this.#watch = this.#outer.get(RUN_WATCHER)?.(this.#outer);
     subscriber.add(() => this.#scope?.cancel());
   }
 
   async run(openFirst: ((outer: Context) => Scope) | undefined): Promise<void> {
     const { supervisor, options } = this.#request;
+    const outer = this.#watch?.context ?? this.#outer;
     for (let attempt = 1; !this.#subscriber.closed; attempt++) {
       let scope: Scope;
       try {
         scope = this.#scope =
-          openFirst && attempt === 1
-            ? openFirst(this.#outer)
-            : openScope(this.#request, this.#outer, attempt);
+          openFirst && attempt === 1 ? openFirst(outer) : openScope(this.#request, outer, attempt);
       } catch (error) {
+        this.#watch?.end('failed');
         this.#observer.error(error);
         return;
       }
@@ -71,6 +74,7 @@ class ScopeRun<T> {
 
       const delay = this.#retryDelay(scope, ending, attempt);
       if (delay === undefined) {
+        this.#watch?.end(this.#verdictOn(ending));
         this.#deliver(scope, ending);
         return;
       }
@@ -81,6 +85,12 @@ class ScopeRun<T> {
       // The next attempt opens before a drain() that this wakes can look again.
       supervisor.letGo();
     }
+    this.#watch?.end('cancelled');
+  }
+
+  #verdictOn({ outcome }: Ending): Verdict {
+    if (outcome === 'committed' && !this.#exempt) return 'succeeded';
+    return this.#subscriber.closed ? 'cancelled' : 'failed';
   }
 
   #subscribeToSource(scope: Scope): void {
