@@ -27,6 +27,7 @@ const ENTRY_POINTS = {
   pg: 'pg',
   mysql: 'mysql2',
   mongodb: 'mongodb',
+  amqp: 'amqplib',
   testing: undefined,
   nestjs: '@nestjs/*',
   otel: '@opentelemetry/*',

@@ -6,7 +6,12 @@ import { isYes } from './rollback-rules';
 const FIRST_BACKOFF = 10;
 const LONGEST_BACKOFF = 1_000;
 
-const MAY_HAVE_COMMITTED = ['COMMIT_OUTCOME_UNKNOWN', 'IMPLICIT_COMMIT', 'HEURISTIC_OUTCOME'];
+const MAY_HAVE_COMMITTED = [
+  'COMMIT_OUTCOME_UNKNOWN',
+  'IMPLICIT_COMMIT',
+  'HEURISTIC_OUTCOME',
+  'PARTIAL_COMMIT',
+];
 
 /**
  * How many ms to wait before repeating a failed attempt, or `undefined` to give up.

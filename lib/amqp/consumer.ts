@@ -1,0 +1,166 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { ConsumeMessage } from 'amqplib';
+import { ConsumerLostError } from './amqp-errors';
+import type { ConsumeSettings } from './amqp-options';
+import { Committer } from './committer';
+import type { FailureCounts } from './failure-counts';
+import type { Link } from './link';
+import type { Publisher } from './publisher';
+import { Receipt } from './receipt';
+import type { TransactedChannel } from './transacted-channel';
+
+/** How long a stopped consumer keeps deliveries on which no transaction works. */
+const LINGER = 1_000;
+
+/** What an adapter's consumers share. */
+export interface ConsumerSetup {
+  readonly timeout: number;
+  readonly publisher: Publisher;
+  readonly failures: FailureCounts;
+  readonly openChannel: () => Promise<TransactedChannel>;
+}
+
+interface Listener {
+  next(receipt: Receipt): void;
+  error(error: unknown): void;
+}
+
+/** One subscription to a queue, on a channel of its own, which outlives it until its deliveries are settled. */
+export class Consumer {
+  readonly settings: ConsumeSettings;
+  readonly publisher: Publisher;
+  readonly failures: FailureCounts;
+  readonly committer: Committer;
+  /** In the order of their arrival. */
+  readonly #receipts = new Set<Receipt>();
+  /** Absent once it is stopped. */
+  #listener: Listener | undefined;
+  #link: Link | undefined;
+  #tag: string | undefined;
+  /** The delivery during whose emission the subscriber left, perhaps because it threw on that very message. */
+  #last: Receipt | undefined;
+  #linger: NodeJS.Timeout | undefined;
+
+  constructor(setup: ConsumerSetup, settings: ConsumeSettings, listener: Listener) {
+    this.settings = settings;
+    this.publisher = setup.publisher;
+    this.failures = setup.failures;
+    this.#listener = listener;
+    const opening = setup.openChannel();
+    this.committer = new Committer(() => opening, setup.timeout);
+    const starting = opening.then(({ link }) => this.#start(link));
+    starting.catch(async (error: unknown) => {
+      // On a closed connection, a retry() with no delay would otherwise never yield to the event loop.
+      await nextTurn();
+      this.#report('could not start', error);
+      this.#link?.close();
+    });
+  }
+
+  get isStopped(): boolean {
+    return !this.#listener;
+  }
+
+  get isConnected(): boolean {
+    return this.#link?.isOpen ?? false;
+  }
+
+  /** Takes no more deliveries. Those that were emitted stay valid, as `take()` and `takeUntil()` need. */
+  stop(): void {
+    if (this.isStopped) return;
+    this.#listener = undefined;
+    this.#cancel();
+    this.review();
+  }
+
+  /** Gives up the channel, and with it every delivery. */
+  abandon(cause: unknown): void {
+    this.#report('could not requeue or dead-letter a message', cause);
+    this.#link?.close(cause);
+  }
+
+  oldestWaiting(): Receipt | undefined {
+    for (const receipt of this.#receipts) {
+      if (receipt.isOpen && !receipt.isAtWork && !receipt.isStarted) return receipt;
+    }
+    return undefined;
+  }
+
+  dismiss(receipt: Receipt): void {
+    this.#receipts.delete(receipt);
+    this.review();
+  }
+
+  /** Winds a stopped consumer down, as far as its deliveries allow. */
+  review(): void {
+    if (!this.isStopped) return;
+    clearTimeout(this.#linger);
+    if (this.#receipts.size === 0) this.#link?.close();
+    else if (this.isConnected) this.#linger = setTimeout(() => this.#giveBackIfIdle(), LINGER);
+  }
+
+  async #start(link: Link): Promise<void> {
+    const { queue, prefetch, deadLetterQueue } = this.settings;
+    const { channel } = link;
+    this.#link = link;
+    link.onEnd = () => this.#lose();
+    // If it is stopped by now, this closes the channel.
+    this.review();
+    // First, so that a misspelt name leaves no dead-letter queue behind.
+    await link.reply(channel.checkQueue(queue));
+    await this.publisher.topology.ensureQueue(deadLetterQueue);
+    await link.reply(channel.prefetch(prefetch));
+    // Deliveries can come in the same tick as the reply, and their commits must wait for it.
+    await this.committer.turns.run(async () => {
+      this.#tag = (await link.reply(channel.consume(queue, (message) => this.#receive(message)))).consumerTag;
+    });
+  }
+
+  #cancel(): void {
+    const link = this.#link;
+    if (!link?.isOpen || this.#receipts.size === 0) return;
+    this.committer.turns
+      .run(async () => this.#tag && link.reply(link.channel.cancel(this.#tag)))
+      .catch((error: unknown) => link.close(error));
+  }
+
+  #receive(message: ConsumeMessage | null): void {
+    if (!message) {
+      this.#report('was cancelled by the broker, as when the queue is deleted', undefined);
+      return;
+    }
+    const receipt = new Receipt(this, message);
+    this.#receipts.add(receipt);
+    if (!this.#listener) {
+      receipt.giveBack();
+    } else if (receipt.begin()) {
+      this.#listener.next(receipt);
+      if (this.isStopped) this.#last = receipt;
+    }
+  }
+
+  #giveBackIfIdle(): void {
+    const receipts = [...this.#receipts];
+    if (receipts.some((receipt) => receipt.isAtWork)) return;
+    this.#last?.fail();
+    for (const receipt of receipts) receipt.giveBack();
+  }
+
+  #lose(): void {
+    for (const receipt of this.#receipts) receipt.lose();
+    this.#report(this.#tag ? 'lost its channel or connection' : 'could not start', this.#link?.cause);
+    this.review();
+  }
+
+  #report(what: string, cause: unknown): void {
+    const listener = this.#listener;
+    this.stop();
+    listener?.error(
+      new ConsumerLostError(
+        `The consumer of queue ${JSON.stringify(this.settings.queue)} ${what}. What it had not settled stays ` +
+          'with the broker. Deal with the cause, and subscribe again, as with retry({ delay }).',
+        { cause },
+      ),
+    );
+  }
+}

@@ -1,0 +1,33 @@
+import type { Message } from 'amqplib';
+import type { ConsumeSettings } from './amqp-options';
+import { DELIVERY_COUNT } from './failure-counts';
+import { type Outgoing, outgoing } from './outgoing';
+
+export type DeadLetterReason = 'failed' | 'rejected' | 'partial-commit';
+
+/** The copy of a delivery for its dead-letter queue. */
+export function deadLetter(
+  { queue, deadLetterQueue }: ConsumeSettings,
+  { fields, properties, content }: Message,
+  reason: DeadLetterReason,
+  attempts: number,
+): Outgoing {
+  const history = {
+    'x-rxtx-reason': reason,
+    'x-rxtx-attempts': attempts,
+    'x-rxtx-queue': queue,
+    'x-rxtx-exchange': fields.exchange,
+    'x-rxtx-routing-key': fields.routingKey,
+  };
+  // With these it would expire, be refused as another user's, or be routed to other queues too.
+  const kept = { ...properties, expiration: undefined, userId: undefined, deliveryMode: 2 };
+  const headers = { ...properties.headers, CC: undefined, BCC: undefined, [DELIVERY_COUNT]: undefined };
+  try {
+    return outgoing('', deadLetterQueue, content, { ...kept, headers: { ...headers, ...history } });
+  } catch {
+    // Another client can send what amqplib cannot. Such a message must not block its queue for ever.
+    return outgoing('', deadLetterQueue, content, {
+      headers: { ...history, 'x-rxtx-properties-dropped': true },
+    });
+  }
+}

@@ -1,0 +1,171 @@
+import type { ConsumeMessage } from 'amqplib';
+import type { CommitReply } from '../adapter/adapter';
+import type { Verdict } from '../manager/run-watcher';
+import type { Consumer } from './consumer';
+import { deadLetter, type DeadLetterReason } from './dead-letter';
+import { returnsOf } from './failure-counts';
+
+const LONGEST_RETRY_DELAY = 60_000;
+
+/**
+ * ```text
+ * open ◀──▶ claimed ──▶ over
+ *   │          ▲          ▲
+ *   └──────▶ failed ──▶ leaving
+ * ```
+ * `claimed`: a transaction holds its acknowledgement. `failed`: it waits out its delay, and can still be claimed,
+ * as by `catchError(() => delivery.reject())`. `leaving`: it is on its way back, or to the dead-letter queue.
+ */
+type State = 'open' | 'claimed' | 'failed' | 'leaving' | 'over';
+
+/** A delivery's life, from its arrival until the broker has it back or has been told to drop it. */
+export class Receipt {
+  readonly consumer: Consumer;
+  readonly message: ConsumeMessage;
+  readonly attempt: number;
+  /** A scope is known to have been opened for it, so it waits in no operator's buffer. */
+  isStarted = false;
+  readonly #earlierFailures: number;
+  #state: State = 'open';
+  /** The scopes that work on it. They may retry, so a failure counts only when the last has ended. */
+  #scopes = 0;
+  #isDoomed = false;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(consumer: Consumer, message: ConsumeMessage) {
+    this.consumer = consumer;
+    this.message = message;
+    this.#earlierFailures = consumer.failures.get(consumer.settings.queue, message);
+    this.attempt = Math.max(this.#earlierFailures, returnsOf(message)) + 1;
+  }
+
+  get isOpen(): boolean {
+    return this.#state === 'open';
+  }
+
+  get isAtWork(): boolean {
+    return this.#scopes > 0 || this.#state === 'claimed';
+  }
+
+  /** Returns whether to emit it. Not so if its last attempt failed, and lost the channel before it was moved. */
+  begin(): boolean {
+    const { maxAttempts, ackTimeout } = this.consumer.settings;
+    if (this.#earlierFailures >= maxAttempts) void this.#moveToDeadLetters(this.#earlierFailures);
+    else this.#timer = setTimeout(() => this.fail(), ackTimeout);
+    return this.isOpen;
+  }
+
+  enter(): void {
+    this.#scopes++;
+  }
+
+  /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
+  leave(verdict?: Verdict): void {
+    this.#scopes--;
+    // It is not the message's fault if another's error, or a shutdown, ended the whole chain.
+    if (verdict === 'cancelled' && this.consumer.isStopped && this.#scopes === 0) this.giveBack();
+    else if (this.isOpen && (verdict === 'failed' || verdict === 'cancelled')) this.#isDoomed = true;
+    this.#review();
+  }
+
+  /** Returns whether the caller now has the sole right to acknowledge it. */
+  claim(): boolean {
+    if (this.#state !== 'open' && this.#state !== 'failed') return false;
+    this.#moveTo('claimed');
+    this.#isDoomed = false;
+    return true;
+  }
+
+  /** The claim's transaction has rolled back. */
+  unclaim(): void {
+    this.#isDoomed = true;
+    this.#moveTo(this.consumer.isConnected ? 'open' : 'over');
+    this.#review();
+  }
+
+  /** The claim's transaction has committed, or may have. */
+  settle(): void {
+    if (this.#earlierFailures > 0) this.#remember(0);
+    this.#moveTo('over');
+  }
+
+  /** Counts the attempt, and sets the time at which the message comes again or is dead-lettered. */
+  fail(): void {
+    if (!this.isOpen) return;
+    const { maxAttempts, retryDelay } = this.consumer.settings;
+    this.countFailure();
+    this.#moveTo('failed');
+    const backoff = retryDelay * 2 ** Math.min(this.attempt - 1, 30);
+    this.#timer =
+      this.attempt >= maxAttempts
+        ? setTimeout(() => void this.#moveToDeadLetters(this.attempt))
+        : setTimeout(
+            () => void this.#requeue(),
+            Math.min(backoff, Math.max(retryDelay, LONGEST_RETRY_DELAY)),
+          );
+  }
+
+  countFailure(): void {
+    this.#remember(this.attempt);
+  }
+
+  /** Requeues it at once, with no failure counted, unless it is claimed or has failed. */
+  giveBack(): void {
+    if (this.isOpen) void this.#requeue();
+  }
+
+  /** Its channel has ended. A claim ends with its transaction, which cannot commit now. */
+  lose(): void {
+    if (this.#state !== 'claimed') this.#moveTo('over');
+  }
+
+  /** Resolves when the dead-letter queue has a copy. */
+  async copy(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
+    const { settings, publisher } = this.consumer;
+    await publisher.topology.ensureQueue(settings.deadLetterQueue);
+    await publisher.publish(deadLetter(settings, this.message, reason, attempts));
+  }
+
+  #review(): void {
+    if (this.#isDoomed && this.#scopes === 0) this.fail();
+    this.consumer.review();
+  }
+
+  #requeue(): Promise<void> {
+    return this.#depart(() =>
+      this.consumer.committer.commit((channel) => channel.reject(this.message, true)),
+    );
+  }
+
+  /** In two steps. In one transaction, a queue that refused the copy would not stop the acknowledgement. */
+  #moveToDeadLetters(attempts: number): Promise<void> {
+    return this.#depart(async () => {
+      await this.copy('failed', attempts);
+      const reply = await this.consumer.committer.commit((channel) => channel.ack(this.message));
+      if (reply.outcome === 'committed') this.#remember(0);
+      return reply;
+    });
+  }
+
+  /** If that fails, the end of the channel is the one way left to give the message back. */
+  async #depart(send: () => Promise<CommitReply>): Promise<void> {
+    this.#moveTo('leaving');
+    try {
+      const reply = await send();
+      if (reply.outcome !== 'committed') this.consumer.abandon(reply.error);
+    } catch (error) {
+      this.consumer.abandon(error);
+    }
+    this.#moveTo('over');
+  }
+
+  #remember(failures: number): void {
+    this.consumer.failures.set(this.consumer.settings.queue, this.message, failures);
+  }
+
+  #moveTo(state: State): void {
+    clearTimeout(this.#timer);
+    this.#state = state;
+    if (state === 'over') this.consumer.dismiss(this);
+  }
+}
