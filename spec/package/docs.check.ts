@@ -11,7 +11,8 @@ import { Client } from 'pg';
 import { startMongodb } from '../../examples/throwaway-servers/mongodb';
 import { startMysql } from '../../examples/throwaway-servers/mysql';
 import { startPostgres } from '../../examples/throwaway-servers/postgres';
-import type { Database } from '../../examples/throwaway-servers/server';
+import { startRabbitmq } from '../../examples/throwaway-servers/rabbitmq';
+import type { Server } from '../../examples/throwaway-servers/server';
 import { consumer, devDependencies, ROOT, run, tarball, tool } from './consumer';
 
 const TABLES = `
@@ -70,6 +71,7 @@ const DATABASES = {
 };
 
 const INTEGRATIONS = [
+  'amqplib',
   'kysely',
   'knex',
   'typeorm',
@@ -99,17 +101,19 @@ const blocks = pages.flatMap((page) =>
 );
 
 describe('the code in the docs', () => {
-  const databases: Database[] = [];
+  const servers: Server[] = [];
   const env = { FORCE_COLOR: '0' };
   let project: ReturnType<typeof consumer>;
 
   before(async () => {
     project = consumer(tarball(), 'pg', '@types/pg', 'mysql2', 'mongoose', 'mongodb', ...INTEGRATIONS);
     for (const [kind, { variable, start, setUp }] of Object.entries(DATABASES)) {
-      databases.push(await start());
-      env[variable] = databases.at(-1).url;
+      servers.push(await start());
+      env[variable] = servers.at(-1).url;
       project.write(`set-up-${kind}.mts`, setUp + MANAGER);
     }
+    servers.push(await startRabbitmq());
+    env['AMQP_URL'] = servers.at(-1).url;
     for (const { file, kind, code } of blocks) {
       const borrowed = ['pool', 'db', 'tm'].filter((name) => !code.includes(`const ${name} =`));
       const head = `import { close as closeSetUp, ${borrowed} } from './set-up-${kind}.mjs';`;
@@ -118,7 +122,7 @@ describe('the code in the docs', () => {
     project.compile(...blocks.map(({ file }) => `${file}.mts`));
   });
 
-  after(() => Promise.all(databases.map((database) => database.stop())));
+  after(() => Promise.all(servers.map((server) => server.stop())));
 
   for (const { title, file, kind, code } of blocks) {
     it(`prints what ${title} says`, async () => {

@@ -35,10 +35,12 @@ const IMPORTING = `
 
 /** Compiled, and run as far as it needs no server. */
 const OTHER_ADAPTERS = `
+  import { connect } from 'amqplib';
   import { MongoClient } from 'mongodb';
   import mysql, { type ResultSetHeader } from 'mysql2';
   import type { Observable } from 'rxjs';
   import { ReactiveTransactionManager } from 'rxjs-transactional';
+  import { AmqpAdapter, confirmedPublisher, type Delivery } from 'rxjs-transactional/amqp';
   import { TransactionInterceptor } from 'rxjs-transactional/nestjs';
   import { instrumentTransactions } from 'rxjs-transactional/otel';
   import { MongoAdapter } from 'rxjs-transactional/mongodb';
@@ -60,10 +62,19 @@ const OTHER_ADAPTERS = `
   accounts.insertOne({ _id: 1, balance: 'much' });
   // @ts-expect-error The session is the transaction's.
   () => accounts.findOne({}, { session: undefined });
+  async (url: string) => {
+    const mq = new AmqpAdapter(await connect(url));
+    const deliveries$: Observable<Delivery> = mq.consume('in', { prefetch: 1 });
+    const sent$: Observable<void> = mq.sendToQueue('out', 'text', { messageId: 'id' });
+    // @ts-expect-error The options are amqplib's.
+    mq.publish('', 'out', 'text', { persistant: true });
+    new ReactiveTransactionManager(mq);
+    confirmedPublisher(await connect(url, { recovery: true }), { exchange: 'events' });
+  };
   const tm = new ReactiveTransactionManager(promises);
   new TransactionInterceptor(tm);
   instrumentTransactions()();
-  console.log(callbacks.name, mongo.name);`;
+  console.log(callbacks.name, mongo.name, AmqpAdapter.name);`;
 
 describe('the package', () => {
   let database: Database;
@@ -84,7 +95,7 @@ describe('the package', () => {
     const project = checkWithPg(tarball(), ...peers);
     project.write('others.mts', OTHER_ADAPTERS);
     project.compile('others.mts');
-    expect(project.node('others.mjs')).to.equal('MySQL MongoDB\n');
+    expect(project.node('others.mjs')).to.equal('MySQL MongoDB AmqpAdapter\n');
   }
 
   it('is clean under publint and attw', () => {
