@@ -1,7 +1,8 @@
-/** `npm run soak -- [--transfers 100000] [--kills 200] [--seed 1] [--only postgresql]` */
+/** `npm run soak -- [--transfers 100000] [--kills 200] [--messages 10000] [--seed 1] [--only postgresql]` */
 import { parseArgs } from 'node:util';
 import { eachDatabase } from '../each-database';
 import { BANKS } from './banks';
+import { messagesIsMissing, soakMessages } from './messages/soak';
 import { soak } from './soak';
 import { soakXa, xaIsMissing } from './xa/soak';
 
@@ -9,12 +10,13 @@ const { values } = parseArgs({
   options: {
     transfers: { type: 'string', default: '100000' },
     kills: { type: 'string', default: '200' },
+    messages: { type: 'string', default: '10000' },
     seed: { type: 'string', default: '1' },
     only: { type: 'string' },
   },
 });
 
-function wholeNumber(flag: 'transfers' | 'kills', least: number, most: number): number {
+function wholeNumber(flag: 'transfers' | 'kills' | 'messages', least: number, most: number): number {
   const number = Number(values[flag]);
   if (Number.isInteger(number) && number >= least && number <= most) return number;
   throw new TypeError(`--${flag} takes a whole number from ${least} to ${most}.`);
@@ -23,6 +25,7 @@ function wholeNumber(flag: 'transfers' | 'kills', least: number, most: number): 
 const { seed, only } = values;
 const transfers = wholeNumber('transfers', 3_000, 10_000_000);
 const kills = wholeNumber('kills', 20, 20_000);
+const messages = wholeNumber('messages', 1_000, 1_000_000);
 
 const SOAKS = {
   ...Object.fromEntries(
@@ -32,6 +35,18 @@ const SOAKS = {
     ]),
   ),
   xa: { isMissing: xaIsMissing, run: () => soakXa({ kills, seed }) },
+  'messages-from-postgresql': {
+    isMissing: messagesIsMissing,
+    run: () => soakMessages('postgresql', { messages, seed }),
+  },
+  'messages-from-mysql': {
+    isMissing: messagesIsMissing,
+    run: () => soakMessages('mysql', { messages, seed }),
+  },
 };
 
-void eachDatabase(SOAKS, { only, timeout: 120_000 + transfers * 10 + kills * 3_000 }, ({ run }) => run());
+void eachDatabase(
+  SOAKS,
+  { only, timeout: 120_000 + transfers * 10 + kills * 3_000 + messages * 50 },
+  ({ run }) => run(),
+);

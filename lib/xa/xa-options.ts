@@ -25,7 +25,7 @@ export interface XaOptions<Key extends string = string> {
   /** A `PgAdapter` or `MysqlAdapter` for each database. */
   readonly resources: Readonly<Record<Key, TransactionAdapter>>;
   /** The resource that keeps the decisions. It is never prepared, so choose the one that is used most. */
-  readonly log: Key[][0];
+  readonly log: [Key][Key extends unknown ? 0 : never];
   /** The log's table, with a schema in front if need be. Default: `'rxtx_decision'`. */
   readonly table?: string | undefined;
   /** Recovery leaves alone a transaction that began less than this many ms ago. Default: 30,000. */

@@ -9,6 +9,7 @@ import { type RecoveryReport, XaAdapter } from 'rxjs-transactional/xa';
 import type { Database } from '../../../examples/throwaway-servers/server';
 import { BANKS } from '../banks';
 import { ACCOUNTS } from '../plan';
+import { until } from '../until';
 import { audit, type Banks, countPrepared, createTables } from './audit';
 
 const KEYS = ['postgresql', 'mysql'] as const;
@@ -16,7 +17,6 @@ const IDS_PER_LIFE = 100_000;
 const LONGEST_LIFE = 150;
 const PAUSE_EVERY = 10;
 const RESTART_EVERY = 20;
-const RECOVERY_LIMIT = 60_000;
 
 export const xaIsMissing: string | undefined = BANKS.postgresql.isMissing ?? BANKS.mysql.isMissing;
 
@@ -73,7 +73,7 @@ class Soak {
       const recovery = this.#keepRecovering(adapters);
       try {
         while (this.#counts.kills < (kills * (half + 1)) / 2) await this.#liveAndDie(log, seed);
-        await this.#until(
+        await until(
           'the log is pruned',
           async () =>
             (await witness[log].look('select id from rxtx_decision where kept_at is null')).length === 0,
@@ -136,7 +136,7 @@ class Soak {
     });
     const liveOn = async (draw: number): Promise<void> => {
       const before = acknowledged;
-      await this.#until('a transfer is acknowledged', async () => acknowledged > before);
+      await until('a transfer is acknowledged', async () => acknowledged > before);
       await sleep((digest[draw] / 256) * LONGEST_LIFE);
     };
 
@@ -163,18 +163,9 @@ class Soak {
   }
 
   #untilNothingIsPrepared(): Promise<void> {
-    return this.#until(
+    return until(
       'no branch is prepared',
       async () => (await countPrepared(this.recoverers[0], this.#name)) === 0,
     );
-  }
-
-  async #until(what: string, holds: () => Promise<boolean>): Promise<void> {
-    const deadline = Date.now() + RECOVERY_LIMIT;
-    // The witness's connection fails once after a restart.
-    while (!(await holds().catch(() => false))) {
-      if (Date.now() > deadline) throw new Error(`Gave up waiting until ${what}.`);
-      await sleep(5);
-    }
   }
 }
