@@ -136,7 +136,10 @@ describe('the code in the docs', () => {
     fs.cpSync(path.join(ROOT, 'examples'), path.join(project.folder, 'examples'), { recursive: true });
     const flags = ['--strict', '--noEmit', '--module', 'node20', '--types', 'node'];
     expect(
-      run(project.folder, tool('tsc'), [...flags, 'examples/bank/main.ts', 'examples/http/main.ts']),
+      run(project.folder, tool('tsc'), [
+        ...flags,
+        ...['bank', 'http', 'two-banks', 'orders'].map((name) => `examples/${name}/main.ts`),
+      ]),
     ).to.equal('');
   });
 });
