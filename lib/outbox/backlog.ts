@@ -54,9 +54,10 @@ export class Backlog {
 
   /** Goes by lane and not by age, so a lane that is held up costs one page at most, however long it is. */
   async look(ask: Ask, after: string | undefined, isTaken: (lane: string) => boolean): Promise<Page> {
+    // Without the `+ 0`, PostgreSQL may walk the whole primary key in search of each minimum.
     const rows = await ask(
       `SELECT concat(m.lane), concat(m.seq), m.size,
-              CASE WHEN m.seq > (SELECT min(p.seq) FROM ${this.#messages} p WHERE p.parked = true AND p.lane = m.lane) THEN NULL
+              CASE WHEN m.seq > (SELECT min(p.seq + 0) FROM ${this.#messages} p WHERE p.parked = true AND p.lane = m.lane) THEN NULL
                    ELSE greatest(m.retry_at, coalesce(
                      (SELECT l.expires_at FROM ${this.#leases} l WHERE l.lane = m.lane AND l.holder <> '${this.#holder}'), 0
                    )) - ${this.#dialect.now} END

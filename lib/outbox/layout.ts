@@ -40,7 +40,11 @@ export function messageTable(family: SqlFamily, table: string): Table {
     headers: `${long} NOT NULL`,
     payload: `${long} NOT NULL`,
   };
-  return define(family, { table, columns, index: 'parked, lane, seq' });
+  // Partial, so that stale statistics cannot make PostgreSQL look for a `seq` by reading a whole index.
+  const indexes: Indexes = isPostgres
+    ? { due: '(lane, seq) WHERE NOT parked', parked: '(lane, seq) WHERE parked' }
+    : { due: '(parked, lane, seq)' };
+  return define(family, { table, columns, indexes });
 }
 
 export function leaseTable(family: SqlFamily, outbox: string): Table {
@@ -58,26 +62,32 @@ export function inboxTable(family: SqlFamily, table: string): Table {
   const exact =
     family === 'postgresql' ? 'text COLLATE "C" NOT NULL' : `varbinary(${MAX_NAME_BYTES}) NOT NULL`;
   const columns = { consumer: exact, id: exact, format: 'smallint NOT NULL', received_at: 'bigint NOT NULL' };
-  return define(family, { table, columns, primaryKey: 'consumer, id', index: 'consumer, received_at' });
+  const indexes = { due: '(consumer, received_at)' };
+  return define(family, { table, columns, primaryKey: 'consumer, id', indexes });
 }
+
+/** By name, which on PostgreSQL follows the table's. */
+type Indexes = Record<string, string>;
 
 interface Definition {
   readonly table: string;
   readonly columns: Record<string, string>;
   readonly primaryKey?: string;
-  readonly index?: string;
+  readonly indexes?: Indexes;
 }
 
-function define(family: SqlFamily, { table, columns, primaryKey, index }: Definition): Table {
+function define(family: SqlFamily, { table, columns, primaryKey, indexes = {} }: Definition): Table {
   const name = quoteTable(SQL_DIALECTS[family], table);
   const lines = Object.entries(columns).map((column) => column.join(' '));
   if (primaryKey) lines.push(`PRIMARY KEY (${primaryKey})`);
-  if (index && family === 'mysql') lines.push(`INDEX due (${index})`);
-  const create = `CREATE TABLE IF NOT EXISTS ${name} (\n  ${lines.join(',\n  ')}\n)`;
-  const indexName = quoteTable(SQL_DIALECTS[family], `${table.slice(table.indexOf('.') + 1)}_due`);
-  const ddl =
-    family === 'mysql'
-      ? [`${create} ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin`]
-      : [create, ...(index ? [`CREATE INDEX IF NOT EXISTS ${indexName} ON ${name} (${index})`] : [])];
-  return { name, columns: Object.keys(columns).join(', '), ddl };
+  const afterwards: string[] = [];
+  for (const [suffix, index] of Object.entries(indexes)) {
+    const indexName = SQL_DIALECTS[family].quote(`${table.slice(table.indexOf('.') + 1)}_${suffix}`);
+    if (family === 'mysql') lines.push(`INDEX ${suffix} ${index}`);
+    else afterwards.push(`CREATE INDEX IF NOT EXISTS ${indexName} ON ${name} ${index}`);
+  }
+  const options =
+    family === 'mysql' ? ' ENGINE = InnoDB DEFAULT CHARSET = utf8mb4 COLLATE = utf8mb4_bin' : '';
+  const create = `CREATE TABLE IF NOT EXISTS ${name} (\n  ${lines.join(',\n  ')}\n)${options}`;
+  return { name, columns: Object.keys(columns).join(', '), ddl: [create, ...afterwards] };
 }

@@ -117,6 +117,31 @@ describe('A relay on PostgreSQL', () => {
     expect(await rowsIn(postgres)).to.equal(0);
   });
 
+  it('keeps to the right indexes when the statistics say that the table is empty', async () => {
+    const { send, relay, sent } = await setUp(postgres);
+    await look('alter table rxtx_outbox set (autovacuum_enabled = false)');
+    await send([1, 'a']);
+    const { emitted, stop } = relay();
+    await emitted(1);
+    await stop();
+    await look('analyze rxtx_outbox');
+    await look(`insert into rxtx_outbox (id, format, lane, size, created_at, topic, headers, payload)
+      select n, 1, n, 3, 0, 'topic', '{}', '1' from generate_series(1, 20000) n`);
+
+    const scansIn = (plan) => [plan, ...(plan.Plans ?? []).flatMap(scansIn)];
+    const indexesOf = async (step: string) => {
+      const [plan] = (await look(`explain (format json) ${sent.find((sql) => sql.includes(step))}`))[0][
+        'QUERY PLAN'
+      ];
+      return scansIn(plan.Plan)
+        .filter((scan) => scan['Relation Name'] === 'rxtx_outbox' && scan['Node Type'].endsWith('Scan'))
+        .map((scan) => scan['Index Name']);
+    };
+    expect(await indexesOf(STEPS.look)).to.eql(['rxtx_outbox_due', 'rxtx_outbox_parked']);
+    expect(await indexesOf(STEPS.read)).to.eql(['rxtx_outbox_pkey']);
+    expect(await indexesOf(STEPS.delete)).to.eql(['rxtx_outbox_pkey']);
+  });
+
   it("is not misled by the pool's type parsers", async () => {
     const parsers = { getTypeParser: (oid) => (oid === types.builtins.TEXT ? () => 'garbled' : Number) };
     const { send, relay } = await setUp(postgres, { pool: { types: parsers } });
