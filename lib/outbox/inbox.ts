@@ -8,11 +8,14 @@ import {
   type Observable,
   of,
   reduce,
+  tap,
   throwError,
 } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
+import type { Failure } from '../errors';
 import { checkOptions, type Checks, satisfying } from '../options/checks';
 import { aTableName } from '../sql/sql-dialects';
+import { unsubscribed } from '../transaction/scope-errors';
 import { FORMAT, inboxTable, type Table } from './layout';
 import { aName } from './names';
 import { Store } from './store';
@@ -69,7 +72,7 @@ export class Inbox {
       `INSERT INTO ${this.#table.name} (consumer, id, format, received_at) ` +
       `VALUES (${dialect.value(1)}, ${dialect.value(2)}, ${FORMAT}, ${dialect.now})${dialect.unlessSeen}`;
     return this.#store
-      .inPlace("An Inbox's record() or once()", () =>
+      .inPlace("An Inbox's record()", () =>
         this.#store.write(insert, [this.#consumer, aName(id, "message's id")]),
       )
       .pipe(
@@ -78,9 +81,29 @@ export class Inbox {
       );
   }
 
-  /** Records `id`, and subscribes to the source only if it is new. It goes before `transactional()`. */
+  /**
+   * Records `id`, and subscribes to the source only if it is new. It goes before `transactional()`. If the source
+   * fails, or is cancelled before its first value, the transaction can only roll back.
+   */
   once<T>(id: string): MonoTypeOperatorFunction<T> {
-    return (source) => this.record(id).pipe(concatMap((isNew) => (isNew ? source : EMPTY)));
+    return (source) =>
+      this.#store.inPlace("An Inbox's once()", ({ unit }) => {
+        // An id that committed without its work would make every redelivery skip that work.
+        const forbidCommit = (failure: Failure): void => {
+          unit.mark ??= { by: 'scope', scopeName: 'inbox.once', failure };
+        };
+        let hasEmitted = false;
+        return this.record(id).pipe(
+          concatMap((isNew) => (isNew ? source : EMPTY)),
+          tap({
+            next: () => (hasEmitted = true),
+            error: (error: unknown) => forbidCommit({ error }),
+            unsubscribe: () => {
+              if (!hasEmitted) forbidCommit({ error: unsubscribed() });
+            },
+          }),
+        );
+      });
   }
 
   /** Deletes this consumer's ids that were recorded more than `olderThan` ms ago, and emits how many. */

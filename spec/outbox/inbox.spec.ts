@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { concat, merge } from 'rxjs';
-import { IllegalTransactionStateError, transactional } from '../../lib';
+import { concat, defer, merge, NEVER, retry, Subject, take, takeUntil } from 'rxjs';
+import { IllegalTransactionStateError, transactional, UnexpectedRollbackError } from '../../lib';
 import { Inbox, OutboxConfigurationError } from '../../lib/outbox';
 import { untilRunning } from '../support/mysql';
 import { boom, boom$, failure, ids, swallow, value, values } from '../support/observe';
@@ -23,6 +23,23 @@ onEachServer('An Inbox', (server) => {
     const undone = boom$.pipe(inbox.once('m'), transactional(tm, { propagation: 'NESTED' }), swallow);
     await values(concat(undone, insert(1).pipe(inbox.once('m'))).pipe(transactional(tm)));
     expect(await server.committed()).to.eql([1]);
+  });
+
+  it('commits no id whose work failed or was cut off, whatever hides that from the transaction', async () => {
+    const { tm, inbox, insert } = await setUp(server);
+    const cut = new Subject<void>();
+    const cutOff = defer(() => (cut.next(), NEVER));
+    for (const handling of [
+      boom$.pipe(inbox.once('m'), swallow),
+      boom$.pipe(inbox.once('m'), retry(1)),
+      cutOff.pipe(inbox.once('m'), takeUntil(cut)),
+    ]) {
+      expect(await failure(handling.pipe(transactional(tm)))).to.be.instanceOf(UnexpectedRollbackError);
+      expect(await rowsIn(server, 'rxtx_inbox')).to.equal(0);
+    }
+    await values(concat(insert(1), NEVER).pipe(inbox.once('taken'), take(1), transactional(tm)));
+    await values(boom$.pipe(swallow, inbox.once('caught inside'), transactional(tm)));
+    expect([await server.committed(), await rowsIn(server, 'rxtx_inbox')]).to.eql([[1], 2]);
   });
 
   for (const isolation of ['READ_COMMITTED', 'REPEATABLE_READ', 'SERIALIZABLE'] as const) {
