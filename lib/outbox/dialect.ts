@@ -1,8 +1,8 @@
-import { map, type Observable } from 'rxjs';
+import { concatMap, map, type Observable, of } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import type { SqlFamily } from '../sql/sql-connection';
 import { hexOf, SQL_DIALECTS, type SqlDialect } from '../sql/sql-dialects';
-import type { Ask } from '../sql/visit';
+import type { Ask, Row } from '../sql/visit';
 
 /** What the servers say differently. Each `table` is quoted already, and each `lane` is digits. */
 export interface Dialect extends SqlDialect {
@@ -26,7 +26,14 @@ export interface Dialect extends SqlDialect {
   readonly unlessSeen: string;
   /** Whether that INSERT's error says only that the id is there. */
   isSeen(error: unknown): boolean;
-  deleteSome(table: string, condition: string, limit: number): string;
+  /** Deletes up to `limit` of the inbox's oldest rows that meet `condition`, and emits how many. */
+  deleteOldest(statements: Statements, table: string, condition: string, limit: number): Observable<number>;
+}
+
+/** They run in the subscriber's transaction. */
+interface Statements {
+  select(sql: string): Observable<Row[]>;
+  write(sql: string, values: readonly (string | null)[]): Observable<number>;
 }
 
 interface PgLike extends TransactionAdapter {
@@ -34,6 +41,7 @@ interface PgLike extends TransactionAdapter {
 }
 
 interface MysqlLike extends TransactionAdapter {
+  query(sql: string): Observable<[{ affectedRows: number }]>;
   execute(sql: string, values: unknown[]): Observable<[{ affectedRows: number }]>;
 }
 
@@ -67,8 +75,11 @@ const POSTGRESQL: Dialect = {
 
   unlessSeen: ' ON CONFLICT (consumer, id) DO NOTHING',
   isSeen: () => false,
-  deleteSome: (table, condition, limit) =>
-    `DELETE FROM ${table} WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${table} WHERE ${condition} LIMIT ${limit}))`,
+  deleteOldest: (statements, table, condition, limit) =>
+    statements.write(
+      `DELETE FROM ${table} WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${table} WHERE ${condition} ORDER BY received_at LIMIT ${limit}))`,
+      [],
+    ),
 };
 
 const MYSQL: Dialect = {
@@ -76,13 +87,13 @@ const MYSQL: Dialect = {
   now: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
   // In hex, since a connection whose character set lacks a character would store a question mark.
   value: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
-  write: (db, sql, values) =>
-    (db as MysqlLike)
-      .execute(
-        sql,
-        values.map((value) => (value === null ? null : hexOf(value))),
-      )
-      .pipe(map(([{ affectedRows }]) => affectedRows)),
+  write(db, sql, values) {
+    const mysql = db as MysqlLike;
+    const inHex = values.map((value) => (value === null ? null : hexOf(value)));
+    // A text with no placeholders is used once, and the server would keep it prepared.
+    const reply = values.length === 0 ? mysql.query(sql) : mysql.execute(sql, inHex);
+    return reply.pipe(map(([{ affectedRows }]) => affectedRows));
+  },
   whole: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
   deleteByKey: (table) => `DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
@@ -107,7 +118,17 @@ const MYSQL: Dialect = {
   // A failed statement leaves the transaction usable, and IGNORE would hide other errors too.
   unlessSeen: '',
   isSeen: (error) => MYSQL.meaningOf(error) === 'duplicate',
-  deleteSome: (table, condition, limit) => `DELETE FROM ${table} WHERE ${condition} LIMIT ${limit}`,
+  // Found first and deleted by key, since a DELETE locks every row that it looks at, and the gaps between them.
+  deleteOldest: (statements, table, condition, limit) =>
+    statements
+      .select(`SELECT hex(id) FROM ${table} WHERE ${condition} ORDER BY received_at LIMIT ${limit}`)
+      .pipe(
+        concatMap((rows) => {
+          if (rows.length === 0) return of(0);
+          const ids = rows.map(([id = '']) => `X'${id}'`).join();
+          return statements.write(`${MYSQL.deleteByKey(table)} WHERE ${condition} AND id IN (${ids})`, []);
+        }),
+      ),
 };
 
 export const DIALECTS: Record<SqlFamily, Dialect> = { postgresql: POSTGRESQL, mysql: MYSQL };

@@ -35,8 +35,8 @@ const anAge = satisfying<number>(
   (value) => typeof value === 'number' && value >= 0 && value <= Number.MAX_SAFE_INTEGER,
 );
 
-/** How many ids one transaction of `prune()` deletes. */
-const PRUNE_BATCH = 1_000;
+/** How many ids one transaction of `prune()` deletes. MariaDB turns a list of 1,000 into a join. */
+const PRUNE_BATCH = 500;
 
 /** Records the ids of messages in the transaction that handles them, so that a redelivery has no second effect. */
 export class Inbox {
@@ -115,9 +115,9 @@ export class Inbox {
     );
     const age = Math.ceil(anAge(olderThan, '"olderThan" in options of prune()'));
     const { dialect } = this.#store;
-    const isOld = `consumer = ${dialect.value(1)} AND received_at <= ${dialect.now} - ${age}`;
+    const isOld = `consumer = ${dialect.literal(this.#consumer)} AND received_at <= ${dialect.now} - ${age}`;
     const batch = this.#store.inTransaction(
-      this.#store.write(dialect.deleteSome(this.#table.name, isOld, PRUNE_BATCH), [this.#consumer]),
+      dialect.deleteOldest(this.#store, this.#table.name, isOld, PRUNE_BATCH),
     );
     return batch.pipe(
       expand((count) => (count < PRUNE_BATCH ? EMPTY : batch)),

@@ -109,6 +109,17 @@ onEachServer('An Inbox', (server) => {
     expect(() => inbox.prune({})).to.throw(TypeError, '"olderThan"');
   });
 
+  it('prunes without waiting for a transaction that has recorded, or holding one up', async () => {
+    const { tm, inbox } = await setUp(server);
+    await server.look("insert into rxtx_inbox values ('default', 'b', 1, 1), ('default', 'd 💶', 1, 2)");
+    const recording = await leaveOpen(tm, inbox.record('c'));
+    const pruning = await leaveOpen(tm, inbox.prune({ olderThan: 3_600_000 }));
+    expect(pruning.result).to.equal(2);
+    await values(concat(inbox.record('a'), inbox.record('e')).pipe(transactional(tm)));
+    await Promise.all([pruning.commit(), recording.commit()]);
+    expect(await rowsIn(server, 'rxtx_inbox')).to.equal(3);
+  });
+
   it('says what to do about a missing table, or one that would take an id twice', async () => {
     const { tm, inbox } = open(server);
     expect(await failure(inbox.record('m').pipe(transactional(tm)))).to.be.instanceOf(
