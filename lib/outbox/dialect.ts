@@ -22,6 +22,8 @@ export interface Dialect extends SqlDialect {
   /** Takes or renews the leases that no other holder has, and gives the lanes that `holder` has now. */
   claim(ask: Ask, table: string, lanes: readonly string[], holder: string, ms: number): Promise<string[]>;
   hasPrimaryKey(ask: Ask, table: string): Promise<boolean>;
+  /** Whether `end()` was called on the driver's pool. */
+  hasEnded(pool: { ending?: boolean; _closed?: boolean }): boolean;
   /** Ends an INSERT into the inbox so that a duplicate leaves the transaction usable. */
   readonly unlessSeen: string;
   /** Whether that INSERT's error says only that the id is there. */
@@ -73,6 +75,7 @@ const POSTGRESQL: Dialect = {
     return rows.length > 0;
   },
 
+  hasEnded: (pool) => pool.ending === true,
   unlessSeen: ' ON CONFLICT (consumer, id) DO NOTHING',
   isSeen: () => false,
   deleteOldest: (statements, table, condition, limit) =>
@@ -114,6 +117,8 @@ const MYSQL: Dialect = {
 
   hasPrimaryKey: async (ask, table) =>
     (await ask(`SHOW INDEX FROM ${table} WHERE Key_name = 'PRIMARY'`)).length > 0,
+
+  hasEnded: (pool) => pool._closed === true,
 
   // A failed statement leaves the transaction usable, and IGNORE would hide other errors too.
   unlessSeen: '',

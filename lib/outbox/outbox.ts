@@ -94,7 +94,8 @@ export class Outbox<Payload = unknown> {
 
   /**
    * While it is subscribed, gives each committed message to `handler`, outside any transaction, and emits it once
-   * it is handled and out of the table. It outlives a failing handler or database, but not a missing table.
+   * it is handled and out of the table. It outlives a failing handler or database, but not a missing table
+   * or the end of its pool.
    */
   relay(
     handler: (message: OutboxMessage<Payload>) => unknown,

@@ -188,7 +188,8 @@ export class Relay {
   }
 
   #complain(error: unknown): void {
-    if (!this.#life.closed && error instanceof OutboxConfigurationError) this.#parts.observer.error(error);
+    const isFinal = error instanceof OutboxConfigurationError || this.#parts.store.poolHasEnded;
+    if (!this.#life.closed && isFinal) this.#parts.observer.error(error);
     else if (!this.#life.closed || this.#lanes.size > 0) this.#supervisor.report(error, 'a relay', undefined);
   }
 }

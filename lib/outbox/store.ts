@@ -36,6 +36,10 @@ export class Store {
     this.#manager = new ReactiveTransactionManager(db);
   }
 
+  get poolHasEnded(): boolean {
+    return this.dialect.hasEnded(this.adapter.capacity?.pool ?? {});
+  }
+
   /** Subscribes to `work` in the subscriber's transaction. It errors if there is none. */
   inPlace<T>(caller: string, work: (place: Place) => Observable<T>): Observable<T> {
     return new Observable((subscriber) => {

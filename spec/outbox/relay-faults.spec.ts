@@ -75,6 +75,14 @@ onEachServer('A relay under faults', (server) => {
     });
   }
 
+  it('ends with an error once its pool has ended', async () => {
+    const { pool, relay } = open(server);
+    await pool.end();
+    // The clean-up ends it too.
+    pool.end = () => Promise.resolve();
+    expect((await relay().ended).error.message).to.match(/pool/i);
+  });
+
   it('clears a lease that a dead relay left on a key with no messages', async () => {
     const { relay } = await setUp(server);
     await server.look("insert into rxtx_outbox_lease values (1, 'dead', 0), (2, 'alive', 9000000000000)");
