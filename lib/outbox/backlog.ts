@@ -7,11 +7,16 @@ import { messageColumns } from './message';
 const PAGE_ROWS = 500;
 const PAGE_BYTES = 4 * 2 ** 20;
 
+/** PostgreSQL's codes for a NUL, and for a character that the database's encoding lacks. */
+const UNSTORABLE_TEXT: unknown[] = ['22021', '22P05'];
+
 /** A stored message that a relay has taken. */
 export interface Entry {
   readonly seq: string;
   readonly id: string;
   readonly attempts: number;
+  /** Since when it has been due, by the database's clock. */
+  readonly dueAt: number;
   /** For `decode`. */
   readonly row: Row;
 }
@@ -89,19 +94,24 @@ export class Backlog {
     return this.#dialect.claim(ask, this.#leases, sorted, this.#holder, Math.ceil(ms));
   }
 
-  /** Reads what was due in lanes that are now leased, as far as it still is. The lane with the oldest comes first. */
+  /**
+   * Reads what was due in lanes that are now leased, as far as it still is. The lane that has been due longest comes
+   * first, so a retry goes behind the messages that waited during its last attempt.
+   */
   async read(ask: Ask, seqs: readonly string[]): Promise<Map<string, Entry[]>> {
     const rows = await ask(
       `SELECT concat(lane), concat(seq), CASE WHEN parked OR retry_at > ${this.#dialect.now} THEN 1 END,
+              concat(greatest(created_at, retry_at)),
               ${messageColumns(this.#dialect)} FROM ${this.#messages} WHERE seq IN (${seqs.join()}) ORDER BY seq`,
     );
     const entries = new Map<string, Entry[]>();
     const heldUp = new Set<string>();
-    for (const [lane = '', seq = '', isHeldUp, ...row] of rows) {
+    for (const [lane = '', seq = '', isHeldUp, dueAt, ...row] of rows) {
       if (isHeldUp) heldUp.add(lane);
-      if (!heldUp.has(lane)) append(entries, lane, { seq, attempts: Number(row[0]), id: row[1] ?? '', row });
+      if (!heldUp.has(lane))
+        append(entries, lane, { seq, dueAt: Number(dueAt), attempts: Number(row[0]), id: row[1] ?? '', row });
     }
-    return entries;
+    return new Map([...entries].sort(([, [a]], [, [b]]) => (a?.dueAt ?? 0) - (b?.dueAt ?? 0)));
   }
 
   async remove(ask: Ask, entries: readonly Entry[]): Promise<void> {
@@ -112,6 +122,16 @@ export class Backlog {
   }
 
   async postpone(ask: Ask, setbacks: readonly Setback[]): Promise<void> {
+    try {
+      await this.#postpone(ask, setbacks);
+    } catch (error) {
+      if (!UNSTORABLE_TEXT.includes((Object(error) as { code?: unknown }).code)) throw error;
+      const inAscii = setbacks.map((each) => ({ ...each, summary: each.summary.replace(/[^ -~]/gu, '?') }));
+      await this.#postpone(ask, inAscii);
+    }
+  }
+
+  async #postpone(ask: Ask, setbacks: readonly Setback[]): Promise<void> {
     const each = (valueOf: (setback: Setback) => string | number | boolean): string =>
       `CASE seq ${setbacks.map((setback) => `WHEN ${setback.entry.seq} THEN ${valueOf(setback).toString()}`).join(' ')} END`;
     await ask(

@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { Subscription } from 'rxjs';
+import { types } from 'node:util';
+import { isObservable, Subscription } from 'rxjs';
 import { summarise, type Supervisor } from '../connection/supervisor';
 import { Context } from '../context/context';
 import { settle } from '../context/settle';
@@ -123,8 +124,10 @@ export class Dispatcher {
       const handling = settle(Context.EMPTY, () => this.#handler(message), call);
       if (!(await finishesWithin(timeout, handling)))
         throw new Error(`The handler did not finish within the relay's timeout of ${timeout} ms.`);
+      const returned = await handling;
       // An Observable that was unsubscribed may not have done its work.
-      if (call.closed && (await handling).length === 0) return false;
+      if (call.closed && returned.length === 0) return false;
+      refuseUnfinishedWork(returned[0]);
       this.results.delivered.push({ entry, message });
       return true;
     } catch (error) {
@@ -146,4 +149,16 @@ export class Dispatcher {
     this.results.failed.push({ entry, error, delay, summary: summarise(error).slice(0, LONGEST_SUMMARY) });
     this.#supervisor.report(error, `the delivery of message ${entry.id}`, undefined);
   }
+}
+
+/** To take such a result for success would delete a message that was never handled. */
+function refuseUnfinishedWork(result: unknown): void {
+  const isUnfinished = Array.isArray(result)
+    ? result.some((item) => item instanceof Promise || isObservable(item))
+    : typeof result === 'function' || types.isGeneratorObject(result);
+  if (!isUnfinished) return;
+  throw new TypeError(
+    'The handler returned a function, a generator, or an array of Promises or Observables, which a relay does ' +
+      'not run or wait for. Return one Promise or Observable.',
+  );
 }
