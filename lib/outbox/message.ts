@@ -8,7 +8,7 @@ import { aName } from './names';
 /** What `add()` takes. */
 export interface NewMessage<Payload = unknown> {
   readonly topic: string;
-  /** Messages with the same key are delivered one at a time and in order, whatever their topics. */
+  /** Messages with the same key are delivered in order, whatever their topics. */
   readonly key?: string | undefined;
   /** Anything that JSON can carry. With the headers, it may take 1 MiB. */
   readonly payload: Payload;
