@@ -69,6 +69,12 @@ export class Relay {
 
   /** Resolves once it is stopped, its handlers have ended and what they did is written down. It never rejects. */
   async run(): Promise<void> {
+    await this.#stepUntilStopped();
+    // The pool may still be opening a connection for a step that was given up.
+    await this.#supervisor.drain();
+  }
+
+  async #stepUntilStopped(): Promise<void> {
     let failures = 0;
     while (!this.#life.closed || this.#lanes.size > 0) {
       const wait = this.#nextStepAt() - performance.now();

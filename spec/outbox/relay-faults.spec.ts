@@ -75,6 +75,12 @@ onEachServer('A relay under faults', (server) => {
     });
   }
 
+  it('is drained only when a connection that was being opened for it is back in the pool', async () => {
+    const { pool, relay } = open(server);
+    await relay().stop();
+    expect(pool.idleCount ?? pool.pool._freeConnections.length).to.equal(1);
+  });
+
   it('ends with an error once its pool has ended', async () => {
     const { pool, relay } = open(server);
     await pool.end();
