@@ -8,11 +8,14 @@ import {
   type Observable,
   of,
   reduce,
+  tap,
   throwError,
 } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
+import type { Failure } from '../errors';
 import { checkOptions, type Checks, satisfying } from '../options/checks';
 import { aTableName } from '../sql/sql-dialects';
+import { unsubscribed } from '../transaction/scope-errors';
 import { FORMAT, inboxTable, type Table } from './layout';
 import { aName } from './names';
 import { Store } from './store';
@@ -32,8 +35,8 @@ const anAge = satisfying<number>(
   (value) => typeof value === 'number' && value >= 0 && value <= Number.MAX_SAFE_INTEGER,
 );
 
-/** How many ids one transaction of `prune()` deletes. */
-const PRUNE_BATCH = 1_000;
+/** How many ids one transaction of `prune()` deletes. MariaDB turns a list of 1,000 into a join. */
+const PRUNE_BATCH = 500;
 
 /** Records the ids of messages in the transaction that handles them, so that a redelivery has no second effect. */
 export class Inbox {
@@ -69,7 +72,7 @@ export class Inbox {
       `INSERT INTO ${this.#table.name} (consumer, id, format, received_at) ` +
       `VALUES (${dialect.value(1)}, ${dialect.value(2)}, ${FORMAT}, ${dialect.now})${dialect.unlessSeen}`;
     return this.#store
-      .inPlace("An Inbox's record() or once()", () =>
+      .inPlace("An Inbox's record()", () =>
         this.#store.write(insert, [this.#consumer, aName(id, "message's id")]),
       )
       .pipe(
@@ -78,9 +81,29 @@ export class Inbox {
       );
   }
 
-  /** Records `id`, and subscribes to the source only if it is new. It goes before `transactional()`. */
+  /**
+   * Records `id`, and subscribes to the source only if it is new. It goes before `transactional()`. If the source
+   * fails, or is cancelled before its first value, the transaction can only roll back.
+   */
   once<T>(id: string): MonoTypeOperatorFunction<T> {
-    return (source) => this.record(id).pipe(concatMap((isNew) => (isNew ? source : EMPTY)));
+    return (source) =>
+      this.#store.inPlace("An Inbox's once()", ({ unit }) => {
+        // An id that committed without its work would make every redelivery skip that work.
+        const forbidCommit = (failure: Failure): void => {
+          unit.mark ??= { by: 'scope', scopeName: 'inbox.once', failure };
+        };
+        let hasEmitted = false;
+        return this.record(id).pipe(
+          concatMap((isNew) => (isNew ? source : EMPTY)),
+          tap({
+            next: () => (hasEmitted = true),
+            error: (error: unknown) => forbidCommit({ error }),
+            unsubscribe: () => {
+              if (!hasEmitted) forbidCommit({ error: unsubscribed() });
+            },
+          }),
+        );
+      });
   }
 
   /** Deletes this consumer's ids that were recorded more than `olderThan` ms ago, and emits how many. */
@@ -92,9 +115,9 @@ export class Inbox {
     );
     const age = Math.ceil(anAge(olderThan, '"olderThan" in options of prune()'));
     const { dialect } = this.#store;
-    const isOld = `consumer = ${dialect.value(1)} AND received_at <= ${dialect.now} - ${age}`;
+    const isOld = `consumer = ${dialect.literal(this.#consumer)} AND received_at <= ${dialect.now} - ${age}`;
     const batch = this.#store.inTransaction(
-      this.#store.write(dialect.deleteSome(this.#table.name, isOld, PRUNE_BATCH), [this.#consumer]),
+      dialect.deleteOldest(this.#store, this.#table.name, isOld, PRUNE_BATCH),
     );
     return batch.pipe(
       expand((count) => (count < PRUNE_BATCH ? EMPTY : batch)),

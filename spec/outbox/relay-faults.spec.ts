@@ -75,6 +75,20 @@ onEachServer('A relay under faults', (server) => {
     });
   }
 
+  it('is drained only when a connection that was being opened for it is back in the pool', async () => {
+    const { pool, relay } = open(server);
+    await relay().stop();
+    expect(pool.idleCount ?? pool.pool._freeConnections.length).to.equal(1);
+  });
+
+  it('ends with an error once its pool has ended', async () => {
+    const { pool, relay } = open(server);
+    await pool.end();
+    // The clean-up ends it too.
+    pool.end = () => Promise.resolve();
+    expect((await relay().ended).error.message).to.match(/pool/i);
+  });
+
   it('clears a lease that a dead relay left on a key with no messages', async () => {
     const { relay } = await setUp(server);
     await server.look("insert into rxtx_outbox_lease values (1, 'dead', 0), (2, 'alive', 9000000000000)");
@@ -115,6 +129,31 @@ describe('A relay on PostgreSQL', () => {
     await stop();
     await until('it has hung up', async () => (await listening()).length === 0);
     expect(await rowsIn(postgres)).to.equal(0);
+  });
+
+  it('keeps to the right indexes when the statistics say that the table is empty', async () => {
+    const { send, relay, sent } = await setUp(postgres);
+    await look('alter table rxtx_outbox set (autovacuum_enabled = false)');
+    await send([1, 'a']);
+    const { emitted, stop } = relay();
+    await emitted(1);
+    await stop();
+    await look('analyze rxtx_outbox');
+    await look(`insert into rxtx_outbox (id, format, lane, size, created_at, topic, headers, payload)
+      select n, 1, n, 3, 0, 'topic', '{}', '1' from generate_series(1, 20000) n`);
+
+    const scansIn = (plan) => [plan, ...(plan.Plans ?? []).flatMap(scansIn)];
+    const indexesOf = async (step: string) => {
+      const [plan] = (await look(`explain (format json) ${sent.find((sql) => sql.includes(step))}`))[0][
+        'QUERY PLAN'
+      ];
+      return scansIn(plan.Plan)
+        .filter((scan) => scan['Relation Name'] === 'rxtx_outbox' && scan['Node Type'].endsWith('Scan'))
+        .map((scan) => scan['Index Name']);
+    };
+    expect(await indexesOf(STEPS.look)).to.eql(['rxtx_outbox_due', 'rxtx_outbox_parked']);
+    expect(await indexesOf(STEPS.read)).to.eql(['rxtx_outbox_pkey']);
+    expect(await indexesOf(STEPS.delete)).to.eql(['rxtx_outbox_pkey']);
   });
 
   it("is not misled by the pool's type parsers", async () => {
