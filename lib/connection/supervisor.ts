@@ -58,8 +58,9 @@ function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
 /** A driver's error, known by its code, is not quoted: its message can hold parameter values. */
 export function summarise(error: unknown): string {
   if (!(error instanceof Error)) return `a thrown ${typeof error}`;
-  const { code } = error as { code?: string | number };
-  return code === undefined || error instanceof TransactionError
-    ? `${error.name}: ${JSON.stringify(error.message)}`
-    : `${error.name} with code ${JSON.stringify(code)}`;
+  const { code } = error as { code?: unknown };
+  if (code === undefined || error instanceof TransactionError)
+    return `${error.name}: ${JSON.stringify(error.message)}`;
+  const isPlain = typeof code === 'string' || typeof code === 'number';
+  return `${error.name} with ${isPlain ? `code ${JSON.stringify(code)}` : 'a code'}`;
 }

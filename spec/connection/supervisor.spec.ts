@@ -28,6 +28,11 @@ describe('onError', () => {
     expect(warning.message).to.include('22P02').and.not.include('secret');
   });
 
+  it('warns of an error whose code JSON cannot show', async () => {
+    const [warning] = await warningsOf(() => Promise.reject(Object.assign(new Error('odd'), { code: 1n })));
+    expect(warning.message).to.include('Error with a code');
+  });
+
   it('keeps a name from forging a line of the log', async () => {
     const [warning] = await warningsOf(() => boom$, undefined, 'a\nb');
     expect(warning.message).to.not.include('\n');

@@ -1,22 +1,13 @@
 import { expect } from 'chai';
-import { concat, concatMap, defer, map, toArray } from 'rxjs';
+import { concat, defer, map, toArray } from 'rxjs';
 import { RoutingAdapter, transactional } from '../../lib';
-import { type ConformanceSubject, conformanceSuite } from '../../lib/testing';
 import { manage } from '../support/clean-up';
-import { setUp, SLEEP } from '../support/fixture';
+import { conforms, ON_POSTGRES, onMysql } from '../support/conformance';
+import { setUp } from '../support/fixture';
 import * as mongodb from '../support/mongodb';
 import { REPLIES } from '../support/mongodb-proxy';
 import * as mysql from '../support/mysql';
 import { failure, step, value, values } from '../support/observe';
-import { backends, committed, terminate } from '../support/server';
-
-/** The check after each spec looks for leaks, closes the pools and empties the store. */
-const close = () => undefined;
-const idsOf = (rows) => rows.map(({ id }) => id);
-
-function conforms(subject: ConformanceSubject<never>) {
-  for (const { name, run } of conformanceSuite(subject)) it(name, run);
-}
 
 describe('RoutingAdapter over PostgreSQL, under the conformance suite,', () => {
   conforms({
@@ -25,18 +16,7 @@ describe('RoutingAdapter over PostgreSQL, under the conformance suite,', () => {
         targets: { other: setUp().db, own: setUp({ max: poolSize, adapter }).db },
         defaultKey: 'own',
       }),
-    close,
-    committed,
-    write: (db, id) => db.query('insert into item values ($1)', [id]),
-    read: (db) => db.query('select id from item').pipe(map(({ rows }) => idsOf(rows))),
-    fail: (db) => db.query('insert into item values (null)'),
-    failAtCommit: (db) => db.query('insert into deferred values (1), (1)'),
-    sleep: {
-      start: (db) => db.query(SLEEP),
-      isRunning: async () => (await backends("wait_event = 'PgSleep'")).length > 0,
-    },
-    kill: (db) =>
-      db.query('select pg_backend_pid() as pid').pipe(concatMap(({ rows }) => terminate(rows[0].pid))),
+    ...ON_POSTGRES,
   });
 });
 
@@ -47,17 +27,7 @@ mysql.describeMysql('RoutingAdapter over MySQL, under the conformance suite,', (
         primary: mysql.setUp({ max: poolSize, adapter }).db,
         replicas: [mysql.setUp().db],
       }),
-    close,
-    committed: mysql.committed,
-    write: (db, id) => db.execute('insert into item values (?)', [id]),
-    read: (db) => db.query('select id from item').pipe(map(([rows]) => idsOf(rows))),
-    fail: (db) => db.query('insert into item values (null)'),
-    sleep: {
-      start: (db) => db.query(mysql.SLEEP),
-      isRunning: async () => (await mysql.sleepers()).length > 0,
-    },
-    kill: (db) =>
-      db.query('select connection_id() as id').pipe(concatMap(([[{ id }]]) => mysql.look(`kill ${id}`))),
+    ...onMysql('execute'),
   });
 });
 
@@ -69,7 +39,6 @@ mongodb.describeMongodb('RoutingAdapter over MongoDB', () => {
         fixture = await mongodb.setUp({ max: poolSize, adapter });
         return new RoutingAdapter({ lookup: () => fixture.db, defaultKey: 'own' });
       },
-      close,
       committed: mongodb.committed,
       write: (db, _id) => db.collection('item').insertOne({ _id }),
       read: (db) =>
