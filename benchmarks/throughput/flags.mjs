@@ -9,7 +9,10 @@ export class UsageError extends Error {}
 const CONTENDER_IDS = new Set(Object.values(CONTENDERS).flatMap((list) => list.map(({ id }) => id)));
 
 const FLAGS = {
-  database: { help: 'which databases (xa runs only if named)', ...listOf(oneOf(Object.keys(CONTENDERS))) },
+  database: {
+    help: 'which databases (those of xa run only if named)',
+    ...listOf(oneOf(Object.keys(CONTENDERS))),
+  },
   only: { help: 'which contenders, besides the baseline', ...listOf(oneOf([...CONTENDER_IDS])) },
   workload: { help: 'which workloads', ...listOf(oneOf(Object.keys(WORKLOADS))) },
   link: { help: 'which links to the server', ...listOf(oneOf(['loopback', '2ms'])) },

@@ -1,3 +1,15 @@
+const XA = [
+  { id: 'by-hand', kind: 'by-hand', label: 'by hand, both servers at once', module: 'xa-by-hand' },
+  {
+    id: 'by-hand-in-turn',
+    kind: 'by-hand',
+    label: 'by hand, one after the other',
+    module: 'xa-by-hand',
+    options: { sequential: true },
+  },
+  { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'xa-ours' },
+];
+
 /**
  * The contenders on each database. The first is the baseline, and runs whatever the filters say.
  * `module` names a file in this folder, whose `open(url, options)` gives `{ workloads, close }`.
@@ -48,15 +60,6 @@ export const CONTENDERS = {
     { id: 'mongodb', kind: 'by-hand', label: "the driver's withTransaction", module: 'mongodb-driver' },
     { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'mongodb-ours' },
   ],
-  xa: [
-    { id: 'by-hand', kind: 'by-hand', label: 'by hand, both servers at once', module: 'xa-by-hand' },
-    {
-      id: 'by-hand-in-turn',
-      kind: 'by-hand',
-      label: 'by hand, one after the other',
-      module: 'xa-by-hand',
-      options: { sequential: true },
-    },
-    { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'xa-ours' },
-  ],
+  xa: XA,
+  'xa-durable': XA,
 };

@@ -1,6 +1,6 @@
 import { mongodb } from './mongodb.mjs';
 import { mysql } from './mysql.mjs';
 import { postgresql } from './postgresql.mjs';
-import { xa } from './xa.mjs';
+import { durableXa, xa } from './xa.mjs';
 
-export const DATABASES = { postgresql, mysql, mongodb, xa };
+export const DATABASES = { postgresql, mysql, mongodb, xa, 'xa-durable': durableXa };

@@ -12,7 +12,7 @@ export const mysql = {
   settings: SETTINGS,
   accounts: SQL_ACCOUNTS,
   workloads: ['transfer', 'tpcb', 'inserts', 'savepoint', 'empty'],
-  start: () => startMysql(...SETTINGS),
+  start: (...overrides) => startMysql(...SETTINGS, ...overrides),
 
   async connect(url) {
     const client = await createConnection(url);

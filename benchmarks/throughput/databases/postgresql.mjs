@@ -14,7 +14,7 @@ export const postgresql = {
   settings: SETTINGS,
   accounts: SQL_ACCOUNTS,
   workloads: Object.keys(WORKLOADS),
-  start: () => startPostgres(...SETTINGS),
+  start: (...overrides) => startPostgres(...SETTINGS, ...overrides),
 
   async connect(url) {
     const client = new pg.Client(url);

@@ -14,8 +14,8 @@ export const xa = {
   accounts: postgresql.accounts,
   workloads: ['transfer'],
 
-  async start() {
-    const servers = await onBoth((database) => database.start());
+  async start(overrides = [[], []]) {
+    const servers = await onBoth((database, index) => database.start(...overrides[index]));
     return {
       url: servers.map(({ url }) => url).join(' '),
       stop: () => Promise.all(servers.map((server) => server.stop())),
@@ -42,4 +42,18 @@ export const xa = {
       version: async () => (await Promise.all(ledgers.map((ledger) => ledger.version()))).join(' and '),
     };
   },
+};
+
+const DURABLE = [['synchronous_commit=on', 'fsync=on'], ['innodb-flush-log-at-trx-commit=1']];
+
+const nameOf = (setting) => setting.split('=')[0];
+
+/** As it must run to survive a power cut. The contenders differ in how often they wait for the disk. */
+export const durableXa = {
+  ...xa,
+  title: 'Durable two-phase commit',
+  settings: xa.settings.map(
+    (setting) => DURABLE.flat().find((other) => nameOf(other) === nameOf(setting)) ?? setting,
+  ),
+  start: () => xa.start(DURABLE),
 };

@@ -15,6 +15,8 @@ const RATIOS = [
   ['MongoDB, 2 ms', 0.95, 'mongodb', 'ours', 'transfer', '2ms'],
   ['Two-phase commit, loopback', 1, 'xa', 'ours', 'transfer', 'loopback'],
   ['Two-phase commit, 2 ms', 1, 'xa', 'ours', 'transfer', '2ms'],
+  ['Durable two-phase commit, loopback', 1, 'xa-durable', 'ours', 'transfer', 'loopback'],
+  ['Durable two-phase commit, 2 ms', 1, 'xa-durable', 'ours', 'transfer', '2ms'],
 ];
 
 /** Fixed beforehand. Taking the best of ours in each cell would let noise win for us. */
