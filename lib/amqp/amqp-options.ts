@@ -24,7 +24,7 @@ export interface ConsumeOptions {
   readonly prefetch?: number | undefined;
   /** After this many failures a message goes to the dead-letter queue. Default: 10. */
   readonly maxAttempts?: number | undefined;
-  /** Milliseconds before the second attempt. It doubles with each, up to a minute. Default: 250. */
+  /** Milliseconds before the second attempt, give or take half. It doubles, up to a minute. Default: 250. */
   readonly retryDelay?: number | undefined;
   /** Declared as a durable queue unless it exists. Default: the queue's name with `.dead-letter` added. */
   readonly deadLetterQueue?: string | undefined;

@@ -6,21 +6,37 @@ const MAX_REMEMBERED = 10_000;
 /** A quorum queue's count of the times that a message has come back. */
 export const DELIVERY_COUNT = 'x-delivery-count';
 
-/** How often messages have failed in this process. A classic queue gives them neither a counter nor an identity. */
+/**
+ * How often the messages that went back to the broker have failed in this process. A classic queue gives them
+ * neither a counter nor an identity. Those that look alike are interchangeable, so each takes one of their counts.
+ */
 export class FailureCounts {
   /** The one that failed last is the last. */
-  readonly #counts = new Map<string, number>();
+  readonly #counts = new Map<string, number[]>();
+  #size = 0;
 
-  get(queue: string, message: Message): number {
-    return message.fields.redelivered ? (this.#counts.get(fingerprint(queue, message)) ?? 0) : 0;
+  /** Removes the count of a message that has come again. */
+  take(queue: string, message: Message): number {
+    return message.fields.redelivered ? this.#shift(fingerprint(queue, message)) : 0;
   }
 
-  set(queue: string, message: Message, failures: number): void {
+  put(queue: string, message: Message, failures: number): void {
     const key = fingerprint(queue, message);
+    const alike = this.#counts.get(key) ?? [];
+    alike.push(failures);
     this.#counts.delete(key);
-    if (failures > 0) this.#counts.set(key, failures);
-    const [oldest] = this.#counts.keys();
-    if (oldest && this.#counts.size > MAX_REMEMBERED) this.#counts.delete(oldest);
+    this.#counts.set(key, alike);
+    const [oldest = key] = this.#counts.keys();
+    if (++this.#size > MAX_REMEMBERED) this.#shift(oldest);
+  }
+
+  #shift(key: string): number {
+    const alike = this.#counts.get(key);
+    const failures = alike?.shift();
+    if (failures === undefined) return 0;
+    if (alike?.length === 0) this.#counts.delete(key);
+    this.#size--;
+    return failures;
   }
 }
 

@@ -1,6 +1,8 @@
 import type { ConsumeMessage } from 'amqplib';
 import type { CommitReply } from '../adapter/adapter';
 import type { Verdict } from '../manager/run-watcher';
+import { backoff } from '../timing/backoff';
+import { MAX_DELAY } from '../timing/deadline';
 import type { Consumer } from './consumer';
 import { deadLetter, type DeadLetterReason } from './dead-letter';
 import { returnsOf } from './failure-counts';
@@ -25,7 +27,8 @@ export class Receipt {
   readonly attempt: number;
   /** A scope is known to have been opened for it, so it waits in no operator's buffer. */
   isStarted = false;
-  readonly #earlierFailures: number;
+  /** Those that this process has seen. The count is this receipt's until the message goes back. */
+  #failures: number;
   #state: State = 'open';
   /** The scopes that work on it. They may retry, so a failure counts only when the last has ended. */
   #scopes = 0;
@@ -35,8 +38,8 @@ export class Receipt {
   constructor(consumer: Consumer, message: ConsumeMessage) {
     this.consumer = consumer;
     this.message = message;
-    this.#earlierFailures = consumer.failures.get(consumer.settings.queue, message);
-    this.attempt = Math.max(this.#earlierFailures, returnsOf(message)) + 1;
+    this.#failures = consumer.failures.take(consumer.settings.queue, message);
+    this.attempt = Math.max(this.#failures, returnsOf(message)) + 1;
   }
 
   get isOpen(): boolean {
@@ -50,7 +53,7 @@ export class Receipt {
   /** Returns whether to emit it. Not so if its last attempt failed, and lost the channel before it was moved. */
   begin(): boolean {
     const { maxAttempts, ackTimeout } = this.consumer.settings;
-    if (this.#earlierFailures >= maxAttempts) void this.#moveToDeadLetters(this.#earlierFailures);
+    if (this.#failures >= maxAttempts) void this.#moveToDeadLetters();
     else this.#timer = setTimeout(() => this.fail(), ackTimeout);
     return this.isOpen;
   }
@@ -79,13 +82,13 @@ export class Receipt {
   /** The claim's transaction has rolled back. */
   unclaim(): void {
     this.#isDoomed = true;
-    this.#moveTo(this.consumer.isConnected ? 'open' : 'over');
+    if (this.consumer.isConnected) this.#moveTo('open');
+    else this.#forfeit();
     this.#review();
   }
 
   /** The claim's transaction has committed, or may have. */
   settle(): void {
-    if (this.#earlierFailures > 0) this.#remember(0);
     this.#moveTo('over');
   }
 
@@ -95,18 +98,15 @@ export class Receipt {
     const { maxAttempts, retryDelay } = this.consumer.settings;
     this.countFailure();
     this.#moveTo('failed');
-    const backoff = retryDelay * 2 ** Math.min(this.attempt - 1, 30);
+    const delay = Math.min(backoff(this.attempt, retryDelay, LONGEST_RETRY_DELAY), MAX_DELAY);
     this.#timer =
       this.attempt >= maxAttempts
-        ? setTimeout(() => void this.#moveToDeadLetters(this.attempt))
-        : setTimeout(
-            () => void this.#requeue(),
-            Math.min(backoff, Math.max(retryDelay, LONGEST_RETRY_DELAY)),
-          );
+        ? setTimeout(() => void this.#moveToDeadLetters())
+        : setTimeout(() => void this.#requeue(), delay);
   }
 
   countFailure(): void {
-    this.#remember(this.attempt);
+    this.#failures = this.attempt;
   }
 
   /** Requeues it at once, with no failure counted, unless it is claimed or has failed. */
@@ -116,7 +116,7 @@ export class Receipt {
 
   /** Its channel has ended. A claim ends with its transaction, which cannot commit now. */
   lose(): void {
-    if (this.#state !== 'claimed') this.#moveTo('over');
+    if (this.#state !== 'claimed') this.#forfeit();
   }
 
   /** Resolves when the dead-letter queue has a copy. */
@@ -132,18 +132,17 @@ export class Receipt {
   }
 
   #requeue(): Promise<void> {
+    this.#passCountOn();
     return this.#depart(() =>
       this.consumer.committer.commit((channel) => channel.reject(this.message, true)),
     );
   }
 
   /** In two steps. In one transaction, a queue that refused the copy would not stop the acknowledgement. */
-  #moveToDeadLetters(attempts: number): Promise<void> {
+  #moveToDeadLetters(): Promise<void> {
     return this.#depart(async () => {
-      await this.copy('failed', attempts);
-      const reply = await this.consumer.committer.commit((channel) => channel.ack(this.message));
-      if (reply.outcome === 'committed') this.#remember(0);
-      return reply;
+      await this.copy('failed', this.#failures);
+      return this.consumer.committer.commit((channel) => channel.ack(this.message));
     });
   }
 
@@ -159,8 +158,17 @@ export class Receipt {
     this.#moveTo('over');
   }
 
-  #remember(failures: number): void {
-    this.consumer.failures.set(this.consumer.settings.queue, this.message, failures);
+  /** The broker has it back, or will have. */
+  #forfeit(): void {
+    this.#passCountOn();
+    this.#moveTo('over');
+  }
+
+  /** Leaves the count for the message's next delivery. */
+  #passCountOn(): void {
+    const { failures, settings } = this.consumer;
+    if (this.#failures > 0) failures.put(settings.queue, this.message, this.#failures);
+    this.#failures = 0;
   }
 
   #moveTo(state: State): void {

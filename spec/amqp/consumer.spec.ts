@@ -32,7 +32,7 @@ describeRabbitmq('consume()', () => {
       const note = tap((delivery: Delivery) =>
         arrivals.push({ name: text(delivery) + delivery.attempt, at: performance.now() }),
       );
-      const settings = { prefetch: 1, maxAttempts: 3, retryDelay: 30, deadLetterQueue: dead };
+      const settings = { prefetch: 1, maxAttempts: 3, retryDelay: 60, deadLetterQueue: dead };
       start(mq.consume(queue, settings).pipe(note, failing(tm)));
       await witness.untilDepth(dead, 1);
       await witness.fill(queue, ['next']);
@@ -54,6 +54,16 @@ describeRabbitmq('consume()', () => {
       });
     });
   }
+
+  it('gives each of several identical messages all its attempts', async () => {
+    const { mq, tm, witness, input, dead, start } = await setUp();
+    await witness.fill(input, ['tick', 'tick', 'tick']);
+    const attempts: number[] = [];
+    const note = tap((delivery: Delivery) => attempts.push(delivery.attempt));
+    start(mq.consume(input, { maxAttempts: 3, retryDelay: 20 }).pipe(note, failing(tm)));
+    await witness.untilDepth(dead, 3);
+    expect(attempts.sort()).to.eql([1, 1, 1, 2, 2, 2, 3, 3, 3]);
+  });
 
   it("goes on from a quorum queue's count of another process's attempts", async () => {
     const { mq, witness } = await setUp();
