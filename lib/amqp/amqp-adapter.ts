@@ -15,7 +15,7 @@ import {
   DEFAULT_REPLY_TIMEOUT,
 } from './amqp-options';
 import { AmqpSession, type Settlement } from './amqp-session';
-import { attribute, baseContextOf, emitFor } from './attribution';
+import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, receiptsInHand } from './attribution';
 import { Committer } from './committer';
 import { Consumer, type ConsumerSetup } from './consumer';
 import type { Delivery } from './delivery';
@@ -70,7 +70,7 @@ export class AmqpAdapter implements TransactionAdapter {
         error: (error: unknown) => runIn(context, () => subscriber.error(error)),
       };
       const consumer = runIn(Context.EMPTY, () => new Consumer(this.#setup, settings, listener));
-      return () => consumer.stop();
+      return () => consumer.stop(receiptsInHand());
     });
   }
 
@@ -101,8 +101,12 @@ export class AmqpAdapter implements TransactionAdapter {
   #deliveryOf(receipt: Receipt): Delivery {
     const { content, fields, properties } = receipt.message;
     // Copies, since the originals are what gets acknowledged, recognised and dead-lettered.
+    const copy = Buffer.from(content);
     return {
-      content: Buffer.from(content),
+      get content() {
+        noteRead(receipt);
+        return copy;
+      },
       fields: { ...fields },
       properties: { ...properties, headers: properties.headers && { ...properties.headers } },
       attempt: receipt.attempt,
@@ -112,9 +116,10 @@ export class AmqpAdapter implements TransactionAdapter {
   }
 
   #settle(receipt: Receipt, settlement: Settlement): Observable<void> {
+    noteUse(receipt);
     const settling = statement(this.#self, (session) => session.settle(receipt, settlement));
     return new Observable((subscriber) => {
-      attribute(receipt, contextOf(subscriber));
+      noteClaim(receipt, contextOf(subscriber));
       return settling.subscribe(subscriber);
     });
   }

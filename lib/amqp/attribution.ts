@@ -1,63 +1,153 @@
 /**
- * Works out which delivery a scope was opened for, so that a failure ahead of `ack()` brings that one again.
+ * Works out which deliveries a scope was opened for, so that a failure ahead of `ack()` brings those again.
+ * RxJS does not say which value an operator took from its buffer, so there are three grades of evidence, and a
+ * better one replaces a worse:
  *
- * Each delivery is emitted in a context of its own, which names it to the scopes opened from that emission. One that
- * waited in the buffer of `concatMap` is started by the end of an earlier one instead, in the earlier one's context.
- * So a scope whose context names a finished delivery is taken to be for the oldest that waits.
+ * - A guess. Each delivery is emitted in a context of its own, which names it to the scopes opened from that emission.
+ *   One that waited in the buffer of `concatMap` is started in an earlier one's context instead. So a scope whose
+ *   context names a finished delivery is taken to be for the oldest that waits.
+ * - A use: `content` is read, or `ack()` or `reject()` is called, in the scope or just before it opens.
+ * - A claim: `ack()` or `reject()` is subscribed in the scope.
  *
- * That is an inference, and `ack()` or `reject()` corrects it. A wrong one can requeue or dead-letter a message,
- * but never drop one: only a claim can do that.
+ * A mistake can requeue or dead-letter a message, but never drop one: only a claim can do that.
  */
 import type { Subscriber, Subscription } from 'rxjs';
-import { type Context, type ContextKey, runIn } from '../context/context';
+import { type Context, type ContextKey, currentContext, runIn } from '../context/context';
 import { contextOf, handOver } from '../context/subscribers';
-import { RUN_WATCHER, type RunWatch, type Verdict } from '../manager/run-watcher';
+import { RUN_WATCHER, type RunWatch, setStandInWatcher, type Verdict } from '../manager/run-watcher';
+import { innermostScope } from '../transaction/bindings';
+import type { Scope } from '../transaction/scope';
 import type { Receipt } from './receipt';
+
+const GRADES = { guess: 0, use: 1, claim: 2 };
 
 const HANDLING: ContextKey<Handling | undefined> = { fallback: undefined };
 
-/** The outermost scope that was opened for a delivery. */
+/** The delivery from whose emission the running code descends. */
+const EMITTED: ContextKey<Receipt | undefined> = { fallback: undefined };
+
+/** What was used outside a scope since the last microtask, for the next scope that opens in the same context. */
+const justUsed = new Map<Context, Set<Receipt>>();
+
+/** The outermost scope that was opened for a delivery, or for a batch of them. */
 class Handling implements RunWatch {
   readonly context: Context;
-  #presumed: Receipt | undefined;
-  /** Absent once the scope has ended. */
-  #named: Set<Receipt> | undefined = new Set();
+  isOver = false;
+  readonly #receipts = new Set<Receipt>();
+  #grade = GRADES.guess;
 
-  constructor(emitted: Receipt, outer: Context) {
-    // The scopes inside it, and those of its hooks, are for the same delivery.
-    this.context = outer.with(RUN_WATCHER, undefined).with(HANDLING, this);
-    emitted.isStarted = true;
-    this.#presumed = emitted.isOpen ? emitted : emitted.consumer.oldestWaiting();
-    this.#presumed?.enter();
+  constructor(outer: Context) {
+    // The scopes inside it, and those of its hooks, are for the same deliveries.
+    this.context = outer.with(RUN_WATCHER, () => undefined).with(HANDLING, this);
   }
 
-  name(receipt: Receipt): void {
-    if (!this.#named || this.#named.has(receipt)) return;
-    this.#named.add(receipt);
-    receipt.enter();
-    this.#presumed?.leave();
-    this.#presumed = undefined;
+  note(receipt: Receipt, grade: number): void {
+    if (this.isOver || grade < this.#grade) return;
+    if (!this.#receipts.has(receipt)) receipt.enter();
+    if (grade > this.#grade) {
+      this.#receipts.delete(receipt);
+      this.#leaveAll();
+    }
+    this.#grade = grade;
+    this.#receipts.add(receipt);
   }
 
   end(verdict: Verdict): void {
-    for (const receipt of [this.#presumed, ...(this.#named ?? [])]) receipt?.leave(verdict);
-    this.#presumed = this.#named = undefined;
+    this.isOver = true;
+    this.#leaveAll(verdict);
+  }
+
+  #leaveAll(verdict?: Verdict): void {
+    for (const receipt of this.#receipts) receipt.leave(verdict);
+    this.#receipts.clear();
   }
 }
 
-/** `retry()` subscribes again in the context of the delivery that failed, which the new consumer must not keep. */
+function watchUsed(outer: Context): Handling | undefined {
+  const used = justUsed.get(currentContext());
+  if (!used?.size) return undefined;
+  const handling = new Handling(outer);
+  for (const receipt of used) handling.note(receipt, GRADES.use);
+  used.clear();
+  return handling;
+}
+
+function watchEmitted(outer: Context): Handling | undefined {
+  const emitted = outer.get(EMITTED);
+  if (emitted) emitted.isStarted = true;
+  return watchUsed(outer) ?? (emitted && watchGuessed(emitted, outer));
+}
+
+function watchGuessed(emitted: Receipt, outer: Context): Handling {
+  const handling = new Handling(outer);
+  // If none waits, it carries on after a failure that was caught.
+  handling.note(emitted.isOpen ? emitted : (emitted.consumer.oldestWaiting() ?? emitted), GRADES.guess);
+  return handling;
+}
+
+/**
+ * `retry()` subscribes again in the context of the delivery that failed, which the new consumer must not keep.
+ * A transaction's context stays the same object, since that is how its own handover is found.
+ */
 export function baseContextOf(subscriber: Subscription): Context {
-  return contextOf(subscriber).with(RUN_WATCHER, undefined);
+  const context = contextOf(subscriber);
+  return transactionIn(context) ? context : context.with(RUN_WATCHER, undefined);
 }
 
 /** Emits `value` so that the scopes opened for it are attributed to `receipt`. */
 export function emitFor<T>(receipt: Receipt, subscriber: Subscriber<T>, outer: Context, value: T): void {
-  const context = outer.with(RUN_WATCHER, (opener) => new Handling(receipt, opener));
-  handOver(subscriber, outer, context);
+  const context = outer.with(RUN_WATCHER, watchEmitted).with(EMITTED, receipt);
+  const endHandover = handOver(subscriber, outer, context);
+  // What follows the commit of a manual transaction around the consumer must arrive outside it.
+  void transactionIn(outer)?.ended.then(endHandover);
   runIn(context, () => subscriber.next(value));
 }
 
-/** The scope around `context` has said which delivery it is for. */
-export function attribute(receipt: Receipt, context: Context): void {
-  context.get(HANDLING)?.name(receipt);
+/** The deliveries that the running code seems to work on. */
+export function receiptsInHand(): Receipt[] {
+  const context = currentContext();
+  const used = justUsed.get(context);
+  if (used?.size) return [...used];
+  const emitted = context.get(EMITTED);
+  return emitted ? [emitted] : [];
+}
+
+/** The running code has read a delivery's content. */
+export function noteRead(receipt: Receipt): void {
+  // Between two scopes, one that is finished is read only to report on it.
+  if (receipt.isOpen || runningHandling()) noteUse(receipt);
+}
+
+/** The running code means to settle a delivery. */
+export function noteUse(receipt: Receipt): void {
+  const handling = runningHandling();
+  if (handling) {
+    handling.note(receipt, GRADES.use);
+    return;
+  }
+  if (justUsed.size === 0) {
+    setStandInWatcher(watchUsed);
+    queueMicrotask(() => {
+      setStandInWatcher(undefined);
+      justUsed.clear();
+    });
+  }
+  const context = currentContext();
+  justUsed.set(context, (justUsed.get(context) ?? new Set<Receipt>()).add(receipt));
+}
+
+/** A delivery is being settled in `context`, so it is not for the scope that opens next. */
+export function noteClaim(receipt: Receipt, context: Context): void {
+  justUsed.get(currentContext())?.delete(receipt);
+  context.get(HANDLING)?.note(receipt, GRADES.claim);
+}
+
+function runningHandling(): Handling | undefined {
+  const handling = currentContext().get(HANDLING);
+  return handling?.isOver ? undefined : handling;
+}
+
+function transactionIn(context: Context): Scope | undefined {
+  const scope = innermostScope(context);
+  return scope?.unit && scope;
 }

@@ -37,8 +37,10 @@ export class Consumer {
   #listener: Listener | undefined;
   #link: Link | undefined;
   #tag: string | undefined;
-  /** The delivery during whose emission the subscriber left, perhaps because it threw on that very message. */
-  #last: Receipt | undefined;
+  /** What the subscriber was working on when it left, perhaps because of an error over those very messages. */
+  #suspects: readonly Receipt[] = [];
+  /** As `take()` does. */
+  #hasLeftInEmission = false;
   #linger: NodeJS.Timeout | undefined;
 
   constructor(setup: ConsumerSetup, settings: ConsumeSettings, listener: Listener) {
@@ -66,8 +68,9 @@ export class Consumer {
   }
 
   /** Takes no more deliveries. Those that were emitted stay valid, as `take()` and `takeUntil()` need. */
-  stop(): void {
+  stop(inHand: readonly Receipt[] = []): void {
     if (this.isStopped) return;
+    this.#suspects = inHand.filter((receipt) => this.#receipts.has(receipt));
     this.#listener = undefined;
     this.#cancel();
     this.review();
@@ -77,6 +80,11 @@ export class Consumer {
   abandon(cause: unknown): void {
     this.#report('could not requeue or dead-letter a message', cause);
     this.#link?.close(cause);
+  }
+
+  /** Whether a scope of `receipt` that was cancelled fell to another's error, or to a shutdown. */
+  excuses(receipt: Receipt): boolean {
+    return this.isStopped && (this.#hasLeftInEmission || !this.#suspects.includes(receipt));
   }
 
   oldestWaiting(): Receipt | undefined {
@@ -135,14 +143,14 @@ export class Consumer {
       receipt.giveBack();
     } else if (receipt.begin()) {
       this.#listener.next(receipt);
-      if (this.isStopped) this.#last = receipt;
+      this.#hasLeftInEmission = this.isStopped;
     }
   }
 
   #giveBackIfIdle(): void {
     const receipts = [...this.#receipts];
     if (receipts.some((receipt) => receipt.isAtWork)) return;
-    this.#last?.fail();
+    for (const receipt of this.#suspects) receipt.fail();
     for (const receipt of receipts) receipt.giveBack();
   }
 

@@ -12,7 +12,7 @@ const LONGEST_RETRY_DELAY = 60_000;
 /**
  * ```text
  * open ◀──▶ claimed ──▶ over
- *   │          ▲          ▲
+ *   ▲          ▲          ▲
  *   └──────▶ failed ──▶ leaving
  * ```
  * `claimed`: a transaction holds its acknowledgement. `failed`: it waits out its delay, and can still be claimed,
@@ -58,15 +58,18 @@ export class Receipt {
     return this.isOpen;
   }
 
+  /** A scope that takes over after a failure keeps the delivery, which fails again unless the scope settles it. */
   enter(): void {
     this.#scopes++;
+    if (this.#state !== 'failed') return;
+    this.#isDoomed = true;
+    this.#moveTo('open');
   }
 
   /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
   leave(verdict?: Verdict): void {
     this.#scopes--;
-    // It is not the message's fault if another's error, or a shutdown, ended the whole chain.
-    if (verdict === 'cancelled' && this.consumer.isStopped && this.#scopes === 0) this.giveBack();
+    if (verdict === 'cancelled' && this.consumer.excuses(this) && this.#scopes === 0) this.giveBack();
     else if (this.isOpen && (verdict === 'failed' || verdict === 'cancelled')) this.#isDoomed = true;
     this.#review();
   }

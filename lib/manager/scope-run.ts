@@ -11,7 +11,7 @@ import type { Ending } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
-import { RUN_WATCHER, type RunWatch, type Verdict } from './run-watcher';
+import { type RunWatch, type Verdict, watchRun } from './run-watcher';
 import { underSpan } from './under-span';
 
 /**
@@ -48,7 +48,7 @@ class ScopeRun<T> {
     this.#subscriber = subscriber;
     this.#observer = observerFor(subscriber);
     this.#outer = contextOf(subscriber);
-    this.#watch = this.#outer.get(RUN_WATCHER)?.(this.#outer);
+    this.#watch = watchRun(this.#outer);
     subscriber.add(() => this.#scope?.cancel());
   }
 
@@ -90,7 +90,7 @@ class ScopeRun<T> {
 
   #verdictOn({ outcome }: Ending): Verdict {
     if (outcome === 'committed' && !this.#exempt) return 'succeeded';
-    return this.#subscriber.closed ? 'cancelled' : 'failed';
+    return this.#subscriber.closed || this.#request.options.signal?.aborted ? 'cancelled' : 'failed';
   }
 
   #subscribeToSource(scope: Scope): void {
