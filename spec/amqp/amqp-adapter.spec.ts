@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concat, EMPTY, firstValueFrom, from, mergeMap, take } from 'rxjs';
+import { concat, EMPTY, from, mergeMap, take } from 'rxjs';
 import { transactional } from '../../lib';
 import { XaAdapter } from '../../lib/xa';
 import { boom, boom$, deferred, failure, hang, ids, swallow, value, values, watch } from '../support/observe';
@@ -85,9 +85,9 @@ describeRabbitmq('AmqpAdapter', () => {
     });
 
     it('rolls back at a missing exchange or queue, and the consumer goes on', async () => {
-      const { mq, tm, witness, input, output, left } = await setUp();
+      const { mq, tm, witness, input, output, left, receive } = await setUp();
       await witness.fill(input, ['a']);
-      const delivery = await firstValueFrom(mq.consume(input));
+      const delivery = await receive(input);
       for (const lost$ of [mq.publish(freshName(), 'key', 'x'), mq.sendToQueue(freshName(), 'x')]) {
         const error = await failure(concat(mq.sendToQueue(output, 'x'), lost$).pipe(transactional(tm)));
         expect(error.code).to.equal('PUBLISH_REFUSED');
@@ -112,13 +112,13 @@ describeRabbitmq('AmqpAdapter', () => {
 
     for (const why of ['an unroutable mandatory message', 'a full queue']) {
       it(`reports ${why} as a partial commit, never retries it, and keeps a copy of the delivery`, async () => {
-        const { mq, tm, witness, input, output, dead, left } = await setUp();
+        const { mq, tm, witness, input, output, dead, left, receive } = await setUp();
         const refused$ =
           why === 'a full queue'
             ? mq.sendToQueue(await witness.declare(FULL), 'x')
             : mq.publish(await witness.exchange(), 'nowhere', 'x', { mandatory: true });
         await witness.fill(input, ['in']);
-        const delivery = await firstValueFrom(mq.consume(input));
+        const delivery = await receive(input);
         const retry = { count: 3, when: () => true };
         const work$ = concat(delivery.ack(), refused$, mq.sendToQueue(output, 'out'));
         const error = await failure(work$.pipe(transactional(tm, { retry })));
@@ -143,9 +143,9 @@ describeRabbitmq('AmqpAdapter', () => {
     });
 
     it('cannot commit after a stale acknowledgement, even if its error is caught', async () => {
-      const { mq, tm, witness, input, output } = await setUp();
+      const { mq, tm, witness, input, output, receive } = await setUp();
       await witness.fill(input, ['a']);
-      const delivery = await firstValueFrom(mq.consume(input));
+      const delivery = await receive(input);
       await value(concat(delivery.ack(), delivery.ack()).pipe(transactional(tm)));
       const again$ = concat(mq.sendToQueue(output, 'x'), delivery.ack().pipe(swallow));
       expect((await failure(again$.pipe(transactional(tm)))).code).to.equal('STALE_DELIVERY');
@@ -153,9 +153,9 @@ describeRabbitmq('AmqpAdapter', () => {
     });
 
     it("refuses to settle two consumers' deliveries together", async () => {
-      const { mq, tm, witness, input, output, left } = await setUp();
+      const { tm, witness, input, output, left, receive } = await setUp();
       await Promise.all([witness.fill(input, ['a']), witness.fill(output, ['b'])]);
-      const both = [await firstValueFrom(mq.consume(input)), await firstValueFrom(mq.consume(output))];
+      const both = [await receive(input), await receive(output)];
       const error = await failure(concat(...both.map((delivery) => delivery.ack())).pipe(transactional(tm)));
       expect(error.message).to.include('two consumers');
       expect([await left(), await witness.texts(output)]).to.eql([['a'], ['b']]);

@@ -79,9 +79,9 @@ describeRabbitmq('consume()', () => {
   });
 
   it('declares the dead-letter queue, again if it is deleted, and moves a rejected message there', async () => {
-    const { mq, tm, witness, input, dead, left } = await setUp();
+    const { tm, witness, input, dead, left, receive } = await setUp();
     await Promise.all([witness.fill(input, ['a']), witness.channel.deleteQueue(dead)]);
-    const delivery = await firstValueFrom(mq.consume(input, { retryDelay: 60_000 }));
+    const delivery = await receive(input, { retryDelay: 60_000 });
     await failure(concat(delivery.reject(), boom$).pipe(transactional(tm)));
     expect(await witness.depth(dead)).to.equal(0);
     await witness.channel.deleteQueue(dead);
@@ -91,9 +91,9 @@ describeRabbitmq('consume()', () => {
   });
 
   it('dead-letters a message whose headers it cannot send on', async () => {
-    const { mq, witness, input, dead } = await setUp();
+    const { witness, input, dead, receive } = await setUp();
     await witness.fill(input, ['a'], { headers: { large: 'x'.repeat(65_100) } });
-    await value((await firstValueFrom(mq.consume(input))).reject());
+    await value((await receive(input)).reject());
     const [copy] = await witness.drain(dead);
     expect([text(copy), copy.properties.headers['x-rxtx-properties-dropped']]).to.eql(['a', true]);
   });

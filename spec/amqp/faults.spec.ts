@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concat, firstValueFrom, from, mergeMap, retry } from 'rxjs';
+import { concat, from, mergeMap, retry } from 'rxjs';
 import { transactional } from '../../lib';
 import { confirmedPublisher, type Delivery } from '../../lib/amqp';
 import { afterSpec } from '../support/clean-up';
@@ -15,9 +15,9 @@ describeRabbitmq('AmqpAdapter under faults', () => {
     const replyTimeout = fault.startsWith('stall') ? 1_000 : undefined;
 
     it(`says that the outcome is unknown after "${fault}" at the commit, and does not retry`, async () => {
-      const { mq, tm, witness, proxy, input, output } = await setUp({ replyTimeout });
+      const { mq, tm, witness, proxy, input, output, receive } = await setUp({ replyTimeout });
       await witness.fill(input, ['in']);
-      const delivery = await firstValueFrom(mq.consume(input));
+      const delivery = await receive(input);
       void proxy.on(COMMIT, fault);
       const work$ = concat(delivery.ack(), mq.sendToQueue(output, 'out'));
       const error = await failure(work$.pipe(transactional(tm, { retry: { count: 3, when: () => true } })));

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { connect, type GetMessage, type Options } from 'amqplib';
 import type { Observable } from 'rxjs';
-import { AmqpAdapter, type AmqpAdapterOptions } from '../../lib/amqp';
+import { AmqpAdapter, type AmqpAdapterOptions, type ConsumeOptions } from '../../lib/amqp';
 import { afterSpec, manage } from '../support/clean-up';
 import { watch } from '../support/observe';
 import { broker } from '../support/rabbitmq';
@@ -80,6 +80,13 @@ export async function setUp({ recovery, ...options }: AmqpAdapterOptions & { rec
     return watching;
   }
 
+  /** The first delivery. Its consumer goes on, since one that has stopped soon gives its deliveries back. */
+  async function receive(queue = input, options?: ConsumeOptions) {
+    const { seen } = start(mq.consume(queue, options));
+    await until('a delivery has come', () => seen.length > 0);
+    return seen[0];
+  }
+
   /** What the queue holds once the connection has closed, which requeues whatever was not acknowledged. */
   async function left(queue = input) {
     stop();
@@ -91,5 +98,5 @@ export async function setUp({ recovery, ...options }: AmqpAdapterOptions & { rec
     return witness.texts(queue);
   }
 
-  return { proxy, connection, mq, ...manage(mq), witness, input, output, dead, start, left };
+  return { proxy, connection, mq, ...manage(mq), witness, input, output, dead, start, receive, left };
 }
