@@ -32,7 +32,7 @@ describeRabbitmq('consume()', () => {
       const note = tap((delivery: Delivery) =>
         arrivals.push({ name: text(delivery) + delivery.attempt, at: performance.now() }),
       );
-      const settings = { prefetch: 1, maxAttempts: 3, retryDelay: 30, deadLetterQueue: dead };
+      const settings = { prefetch: 1, maxAttempts: 3, retryDelay: 60, deadLetterQueue: dead };
       start(mq.consume(queue, settings).pipe(note, failing(tm)));
       await witness.untilDepth(dead, 1);
       await witness.fill(queue, ['next']);
@@ -55,6 +55,16 @@ describeRabbitmq('consume()', () => {
     });
   }
 
+  it('gives each of several identical messages all its attempts', async () => {
+    const { mq, tm, witness, input, dead, start } = await setUp();
+    await witness.fill(input, ['tick', 'tick', 'tick']);
+    const attempts: number[] = [];
+    const note = tap((delivery: Delivery) => attempts.push(delivery.attempt));
+    start(mq.consume(input, { maxAttempts: 3, retryDelay: 20 }).pipe(note, failing(tm)));
+    await witness.untilDepth(dead, 3);
+    expect(attempts.sort()).to.eql([1, 1, 1, 2, 2, 2, 3, 3, 3]);
+  });
+
   it("goes on from a quorum queue's count of another process's attempts", async () => {
     const { mq, witness } = await setUp();
     const queue = await witness.declare({ arguments: { 'x-queue-type': 'quorum' } });
@@ -69,9 +79,9 @@ describeRabbitmq('consume()', () => {
   });
 
   it('declares the dead-letter queue, again if it is deleted, and moves a rejected message there', async () => {
-    const { mq, tm, witness, input, dead, left } = await setUp();
+    const { tm, witness, input, dead, left, receive } = await setUp();
     await Promise.all([witness.fill(input, ['a']), witness.channel.deleteQueue(dead)]);
-    const delivery = await firstValueFrom(mq.consume(input, { retryDelay: 60_000 }));
+    const delivery = await receive(input, { retryDelay: 60_000 });
     await failure(concat(delivery.reject(), boom$).pipe(transactional(tm)));
     expect(await witness.depth(dead)).to.equal(0);
     await witness.channel.deleteQueue(dead);
@@ -81,9 +91,9 @@ describeRabbitmq('consume()', () => {
   });
 
   it('dead-letters a message whose headers it cannot send on', async () => {
-    const { mq, witness, input, dead } = await setUp();
+    const { witness, input, dead, receive } = await setUp();
     await witness.fill(input, ['a'], { headers: { large: 'x'.repeat(65_100) } });
-    await value((await firstValueFrom(mq.consume(input))).reject());
+    await value((await receive(input)).reject());
     const [copy] = await witness.drain(dead);
     expect([text(copy), copy.properties.headers['x-rxtx-properties-dropped']]).to.eql(['a', true]);
   });
