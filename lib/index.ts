@@ -26,7 +26,7 @@ export {
   UnexpectedRollbackError,
   UnsupportedTransactionOptionError,
 } from './errors';
-export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './events/channels';
+export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './events/messages';
 export {
   type LongTransactionOptions,
   type LongTransactionReport,

@@ -3,6 +3,7 @@ import type { ConsumeMessage } from 'amqplib';
 import { ConsumerLostError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
 import { Committer } from './committer';
+import { isNotFound } from './driver';
 import type { FailureCounts } from './failure-counts';
 import type { Link } from './link';
 import type { Publisher } from './publisher';
@@ -163,10 +164,11 @@ export class Consumer {
   #report(what: string, cause: unknown): void {
     const listener = this.#listener;
     this.stop();
+    const remedy = isNotFound(cause) ? 'Declare the queue first' : 'Deal with the cause';
     listener?.error(
       new ConsumerLostError(
         `The consumer of queue ${JSON.stringify(this.settings.queue)} ${what}. What it had not settled stays ` +
-          'with the broker. Deal with the cause, and subscribe again, as with retry({ delay }).',
+          `with the broker. ${remedy}, and subscribe again, as with retry({ delay }).`,
         { cause },
       ),
     );

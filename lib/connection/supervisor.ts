@@ -51,7 +51,9 @@ export class Supervisor {
 export const UNMANAGED: Supervisor = new Supervisor();
 
 function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
-  const message = `${describeTransaction(transactionName)} had an error in ${during}: ${summarise(error)}`;
+  // Relays and recovery have no transaction to name.
+  const who = transactionName === undefined ? 'There was' : `${describeTransaction(transactionName)} had`;
+  const message = `${who} an error in ${during}: ${summarise(error)}`;
   process.emitWarning(Object.assign(new Error(message, { cause: error }), { name: 'TransactionWarning' }));
 }
 

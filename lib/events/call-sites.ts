@@ -1,5 +1,5 @@
 import path from 'node:path';
-import type { TransactionInfo } from './channels';
+import type { TransactionInfo } from './messages';
 
 /** Few frames lie between a user's line and the making of a scope's Observable. */
 const CALL_SITE_DEPTH = 16;

@@ -1,4 +1,4 @@
-import type { TransactionEndMessage } from './channels';
+import type { TransactionEndMessage } from './messages';
 
 /** OpenTelemetry's word for a value that has no name of its own. */
 export const OTHER = '_OTHER';

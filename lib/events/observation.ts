@@ -3,13 +3,8 @@ import { Context, runIn } from '../context/context';
 import type { Failure } from '../errors';
 import type { ResolvedOptions } from '../options/options';
 import { callSites } from './call-sites';
-import {
-  ends,
-  starts,
-  type TransactionEndMessage,
-  type TransactionInfo,
-  type TransactionStartMessage,
-} from './channels';
+import { ends, starts } from './channels';
+import type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './messages';
 import { kindOf } from './error-kind';
 import { currentTracer, type Trace } from './tracing';
 

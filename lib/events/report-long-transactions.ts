@@ -2,13 +2,8 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { describeTransaction } from '../errors';
 import { aFunction, aTimeout, checkOptions, type Checks } from '../options/checks';
 import { callSites, captureStack, usersFrames, wantCallSites } from './call-sites';
-import {
-  END,
-  START,
-  type TransactionEndMessage,
-  type TransactionInfo,
-  type TransactionStartMessage,
-} from './channels';
+import { END, START } from './channels';
+import type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './messages';
 
 /** Each operator between a `subscribe()` and `transactional()` puts about four frames on the stack. */
 const SUBSCRIPTION_DEPTH = 200;

@@ -2,7 +2,7 @@
  * A channel can tell a tracer what happened, but cannot run the work under its span. This is that other half.
  * It is not public, and keeps the core free of OpenTelemetry.
  */
-import type { TransactionInfo } from './channels';
+import type { TransactionInfo } from './messages';
 
 /** A transaction's place in a tracer's own async context. */
 export interface Trace {

@@ -1,5 +1,5 @@
 import type { Attributes } from '@opentelemetry/api';
-import type { TransactionEndMessage, TransactionInfo } from '../events/channels';
+import type { TransactionEndMessage, TransactionInfo } from '../events/messages';
 
 /** OpenTelemetry has no conventions for transactions, and asks others to keep out of its `db` namespace. */
 export const PREFIX = 'rxjs_transactional';

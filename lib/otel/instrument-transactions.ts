@@ -9,13 +9,8 @@ import {
   type Tracer as SpanFactory,
   type TracerProvider,
 } from '@opentelemetry/api';
-import {
-  END,
-  START,
-  type TransactionEndMessage,
-  type TransactionInfo,
-  type TransactionStartMessage,
-} from '../events/channels';
+import { END, START } from '../events/channels';
+import type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from '../events/messages';
 import { currentTracer, setTracer, type Trace, type Tracer } from '../events/tracing';
 import { type Check, checkOptions, type Checks, satisfying } from '../options/checks';
 import { TransactionMetrics } from './transaction-metrics';

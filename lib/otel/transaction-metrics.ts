@@ -1,5 +1,5 @@
 import type { Attributes, Counter, Histogram, Meter, UpDownCounter } from '@opentelemetry/api';
-import type { TransactionEndMessage, TransactionInfo } from '../events/channels';
+import type { TransactionEndMessage, TransactionInfo } from '../events/messages';
 import { OTHER } from '../events/error-kind';
 import { ERROR_TYPE, errorOf, NAME, OUTCOME, PREFIX, SYSTEM, systemOf, WAIT_TIME } from './attributes';
 

@@ -7,7 +7,7 @@ import {
   trace,
   type Tracer,
 } from '@opentelemetry/api';
-import type { TransactionEndMessage, TransactionInfo } from '../events/channels';
+import type { TransactionEndMessage, TransactionInfo } from '../events/messages';
 import type { Trace } from '../events/tracing';
 import { endAttributes, errorOf, startAttributes } from './attributes';
 

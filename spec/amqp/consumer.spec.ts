@@ -155,7 +155,7 @@ describeRabbitmq('consume()', () => {
     const { mq } = await setUp();
     const error = await failure(mq.consume(freshName()));
     expect([error.code, error.cause.code]).to.eql(['CONSUMER_LOST', 404]);
-    expect(error.message).to.include('could not start');
+    expect(error.message).to.include('could not start').and.include('Declare the queue');
   });
 
   it('fails when its queue is deleted', async () => {

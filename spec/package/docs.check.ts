@@ -15,11 +15,8 @@ import { startRabbitmq } from '../../examples/throwaway-servers/rabbitmq';
 import type { Server } from '../../examples/throwaway-servers/server';
 import { consumer, devDependencies, ROOT, run, tarball, tool } from './consumer';
 
-const TABLES = `
-  drop table if exists account, audit;
-  create table account (id int primary key, balance int not null check (balance >= 0));
-  create table audit (note text not null);
-  insert into account values (1, 100), (2, 100);`;
+const [, README_TABLES] = /^```sql\n(.*?)^```/ms.exec(fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8'));
+const TABLES = `drop table if exists account, audit; ${README_TABLES}`;
 
 /** For each database: what its page takes from its first block, and how to give it fresh data. */
 const DATABASES = {
