@@ -3,6 +3,9 @@ import { ReactiveTransactionManager, type TransactionAdapter, type TransactionOp
 
 const PHASES = ['managers', 'leaks', 'pools', 'proxies', 'data'] as const;
 
+/** Their steps drop things, which can conflict in a server's catalogue. Those of the others may wait for each other. */
+const IN_TURN = ['proxies', 'data'];
+
 const steps: { phase: (typeof PHASES)[number]; step: () => unknown }[] = [];
 
 /** Registers a step of the check and clean-up that follow each spec. */
@@ -15,8 +18,9 @@ export async function cleanUpAfterSpec() {
   const due = steps.splice(0);
   const results: PromiseSettledResult<unknown>[] = [];
   for (const current of PHASES) {
-    const running = due.filter(({ phase }) => phase === current).map(async ({ step }) => step());
-    results.push(...(await Promise.allSettled(running)));
+    const own = due.filter(({ phase }) => phase === current);
+    for (const together of IN_TURN.includes(current) ? own.map((one) => [one]) : [own])
+      results.push(...(await Promise.allSettled(together.map(async ({ step }) => step()))));
   }
   for (const result of results) if (result.status === 'rejected') throw result.reason;
 }
