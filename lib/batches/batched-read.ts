@@ -8,6 +8,7 @@ import { aFunction } from '../options/checks';
 import { DEFAULT_OPTIONS } from '../options/resolve-options';
 import { checkAutocommit } from '../statement/venue';
 import { bindingFor, detach } from '../transaction/bindings';
+import { ColdObservable } from '../transaction/cold-observable';
 import { type Cursor, readCursor } from './read-cursor';
 
 /** What an adapter brings to a batched read. */
@@ -28,7 +29,7 @@ export function batchedRead<Connection extends AdapterConnection, Row>(
   handler: (rows: Row[]) => unknown,
 ): Observable<number> {
   aFunction(handler, 'handler of readBatches()');
-  return new Observable((subscriber) => {
+  return new ColdObservable((subscriber) => {
     const outer = contextOf(subscriber);
     const scope = bindingFor(outer, adapter)?.scope;
     const hasOwnTransaction = source.needsTransaction && scope?.unit === undefined;

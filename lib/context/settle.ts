@@ -16,7 +16,7 @@ export async function settle<T>(
 ): Promise<T[]> {
   // An async function that returns an Observable means it to run.
   // A query builder starts when it is awaited, which must be in the context too.
-  const result: unknown = await runIn(context, () => Promise.resolve(action()));
+  const { result } = await runIn(context, () => boxed(action()));
   if (!isObservable(result)) return [result as T];
 
   let stop = (): void => undefined;
@@ -30,4 +30,9 @@ export async function settle<T>(
     });
   }).finally(() => owner.remove(stop));
   return [];
+}
+
+/** The box keeps a Promise from looking at an Observable's `then`, which would count as an `await`. */
+function boxed(result: unknown): Promise<{ result: unknown }> | { result: unknown } {
+  return isObservable(result) ? { result } : Promise.resolve(result).then((value) => ({ result: value }));
 }

@@ -8,10 +8,11 @@
  * - A scheduler action calls its own `work` property.
  *
  * So one subscriber can adopt all that is upstream of it. Adoption shadows methods on the instance and
- * recognises objects by shape, so it touches no prototype and works across copies of RxJS.
+ * recognises objects by shape, so it works across copies of RxJS. Only a subscription that is made by hand
+ * passes through none of the library's operators, and to see that takes a wrapper on `Observable.prototype`.
  */
-import { type Observable, type Observer, Subscriber, type Subscription } from 'rxjs';
-import { applyIn, type Context, currentContext, runIn } from './context';
+import { Observable, type Observer, Subscriber, type Subscription } from 'rxjs';
+import { applyIn, Context, currentContext, runIn } from './context';
 
 const TIE = Symbol('rxjs-transactional');
 
@@ -37,7 +38,11 @@ interface Link {
 interface Tie extends Pick<Link, 'add' | 'unsubscribe' | 'next' | 'error' | 'complete' | 'work'> {
   /** Absent on a link that only passes a handover on, and otherwise follows its caller. */
   context: Context | undefined;
+  /** Set in a chain that was subscribed by hand, which has `context` only while this holds. */
+  hold: Hold | undefined;
 }
+
+type Hold = () => boolean;
 
 type TiedLink = Link & { [TIE]: Tie };
 
@@ -104,24 +109,84 @@ export function handOver(subscriber: Subscription, from: Context, context: Conte
   };
 }
 
-function isOpenLink(value: unknown): value is Link {
-  if (typeof value !== 'object' || value === null) return false;
-  const link = value as Partial<Link>;
-  return link.closed === false && typeof link.add === 'function' && typeof link.unsubscribe === 'function';
+let isWrapped = false;
+
+/**
+ * Wraps `subscribe`, once, so that a chain which is subscribed by hand keeps the context of that call. `holdOf` says
+ * whether a context keeps such chains, and for how long.
+ */
+export function adoptHandSubscriptions(holdOf: (context: Context) => Hold | undefined): void {
+  if (isWrapped) return;
+  isWrapped = true;
+  type Subscribe = (this: Lifted, next?: unknown, error?: unknown, complete?: unknown) => Subscription;
+  const prototype = Observable.prototype as unknown as { subscribe: Subscribe };
+  const { subscribe: original } = prototype;
+  /** The source of the operator that is being subscribed. */
+  let operand: unknown;
+
+  prototype.subscribe = function subscribe(next, error, complete) {
+    const context = currentContext();
+    if (context === Context.EMPTY) return original.call(this, next, error, complete);
+    // share() connects to its source with a subscriber of its own, which serves other contexts too.
+    const hold = this !== operand && isEndOfChain(next) ? holdOf(context) : undefined;
+    if (hold) {
+      // eslint-disable-next-line @typescript-eslint/no-deprecated -- makes the subscriber that subscribe() would
+      if (!isLink(next)) next = Subscriber.create(next as never, error as never, complete as never);
+      adopt(next, context, hold);
+    }
+    const outer = operand;
+    operand = this.source;
+    try {
+      return original.call(this, next, error, complete);
+    } finally {
+      operand = outer;
+    }
+  };
 }
 
-function adopt(link: unknown, context: Context): void {
-  if (!isOpenLink(link) || link[TIE]?.context) return;
-  tie(link).context = context;
+/** An Observable that an operator has made keeps the one before it. */
+interface Lifted {
+  readonly source?: unknown;
+}
+
+/** Whether `observer` is a user's, or stands for one. An operator's subscriber leads to another, or to a Subject. */
+function isEndOfChain(observer: unknown): boolean {
+  if (!isLink(observer)) return true;
+  const destination = observer.destination as { unsubscribe?: unknown } | null | undefined;
+  return !observer[TIE] && typeof destination?.unsubscribe !== 'function';
+}
+
+function isLink(value: unknown): value is Link {
+  if (typeof value !== 'object' || value === null) return false;
+  const link = value as Partial<Link>;
+  return typeof link.add === 'function' && typeof link.unsubscribe === 'function' && 'closed' in link;
+}
+
+function isOpenLink(value: unknown): value is Link {
+  return isLink(value) && !value.closed;
+}
+
+/** A link that has a context keeps it, unless it was subscribed by hand and turns out to be part of another chain. */
+function adopt(link: unknown, context: Context, hold: Hold | undefined): void {
+  if (!isOpenLink(link)) return;
+  const own = tie(link);
+  if (own.context && (hold || !own.hold)) return;
+  own.context = context;
+  own.hold = hold;
   // What was subscribed with a plain observer is only seen afterwards, with its upstream already built.
   const upstream = link._finalizers ?? link._teardowns;
-  if (upstream) for (const child of upstream) adopt(child, context);
+  if (upstream) for (const child of upstream) adopt(child, context, hold);
+}
+
+/** Once its hold has ended, a link follows its caller. */
+function contextHeldBy(own: Tie | undefined): Context | undefined {
+  return !own?.hold || own.hold() ? own?.context : undefined;
 }
 
 function tie(link: Link): Tie {
   if (link[TIE]) return link[TIE];
   const { add, unsubscribe, next, error, complete, work } = link;
-  const created: Tie = { context: undefined, add, unsubscribe, next, error, complete, work };
+  const created: Tie = { context: undefined, hold: undefined, add, unsubscribe, next, error, complete, work };
   link[TIE] = created;
   link.add = addAndAdopt as Method;
   link.unsubscribe = unsubscribeInContext;
@@ -138,7 +203,7 @@ function tie(link: Link): Tie {
 function addAndAdopt(this: TiedLink, child: unknown): void {
   if (typeof child === 'object' && child !== this) {
     const context = inheritedFrom(this);
-    if (context) adopt(child, context);
+    if (context) adopt(child, context, context === this[TIE].context ? this[TIE].hold : undefined);
   }
   this[TIE].add.call(this, child);
 }
@@ -181,12 +246,12 @@ function inheritedFrom(link: Link): Context | undefined {
   const own = link[TIE];
   if (!own) return undefined;
   const current = currentContext();
-  return current !== own.context && handovers.get(current)?.route.has(link) ? current : own.context;
+  return current !== own.context && handovers.get(current)?.route.has(link) ? current : contextHeldBy(own);
 }
 
 /** The context in which `link` receives a notification that was made in `current`. */
 function arrivalAt(link: Link, current: Context): Context {
   const handover = handovers.get(current);
-  if (!handover?.route.has(link)) return link[TIE]?.context ?? current;
+  if (!handover?.route.has(link)) return contextHeldBy(link[TIE]) ?? current;
   return handover.isOver ? arrivalAt(link, handover.from) : current;
 }

@@ -5,6 +5,7 @@ import { withCallSite } from '../events/call-sites';
 import type { ScopeRequest } from '../manager/propagation';
 import { refuseObservable } from '../manager/reactive-transaction-manager';
 import { runScope } from '../manager/scope-run';
+import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import { UndecidedScope } from './undecided-scope';
 
@@ -61,10 +62,10 @@ function takeOver(
     (scope) => (scope === claimed ? result$ : again$),
     (outer) => (claimed = undecided.claim(outer)),
   );
-  return defer(() => {
+  return new ColdObservable((subscriber) => {
     const source$ = next$;
     next$ = later$;
-    return source$;
+    source$.subscribe(subscriber);
   });
 }
 

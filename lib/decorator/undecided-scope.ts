@@ -2,6 +2,7 @@ import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { routerOf } from '../adapter/router';
 import type { Session } from '../connection/session';
+import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { openScope, type ScopeRequest } from '../manager/propagation';
@@ -34,6 +35,14 @@ export class UndecidedScope implements Binding {
 
   get isUndecided(): boolean {
     return !this.#scope;
+  }
+
+  get isReleased(): boolean {
+    return this.#isReleased;
+  }
+
+  get supervisor(): Supervisor {
+    return this.#request.supervisor;
   }
 
   /** Throws if the propagation refuses the call. */

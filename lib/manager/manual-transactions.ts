@@ -1,9 +1,10 @@
-import { Observable, type Subscriber } from 'rxjs';
+import type { Observable, Subscriber } from 'rxjs';
 import { runIn } from '../context/context';
 import { contextOf, handOver, observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { withCallSite } from '../events/call-sites';
 import { loansIn } from '../transaction/bindings';
+import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
@@ -24,7 +25,7 @@ export class ManualTransactions {
 
   begin(request: ScopeRequest): Observable<Transaction> {
     const located = withCallSite(request);
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       if (subscriber.closed) return;
       const outer = contextOf(subscriber);
       const observer = observerFor(subscriber);
@@ -52,7 +53,7 @@ export class ManualTransactions {
 
   commit(transaction: Transaction): Observable<void> {
     const scope = TransactionHandle.scopeOf(transaction, 'commit()');
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       const ownership = this.#ownershipOf(scope, 'commit()');
       if (ownership.hasAskedToEnd) throw illegal(scope, 'commit() was called after commit() or rollback().');
       if (
@@ -74,7 +75,7 @@ export class ManualTransactions {
   /** Succeeds whenever the work is undone, so that it is safe in an error handler after a failed commit. */
   rollback(transaction: Transaction): Observable<void> {
     const scope = TransactionHandle.scopeOf(transaction, 'rollback()');
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       const ownership = this.#ownershipOf(scope, 'rollback()');
       ownership.hasAskedToEnd = true;
       // A commit() that this overtakes must hear of a failure.

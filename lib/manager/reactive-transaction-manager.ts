@@ -8,11 +8,13 @@ import {
 } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { type ErrorHandler, Supervisor } from '../connection/supervisor';
-import { aFunction, aString, checkOptions, type Checks, invalid } from '../options/checks';
+import { aBoolean, aFunction, aString, checkOptions, type Checks, invalid } from '../options/checks';
 import type { ManualTransactionOptions, ResolvedOptions, TransactionOptions } from '../options/options';
 import { DEFAULT_OPTIONS, resolveManualOptions, resolveOptions } from '../options/resolve-options';
+import { ColdObservable } from '../transaction/cold-observable';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
+import { setAdoption } from './hand-subscriptions';
 import { ManualTransactions } from './manual-transactions';
 import { nameManager } from './named-managers';
 import type { ScopeRequest } from './propagation';
@@ -20,6 +22,11 @@ import { runScope } from './scope-run';
 
 /** The options of a manager. */
 export interface ManagerOptions {
+  /**
+   * Whether a chain that is subscribed by hand inside one of its scopes belongs to that scope. For that, the first
+   * such manager wraps `Observable.prototype.subscribe`. Default: `true`.
+   */
+  readonly adoptSubscriptions?: boolean | undefined;
   /** Options for every scope that does not set its own. */
   readonly defaults?: TransactionOptions | undefined;
   /** What `@Transactional(name)` finds it by. A later manager of that name takes its place. */
@@ -28,10 +35,11 @@ export interface ManagerOptions {
   readonly onError?: ErrorHandler | undefined;
 }
 
-const CHECKS: Checks<{ defaults: ResolvedOptions; name: string; onError: ErrorHandler }> = {
+const CHECKS: Checks<Omit<ManagerOptions, 'defaults'> & { defaults: ResolvedOptions }> = {
   defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label).options,
   onError: aFunction,
   name: aString,
+  adoptSubscriptions: aBoolean,
 };
 
 /** Each manager's adapter, supervisor and default options, where operators can reach them and users cannot. */
@@ -56,9 +64,15 @@ export class ReactiveTransactionManager {
 
   constructor(adapter: TransactionAdapter, options?: ManagerOptions) {
     if (!isAdapter(adapter)) throw invalid('adapter', adapter, 'an adapter, such as new PgAdapter(pool)');
-    const { defaults = DEFAULT_OPTIONS, name, onError } = checkOptions(options, CHECKS, 'manager options');
+    const {
+      defaults = DEFAULT_OPTIONS,
+      name,
+      onError,
+      adoptSubscriptions = true,
+    } = checkOptions(options, CHECKS, 'manager options');
     this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults, own: {} };
     bases.set(this, this.#base);
+    setAdoption(this.#base.supervisor, adoptSubscriptions);
     if (name !== undefined) nameManager(name, this);
   }
 
@@ -118,6 +132,7 @@ function isAdapter(value: unknown): boolean {
 /** Nobody would subscribe to it inside the transaction, so its statements would autocommit or never run. */
 export function refuseObservable<T>(result: T): T {
   if (!isObservable(result)) return result;
+  ColdObservable.dismiss(result);
   throw new TypeError(
     "A scope's function resolved with an Observable, which would not run in the transaction. Await it " +
       'with lastValueFrom(), or use execute() with a function that is not async.',

@@ -1,4 +1,4 @@
-import { Observable, type Observer, type Subscriber, Subscription } from 'rxjs';
+import { type Observable, type Observer, type Subscriber, Subscription } from 'rxjs';
 import { type Context, runIn } from '../context/context';
 import { contextOf, observerFor, subscribeIn } from '../context/subscribers';
 import { BufferLimitError, causesOf, type Failure } from '../errors';
@@ -6,6 +6,7 @@ import { withCallSite } from '../events/call-sites';
 import { retryDelay } from '../options/retry-policy';
 import { rollsBack } from '../options/rollback-rules';
 import { pause } from '../timing/pause';
+import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import type { Ending } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
@@ -24,7 +25,7 @@ export function runScope<T>(
   openFirst?: (outer: Context) => Scope,
 ): Observable<T> {
   const located = withCallSite(request);
-  return new Observable((subscriber) => {
+  return new ColdObservable((subscriber) => {
     if (!subscriber.closed) void new ScopeRun(located, sourceFor, subscriber).run(openFirst);
   });
 }

@@ -1,10 +1,11 @@
-import { isObservable, type MonoTypeOperatorFunction, Observable } from 'rxjs';
+import { isObservable, type MonoTypeOperatorFunction, type Observable } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { setRouter } from '../adapter/router';
 import { currentContext, runIn } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import { aFunction, aString, invalid } from '../options/checks';
 import { type Isolation, ISOLATIONS } from '../options/options';
+import { ColdObservable } from '../transaction/cold-observable';
 import { Directory } from './directory';
 import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
 import { KeyRouter } from './key-router';
@@ -63,6 +64,7 @@ export class RoutingAdapter<
     // A lazy thenable starts when it is awaited, which must be with the key too.
     const result = await runIn(this.#router.withKey(currentContext(), key), async () => await work());
     if (!isObservable(result)) return result;
+    ColdObservable.dismiss(result);
     throw new TypeError(
       'The function of runWithKey() gave an Observable, which would be subscribed without the key. Await it ' +
         'with lastValueFrom(), or use withKey().',
@@ -72,7 +74,7 @@ export class RoutingAdapter<
   /** For the methods of your own adapters: on subscription, gives the chosen member to `work`. */
   route<T>(work: (member: Member) => Observable<T>): Observable<T> {
     aFunction(work, 'argument of route()');
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       if (subscriber.closed) return;
       const source: unknown = work(this.#router.memberFor(contextOf(subscriber)) as Member);
       if (!isObservable(source)) throw invalid("result of route()'s function", source, 'an Observable');

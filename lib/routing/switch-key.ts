@@ -1,6 +1,7 @@
-import { type MonoTypeOperatorFunction, Observable, type Subscriber } from 'rxjs';
+import type { MonoTypeOperatorFunction, Subscriber } from 'rxjs';
 import { type Context, type ContextKey, currentContext, runIn } from '../context/context';
 import { contextOf, handOver, observerFor, subscribeIn } from '../context/subscribers';
+import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import { TransactionHandle } from '../transaction/transaction-handle';
 
@@ -13,7 +14,7 @@ const STRETCH: ContextKey<undefined> = { fallback: undefined };
  */
 export function switchKey<T>(addKey: (outer: Context) => Context): MonoTypeOperatorFunction<T> {
   return (source) =>
-    new Observable((subscriber) => {
+    new ColdObservable((subscriber) => {
       const outer = contextOf(subscriber);
       const keyed = addKey(outer);
       const observer = observerFor(subscriber);

@@ -1,5 +1,6 @@
-import { Observable } from 'rxjs';
+import type { Observable } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import { ColdObservable } from '../transaction/cold-observable';
 import { StatementRun } from './statement-run';
 
 /**
@@ -12,7 +13,7 @@ export function statement<Connection extends AdapterConnection, T>(
   adapter: TransactionAdapter<Connection>,
   operation: (connection: Connection) => PromiseLike<T> | T,
 ): Observable<T> {
-  return new Observable((subscriber) =>
+  return new ColdObservable((subscriber) =>
     subscriber.closed ? undefined : new StatementRun(adapter, operation, subscriber),
   );
 }

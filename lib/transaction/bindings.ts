@@ -1,6 +1,7 @@
 import type { TransactionAdapter } from '../adapter/adapter';
 import { membersOf } from '../adapter/members';
 import type { Session } from '../connection/session';
+import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
 import type { Lane } from './lane';
 import type { Scope } from './scope';
@@ -15,6 +16,10 @@ export interface Binding {
   readonly loan?: OpenLoan;
   /** Its scope is not open yet, and reading `scope` or `session` would open it. */
   readonly isUndecided?: boolean;
+  /** With `isUndecided`: its method has returned a plain value, so its scope is as good as over. */
+  readonly isReleased?: boolean;
+  /** With `isUndecided`: that of the scope to come. */
+  readonly supervisor?: Supervisor;
 }
 
 /** A `use()` callback that has the connection. In a transaction, it has a lane for its own statements. */
@@ -57,6 +62,17 @@ export function bindingFor(context: Context, adapter: TransactionAdapter): Bindi
 /** The innermost scope, of any adapter, that has a transaction and is not suspended. */
 export function innermostScope(context: Context): Scope | undefined {
   return context.get(BINDINGS).findLast((binding) => isInForce(context, binding))?.scope;
+}
+
+/** The innermost binding that is not suspended and passes `test`. */
+export function innermostBinding(context: Context, test: (binding: Binding) => boolean): Binding | undefined {
+  return context
+    .get(BINDINGS)
+    .findLast((binding) => test(binding) && bindingFor(context, binding.adapter) === binding);
+}
+
+export function hasUndecidedScope(context: Context): boolean {
+  return context.get(BINDINGS).some(({ isUndecided }) => isUndecided);
 }
 
 /** Whether a member of the composite `adapter` has a transaction in `context`, its own or another composite's. */

@@ -15,6 +15,11 @@ export class Turn {
   constructor(lane: Lane) {
     this.lane = lane;
   }
+
+  /** Others wait behind it, in its lane or in one around that. */
+  get isHoldingUp(): boolean {
+    return this.next !== undefined || this.lane.gate?.isHoldingUp === true;
+  }
 }
 
 /**
@@ -25,7 +30,7 @@ export class Turn {
  */
 export class Lane {
   /** The turn that this lane runs inside. */
-  readonly #gate: Turn | undefined;
+  readonly gate: Turn | undefined;
   readonly #isSavepoint: boolean;
   readonly #emptied = new Wakeup();
   #first: Turn | undefined;
@@ -34,7 +39,7 @@ export class Lane {
   #emptySince = 0;
 
   constructor(gate?: Turn, holder?: 'savepoint' | 'callback') {
-    this.#gate = gate;
+    this.gate = gate;
     this.#isSavepoint = holder === 'savepoint';
     if (!gate) return;
     gate.inner = this;
@@ -45,6 +50,11 @@ export class Lane {
     return this.#first === undefined && this.#passed === 0;
   }
 
+  /** A turn waits behind the one under way. */
+  get hasQueue(): boolean {
+    return this.#first?.next !== undefined;
+  }
+
   /** A savepoint scope, at any depth inside this lane, has the connection. */
   get isHeldBySavepoint(): boolean {
     const inner = this.#first?.inner;
@@ -52,7 +62,7 @@ export class Lane {
   }
 
   get #isRunning(): boolean {
-    return this.#gate?.state !== 'waiting';
+    return this.gate?.state !== 'waiting';
   }
 
   emptied(): Promise<void> {
@@ -71,7 +81,7 @@ export class Lane {
 
   /** Gives up the turn that this lane runs inside. */
   close(): void {
-    this.#gate?.lane.leave(this.#gate);
+    this.gate?.lane.leave(this.gate);
     this.#emptied.notify();
   }
 
@@ -99,7 +109,7 @@ export class Lane {
 
   /** For how many ms the savepoint scope that holds this lane up has had nothing to send, or 0. */
   stalledFor(): number {
-    if (!this.#isRunning && this.#gate) return this.#gate.lane.stalledFor();
+    if (!this.#isRunning && this.gate) return this.gate.lane.stalledFor();
     if (this.#passed > 0) return 0;
     if (this.#first) return this.#first.inner?.stalledFor() ?? 0;
     return this.#isSavepoint ? performance.now() - this.#emptySince : 0;

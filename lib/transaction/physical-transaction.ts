@@ -7,7 +7,9 @@ import {
   ImplicitCommitError,
   UnexpectedRollbackError,
 } from '../errors';
+import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
+import { countTransaction } from './awaited';
 import { Lane } from './lane';
 import { COMMITTED, type Ending, type RollbackMark, type Unit } from './unit';
 
@@ -19,10 +21,14 @@ export class PhysicalTransaction implements Unit {
   readonly session: Session;
   readonly definition: TransactionDefinition;
   readonly attempt: number;
+  /** Its place among all the transactions of the process. */
+  readonly number: number = countTransaction();
   mark: RollbackMark | undefined;
   isUndone = false;
   /** It has had a savepoint scope or a `use()` callback. Until then there is one lane, which nothing can stall. */
   hasInnerLanes = false;
+  /** If it was begun with no level: one that the server has said it meets. */
+  confirmedIsolation: Isolation | undefined;
   #opening: Promise<void> | undefined;
   #isBeginSent = false;
   #savepoints = 0;

@@ -6,6 +6,7 @@ import type { Failure } from '../errors';
 import type { ResolvedOptions } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { runAfterHooks } from './after-hooks';
+import { neverSubscribed } from './awaited';
 import { bindScope } from './bindings';
 import { Hooks } from './hooks';
 import { type Member, Members } from './members';
@@ -86,6 +87,16 @@ export class Scope implements Member {
     return this.isOpen ? this : undefined;
   }
 
+  /** The scope takes no more work, and is committed or on its way there. */
+  get isCommitting(): boolean {
+    return this.#state === 'draining' || this.#state === 'committing' || this.#state === 'committed';
+  }
+
+  /** The scope's own work is done, or has failed. */
+  get isEnding(): boolean {
+    return this.#state !== 'active';
+  }
+
   get isRolledBack(): boolean {
     return this.#state === 'rolling-back' || this.#state === 'rolled-back';
   }
@@ -148,6 +159,8 @@ export class Scope implements Member {
     if (!this.#vetCommit()) return;
 
     const unit = this.#ownUnit;
+    const error = unit && neverSubscribed(unit.awaits, unit.transaction.number, this.name);
+    if (error) return this.#rollBack({ error }, undefined);
     this.#state = 'draining';
     for (let pending = unit?.pending(); pending; pending = unit?.pending()) {
       await pending;

@@ -1,7 +1,8 @@
-import { Observable } from 'rxjs';
+import type { Observable } from 'rxjs';
 import { IllegalTransactionStateError } from '../errors';
 import { aFunction, invalid } from '../options/checks';
 import type { Isolation } from '../options/options';
+import { ColdObservable } from './cold-observable';
 import { flush } from './flush';
 import type { HookPhase } from './hooks';
 import type { Scope } from './scope';
@@ -86,7 +87,7 @@ export class TransactionHandle implements Transaction {
   }
 
   flush(): Observable<void> {
-    return new Observable((subscriber) => flush(this.#scope.requireLive(), subscriber));
+    return new ColdObservable((subscriber) => flush(this.#scope.requireLive(), subscriber));
   }
 
   beforeCommit(hook: () => unknown): void {

@@ -1,5 +1,6 @@
 import type { Subscription } from 'rxjs';
 import type { Failure } from '../errors';
+import type { Await } from './awaited';
 import type { Lane } from './lane';
 import type { PhysicalTransaction } from './physical-transaction';
 
@@ -31,6 +32,8 @@ export interface Unit {
   readonly parent: Unit | undefined;
   readonly lane: Lane;
   mark: RollbackMark | undefined;
+  /** The Observables that were awaited in it. Each needs a subscriber by its commit. */
+  awaits?: Await[];
   /** It, or a unit around it, has started to roll back. */
   readonly isUndone: boolean;
 

@@ -53,6 +53,31 @@ describe('within', () => {
     expect(sent).to.eql([]);
   });
 
+  it('runs an async function in the given transaction, from a callback that has another', async () => {
+    const { tm, db, insert } = setUp();
+    const tx = await value(tm.getTransaction());
+    const lazy = { then: (resolve) => resolve(db.pool.query('insert into item values (2)')) };
+    const fromElsewhere = async () => {
+      expect(await within(tx, async () => (await value(insert(1)), currentTransaction()))).to.equal(tx);
+      await within(tx, () => lazy);
+      expect(await failure(within(tx, () => Promise.reject(boom)))).to.equal(boom);
+      await value(insert(3));
+      throw boom;
+    };
+    expect(await failure(tm.run(fromElsewhere))).to.equal(boom);
+    await value(tm.commit(tx));
+    expect(await failure(within(tx, () => value(insert(4))))).to.be.instanceOf(TransactionClosedError);
+    expect(await committed()).to.eql([1, 2]);
+  });
+
+  it('refuses a Promise in place of the function, and a function that gives an Observable', async () => {
+    const { tm, insert } = setUp();
+    await tm.run(async (tx) => {
+      expect(() => within(tx, Promise.resolve())).to.throw(TypeError, 'a function');
+      expect((await failure(within(tx, () => insert(1)))).message).to.include('lastValueFrom');
+    });
+  });
+
   it('refuses what is not a transaction', () => {
     expect(() => of(1).pipe(within(undefined))).to.throw(
       TypeError,
