@@ -1,4 +1,5 @@
 import { aBoolean, aTimeout, type Checks } from '../options/checks';
+import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import type { AdapterOptions } from './adapter';
 
 const DEFAULT_ACQUIRE_TIMEOUT = 30_000;
@@ -10,4 +11,9 @@ export const ADAPTER_CHECKS: Checks<AdapterOptions> = {
 
 export function acquireTimeoutOf(adapter: AdapterOptions): number {
   return adapter.acquireTimeout ?? DEFAULT_ACQUIRE_TIMEOUT;
+}
+
+/** How long a command that takes the server no time, such as BEGIN, may go unanswered. */
+export function replyTimeoutOf(adapter: AdapterOptions): number {
+  return Math.max(acquireTimeoutOf(adapter), CLEAN_UP_TIMEOUT);
 }

@@ -30,6 +30,11 @@ export interface TransactionAdapter<
 
   /** Takes a connection that is in no transaction. One that comes too late is released unused. */
   connect(host: ConnectionHost): Promise<Connection>;
+  /**
+   * The level that a transaction which set none really has, for a server that can be set below `defaultIsolation`.
+   * It runs as a statement of that transaction, when a scope that asks for a level joins it.
+   */
+  readIsolation?(connection: Connection): Promise<Isolation | undefined>;
   /** Whether a transaction that failed with `error` may succeed if it is run again. */
   isTransient?(error: unknown): boolean;
   /** For an adapter made of adapters: whether `member`'s statements and scopes join its transactions. */

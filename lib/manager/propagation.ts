@@ -6,12 +6,13 @@ import type { Context } from '../context/context';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
 import { hasListeners } from '../events/channels';
 import { Observation } from '../events/observation';
-import { ISOLATIONS, type Propagation, type ResolvedOptions, type ScopeOptions } from '../options/options';
+import type { Propagation, ResolvedOptions, ScopeOptions } from '../options/options';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
 import { placeIn } from '../transaction/place';
 import { Savepoint } from '../transaction/savepoint';
 import { type Role, Scope } from '../transaction/scope';
+import { confirmIsolation, requireIsolation } from './joined-isolation';
 
 /** A scope's role with and without a transaction around it. */
 const ROLES: Record<Propagation, Record<'inside' | 'outside', Role | 'refused'>> = {
@@ -73,7 +74,17 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     const joining = optionsForJoining(request, place.unit.transaction);
     checkJoin(place.unit.transaction, role, joining);
     const unit = role === 'nested' ? new Savepoint(place.unit, place.lane) : place.unit;
-    return new Scope({ role, adapter, options: joining, supervisor, outer, parent: place.scope, unit });
+    const scope = new Scope({
+      role,
+      adapter,
+      options: joining,
+      supervisor,
+      outer,
+      parent: place.scope,
+      unit,
+    });
+    if (joining.isolation) confirmIsolation(scope, unit.transaction, joining.isolation);
+    return scope;
   }
 
   checkIsolation(adapter, options);
@@ -133,12 +144,7 @@ function checkJoin({ session, definition }: PhysicalTransaction, role: Role, opt
   if (!options.isolation) return;
   checkIsolation(adapter, options);
   const actual = definition.isolation ?? adapter.defaultIsolation;
-  if (actual && ISOLATIONS.indexOf(actual) >= ISOLATIONS.indexOf(options.isolation)) return;
-  throw illegal(
-    options,
-    `A scope asked for isolation '${options.isolation}', but would join a transaction that has ` +
-      `${actual ? `'${actual}'` : 'no known level'}. Set the level on the outer scope, or use 'REQUIRES_NEW'.`,
-  );
+  requireIsolation(actual, options.isolation, options.name);
 }
 
 function illegal({ name }: ResolvedOptions, message: string): Error {

@@ -1,6 +1,7 @@
 /** The parts of mysql2 that the adapter uses and its types leave out. The specs run at both ends of the peer range. */
 import type { EventEmitter } from 'node:events';
-import type { Duplex } from 'node:stream';
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import type { QueryOptions } from 'mysql2';
 
 export type Callback = (error: unknown, ...values: unknown[]) => void;
@@ -11,38 +12,58 @@ export interface Command extends EventEmitter {
   /** Set on a command that executes a prepared statement. */
   readonly statement?: { readonly query: string };
   onResult?: Callback | undefined;
+  stream?: (options?: unknown) => Readable;
 }
 
 /** A pooled connection in callback style. */
 export interface Native extends EventEmitter {
   readonly config: { readonly clientFlags: number; readonly database?: string };
-  readonly stream: Duplex;
+  readonly stream: Socket;
   readonly threadId: number;
   /** The flags of the last reply. Older versions keep none. */
   readonly serverStatus?: number;
   /** `null` once it has left the pool. */
-  readonly _pool: { readonly config: { readonly resetOnRelease?: boolean } } | null;
+  readonly _pool?: object | null;
+  readonly _handshakePacket?: { readonly serverVersion?: string };
   query(query: QueryOptions | string, valuesOrCallback: unknown, callback?: Callback): Command;
   execute(query: QueryOptions | string, valuesOrCallback?: unknown, callback?: Callback): Command;
   prepare(options: unknown, callback?: Callback): Command;
   unprepare(options: QueryOptions): void;
   addCommand(command: Command): Command;
   promise(implementation?: unknown): unknown;
+  pause(): void;
+  resume(): void;
   release(): void;
   destroy(): void;
   /** Says goodbye to the server, which `end()` does not do on a pooled connection. */
-  _realEnd(): void;
+  _realEnd?(): void;
 }
 
 /** A pool in callback style. One in promise style has it as `pool`. */
 export interface DriverPool {
-  readonly config: { readonly connectionLimit: number };
-  readonly _connectionQueue: {
+  readonly config: {
+    readonly connectionLimit: number;
+    readonly resetOnRelease?: boolean;
+    readonly connectionConfig: { readonly trace?: boolean };
+  };
+  readonly _connectionQueue?: {
     readonly length: number;
-    get(index: number): unknown;
-    removeOne(index: number): unknown;
+    get?(index: number): unknown;
+    removeOne?(index: number): unknown;
   };
   getConnection(callback: (error: Error | null, connection?: Native) => void): void;
+}
+
+/** The first private member that the adapter needs on a connection and does not find. */
+export function missingFrom(native: Native): string | undefined {
+  const { addCommand, stream, config } = native as Partial<Native>;
+  if (typeof addCommand !== 'function') return 'addCommand()';
+  if (typeof stream?.destroy !== 'function') return 'stream';
+  return typeof config?.clientFlags === 'number' ? undefined : 'config.clientFlags';
+}
+
+export function isMariaDb({ _handshakePacket }: Native): boolean {
+  return _handshakePacket?.serverVersion?.includes('MariaDB') ?? false;
 }
 
 /** Whether one request may hold several statements. The option and the flag of that name both end up here. */
@@ -65,6 +86,7 @@ export const ERRNO = {
   xaRolledBack: 1402,
   xaTimedOut: 1613,
   xaDeadlock: 1614,
+  readOnlyTransaction: 1792,
   readOnlyMode: 1836,
   connectionKilled: 1927,
   rollbackDuringCommit: 3101,

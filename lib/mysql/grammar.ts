@@ -1,16 +1,56 @@
-import type { Grammar } from '../stand-in/intent';
+import type { Grammar, Reading, Trait } from '../sql/intent';
+import { codeOf, tokensAt } from '../sql/lexer';
+import { MYSQL_SYNTAX } from './syntax';
 
-/** The server runs what is in `/*!` and `/*M!`, so only the marks around that are dropped. */
-const NOT_CODE =
-  /('[^'\\]*(?:\\[^][^'\\]*)*'|"[^"\\]*(?:\\[^][^"\\]*)*"|`[^`]*`)|\/\*M?!\d*|\/\*[^]*?\*\/|\*\/(?!\*)|(?:--(?=\s|$)|#)[^\n]*/g;
+const HEADS: readonly (readonly [RegExp, Trait])[] = [
+  [/^(?:begin(?: work)?$|(?:start transaction|commit|xa|rollback(?!(?: work)? to ))(?: |$))/, 'control'],
+  [
+    /^(?:set(?! statement )|use|lock|flush|backup|handler|prepare|create (?:or replace )?temporary) /,
+    'session',
+  ],
+  [/^(?:show (?:count \( \* \) )?(?:warnings|errors)|get (?:current )?diagnostics)(?: |$)/, 'warnings'],
+];
+
+/** Each is matched against the tokens from a mark on. */
+const MARKS: readonly (readonly [RegExp, Trait])[] = [
+  [/^get_lock \(/, 'lock'],
+  [/^release_\w+ \(/, 'unlock'],
+  [/^sql_calc_found_rows/, 'counts-rows'],
+  [/^(?:last_insert_id \( \)|lastval \(|previous value for|@ @ (?:identity|last_insert_id))/, 'last-id'],
+  [/^found_rows \( \)/, 'found-rows'],
+  [/^row_count \( \)/, 'row-count'],
+  [/^@ @ (?:warning|error)_count/, 'warnings'],
+];
 
 export const MYSQL_GRAMMAR: Grammar = {
-  codeOf: (sql) => sql.replace(NOT_CODE, (_match, quoted?: string) => (quoted ? ' _ ' : ' ')),
-  controls:
-    /^(?:begin(?: work)?$|(?:start transaction|commit|xa|rollback(?!(?: work)? to\b))\b|set\b.*\bautocommit ?:?=)/,
-  leavesState:
-    /^(?:set|use|lock|flush|backup|handler|prepare|create (?:or replace )?temporary)\b|\bget_lock ?\(|\bsql_calc_found_rows\b|(?<!@)@(?!@)/,
-  looksBack:
-    /^(?:show (?:count ?\(\*\) )?(?:warnings|errors)|get (?:current )?diagnostics)\b|\b(?:last_insert_id|found_rows|row_count) ?\( ?\)|\blastval ?\(|\bprevious value for\b|@@(?:identity|last_insert_id|warning_count)\b/,
+  ...MYSQL_SYNTAX,
+  marks:
+    /;(?=\s*\S)|@(?:@(?=identity|last_insert_id|warning_count|error_count)|(?<!@@)(?!@))|\b(?:get_lock|release_(?:lock|all_locks)|(?:sql_calc_)?found_rows|last_insert_id|row_count|lastval|previous|autocommit)\b/gi,
+  regular: {
+    begin: /^(?:begin(?: work)?|start transaction( read (?:only|write))?)$/,
+    'set-modes': /^set transaction( .+)$/,
+    commit: /^commit(?: work)?(?: and no chain)?(?: no release)?$/,
+    rollback: /^rollback(?: work)?(?: and no chain)?(?: no release)?$/,
+  },
+  repeatable: /^(?:use |set (?!.*\(|.*= [^,]*@))/,
   setsAhead: true,
+  rollsBackSettings: false,
+
+  readHead({ code, traits }: Reading): void {
+    const trait = HEADS.find(([pattern]) => pattern.test(code))?.[1];
+    if (trait) traits.add(trait);
+  },
+
+  readMark({ sql, code, traits }: Reading, { 0: mark, index }: RegExpExecArray): void {
+    if (mark === '@') {
+      traits.add('session');
+      return;
+    }
+    const phrase = codeOf(tokensAt(sql, index, MYSQL_SYNTAX, 3));
+    const isUserVariable = sql[index - 1] === '@' && sql[index - 2] !== '@';
+    if (code.startsWith('set ') && /^autocommit (?:: )?=/.test(phrase) && !isUserVariable)
+      traits.add('control');
+    const trait = MARKS.find(([pattern]) => pattern.test(phrase))?.[1];
+    if (trait) traits.add(trait);
+  },
 };

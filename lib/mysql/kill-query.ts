@@ -28,7 +28,7 @@ export function killQuery(target: Native): Promise<void> {
       }
       clearTimeout(timer);
       // The goodbye keeps an aborted connection out of the server's log. Nobody waits for it to hang up.
-      killer._realEnd();
+      killer._realEnd?.();
       killer.stream.end(() => killer.stream.destroy());
       resolve();
     });

@@ -21,7 +21,8 @@ export function guardConnection(
 
   guarded.addCommand = (command: Command): Command => {
     // mysql2 calls back in the context of its socket.
-    command.onResult &&= AsyncResource.bind(command.onResult);
+    if (command.onResult) command.onResult = AsyncResource.bind(command.onResult);
+    else command.emit = AsyncResource.bind(command.emit.bind(command));
     submit(command);
     return command;
   };

@@ -7,7 +7,7 @@ import type {
   ConnectionHost,
   TransactionAdapter,
 } from '../adapter/adapter';
-import { ADAPTER_CHECKS, acquireTimeoutOf } from '../adapter/adapter-options';
+import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../adapter/adapter-options';
 import { batchSizeOf } from '../batches/batch-size';
 import { batchedRead } from '../batches/batched-read';
 import { checkOptions, invalid } from '../options/checks';
@@ -19,7 +19,7 @@ import { type Emitted, lend } from '../statement/lend';
 import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
 import { type DriverPool, ERRNO, errnoOf } from './driver';
-import type { MysqlConnection } from './mysql-connection';
+import type { ConnectionSettings, MysqlConnection } from './mysql-connection';
 import { MysqlCursor } from './mysql-cursor';
 import { isQuery } from './plain-statement';
 import { type MysqlBatchQuery, toQueryOptions } from './query-options';
@@ -43,6 +43,7 @@ export class MysqlAdapter<
   readonly acquireTimeout: number;
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
+  readonly #settings: ConnectionSettings;
   readonly #lendsPromises: boolean;
   #standIn: Pool | undefined;
   /** This adapter, typed with the connection that stays out of the public types. */
@@ -59,6 +60,11 @@ export class MysqlAdapter<
     this.#lendsPromises = core !== (pool as unknown);
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
+    this.#settings = {
+      pool: core,
+      acquireTimeout: this.acquireTimeout,
+      replyTimeout: replyTimeoutOf(checked),
+    };
     sqlFamilies.set(this, 'mysql');
   }
 
@@ -68,9 +74,7 @@ export class MysqlAdapter<
    */
   get pool(): Pool {
     if (this.#standIn) return this.#standIn;
-    const standIn = mysqlStandIn(this.#pool, this.#self, (method, options) =>
-      statement(this.#self, (connection) => connection.query(method, options)),
-    );
+    const standIn = mysqlStandIn(this.#pool, this.#self);
     return (this.#standIn = (this.#lendsPromises ? standIn.promise() : standIn) as Pool);
   }
 
@@ -103,8 +107,8 @@ export class MysqlAdapter<
   use<Result>(callback: (connection: ConnectionOf<Pool>) => Result): Observable<Emitted<Result>> {
     return lend(
       this.#self,
-      (connection, objection) => {
-        const loan = connection.lend(objection);
+      (connection, objection, patience) => {
+        const loan = connection.lend(objection, patience);
         const native = this.#lendsPromises ? loan.native.promise() : loan.native;
         return { ...loan, native: native as ConnectionOf<Pool> };
       },
@@ -140,7 +144,12 @@ export class MysqlAdapter<
 
   /** For the manager: takes a connection from the pool. */
   connect(host: ConnectionHost): Promise<AdapterConnection> {
-    return checkOut(this.#pool, host);
+    return checkOut(this.#settings, host);
+  }
+
+  /** For the manager: the session's level, since servers are often set to another than the documented one. */
+  readIsolation(connection: AdapterConnection): Promise<Isolation | undefined> {
+    return (connection as AdapterConnection & Pick<MysqlConnection, 'readIsolation'>).readIsolation();
   }
 
   /** Whether `error` is a deadlock or a write conflict, which `retry` repeats by default. */
@@ -151,5 +160,5 @@ export class MysqlAdapter<
 
 function isDriverPool(value: unknown): value is DriverPool & callbacks.Pool {
   const pool = value as Partial<DriverPool> | null | undefined;
-  return typeof pool?._connectionQueue?.removeOne === 'function' && pool.config !== undefined;
+  return typeof pool?.getConnection === 'function' && typeof pool.config?.connectionLimit === 'number';
 }

@@ -5,21 +5,39 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../adapter/adapter';
-import { isolationClause, type SavepointAction } from '../sql/commands';
+import type { Isolation } from '../options/options';
+import { isolationClause, type SavepointAction, SQL_ISOLATIONS } from '../sql/commands';
+import { intentOf } from '../sql/intent';
+import { SessionState } from '../sql/session-state';
 import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
+import type { Patience } from '../statement/stream-watch';
 import { Lane } from '../transaction/lane';
-import { type Command, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
-import { guardConnection } from './lent-connection';
+import { lendConnection } from './connection-loan';
+import { type DriverPool, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
+import { MYSQL_GRAMMAR } from './grammar';
 import { sendWithRiders } from './riders';
 import { TransactionWatch } from './transaction-watch';
-import { failCommand, type Reply, Wire } from './wire';
+import { type Reply, Wire } from './wire';
+
+/** The two servers call it by different names, and some versions by both. */
+const READ_ISOLATION =
+  "SHOW SESSION VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')";
+
+/** What the connections of one adapter share. */
+export interface ConnectionSettings {
+  readonly pool: DriverPool;
+  readonly acquireTimeout: number;
+  readonly replyTimeout: number;
+}
 
 /** One pooled mysql2 connection, for as long as it is checked out. */
 export class MysqlConnection implements SqlConnection {
   /** The prepared statements of cursors, which outlive a transaction unless they are closed. */
   readonly cursors: Set<QueryOptions> = new Set();
+  readonly #settings: ConnectionSettings;
+  readonly #session = new SessionState();
   readonly #wire: Wire;
   readonly #watch: TransactionWatch;
   /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
@@ -29,12 +47,13 @@ export class MysqlConnection implements SqlConnection {
   /** Commands that wait to travel with the next statement. */
   #riders: string[] = [];
   #isBegun = false;
-  #isSoiled = false;
+  #isReadOnly = false;
   #name: string | undefined;
   #hadAutocommit: boolean;
 
-  constructor(native: Native, host: ConnectionHost) {
-    this.#wire = new Wire(native, (error) => host.lost(error));
+  constructor(settings: ConnectionSettings, native: Native, host: ConnectionHost) {
+    this.#settings = settings;
+    this.#wire = new Wire(native, settings.replyTimeout, (error) => host.lost(error));
     this.#watch = new TransactionWatch(this.#wire);
     this.#hadAutocommit = this.#has(STATUS.autocommit);
   }
@@ -44,8 +63,7 @@ export class MysqlConnection implements SqlConnection {
   }
 
   get serverSession(): object {
-    const { native } = this.#wire;
-    return native._pool?.config.resetOnRelease ? this : native;
+    return this.#settings.pool.config.resetOnRelease ? this : this.#wire.native;
   }
 
   get database(): string {
@@ -58,6 +76,7 @@ export class MysqlConnection implements SqlConnection {
 
   begin({ isolation, readOnly, name }: TransactionDefinition, xaStart?: string): Promise<void> | undefined {
     this.#name = name;
+    this.#isReadOnly = readOnly;
     this.#watch.isInTransaction = true;
     this.#watch.isXaBranch = xaStart !== undefined;
     // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
@@ -87,7 +106,7 @@ export class MysqlConnection implements SqlConnection {
   async commit(command = 'COMMIT'): Promise<CommitReply> {
     this.#watch.isInTransaction = false;
     try {
-      if (this.#isBegun) await this.#wire.ask(command);
+      if (this.#isBegun) await this.#wire.ask(command, false);
       return { outcome: 'committed' };
     } catch (error) {
       if (!isCommitRefusal(error)) throw error;
@@ -159,42 +178,43 @@ export class MysqlConnection implements SqlConnection {
     return this.#inTurn(() => {
       // It would autocommit.
       if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
-      const observe = (): Promise<T> => this.#watch.observe(sql, exchange);
+      const observe = (): Promise<T> =>
+        this.#watch.observe(sql, sql === undefined ? exchange : this.#noting(sql, exchange));
       return this.#riders.length > 0 && !carriesRiders ? this.#sendRiders().then(observe) : observe();
     });
   }
 
-  lend(objection: () => Error | undefined): Loan<Native> {
-    this.#lane ??= new Lane();
-    let state: 'open' | 'over' | 'interrupted' = 'open';
-    const submit = (command: Command): void => {
-      const refusal = state === 'open' && !this.#wire.lost ? objection() : loanIsOver(this.#name);
-      if (refusal) {
-        process.nextTick(failCommand, command, refusal);
-        return;
-      }
-      let isRelayed = false;
-      this.run(command.sql ?? command.statement?.query, (wire) => {
-        if (state === 'interrupted') return Promise.reject(loanIsOver(this.#name));
-        isRelayed = true;
-        return wire.relay(command);
-      }).catch((error: unknown) => {
-        if (isRelayed) return;
-        // It may have been the one that undoes a lock or a setting.
-        this.#isSoiled = true;
-        process.nextTick(failCommand, command, error);
-      });
-    };
-    return {
-      native: guardConnection(this.#wire.native, this.#name, submit),
-      interrupt: () => (state = 'interrupted'),
-      end: async () => {
-        if (state === 'open') state = 'over';
+  /** The level that the session gives a transaction which sets none. */
+  async readIsolation(): Promise<Isolation | undefined> {
+    const [[, level] = []] = await this.#inTurn(() => this.#wire.askForRows(READ_ISOLATION));
+    return SQL_ISOLATIONS.find((known) => known === String(level).replace('-', '_'));
+  }
+
+  countWrites(): Promise<string> {
+    return this.#inTurn(() => this.#watch.countWrites());
+  }
+
+  lend(objection: () => Error | undefined, patience: Patience = () => Infinity): Loan<Native> {
+    const lane = (this.#lane ??= new Lane());
+    return lendConnection({
+      wire: this.#wire,
+      transactionName: this.#name,
+      acquireTimeout: this.#settings.acquireTimeout,
+      objection,
+      patience,
+      run: (sql, exchange) => this.run(sql, exchange),
+      hasQueue: () => lane.hasQueue,
+      onFailure: (wasUnsent) => {
+        // It may have been the command that undoes a lock or a setting.
+        if (wasUnsent) this.#session.spoil();
+        else this.#session.spend();
+      },
+      finish: async () => {
         // The lane is first come, first served, so this waits for all that was submitted.
         await this.#inTurn(() => Promise.resolve());
-        if (!this.#watch.isInTransaction) this.#refuseOpenTransaction(undefined);
+        if (!this.#watch.isInTransaction && !this.#wire.lost) this.#refuseOpenTransaction(undefined);
       },
-    };
+    });
   }
 
   closeCursor(cursor: QueryOptions): void {
@@ -204,7 +224,8 @@ export class MysqlConnection implements SqlConnection {
   release(destroy: boolean): void {
     for (const cursor of this.cursors) this.closeCursor(cursor);
     const hasLeftovers =
-      this.#isSoiled ||
+      this.#session.isSpent ||
+      (this.#wire.hasMetReadOnly && !this.#isReadOnly) ||
       this.#has(STATUS.inTransaction) ||
       (this.#hadAutocommit && !this.#has(STATUS.autocommit)) ||
       // The locks of LOCK TABLES outlast a ROLLBACK.
@@ -222,6 +243,17 @@ export class MysqlConnection implements SqlConnection {
         ? new Promise<void>((resolve) => (turn.onChange = resolve)).then(work)
         : work();
     return working.finally(() => lane.leave(turn));
+  }
+
+  /** `exchange`, after a look at what its text leaves on the session and asks of it. */
+  #noting<T>(sql: string, exchange: (wire: Wire) => Promise<T>): (wire: Wire) => Promise<T> {
+    return (wire) => {
+      const intent = intentOf(sql, MYSQL_GRAMMAR);
+      const refusal = wire.diagnostics.admit(sql, intent);
+      if (refusal) return Promise.reject(refusal);
+      this.#session.note(intent, this.#watch.isInTransaction);
+      return exchange(wire);
+    };
   }
 
   #has(flag: number): boolean {

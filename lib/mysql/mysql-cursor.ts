@@ -7,6 +7,7 @@
 import type { QueryOptions } from 'mysql2';
 import type { Cursor } from '../batches/read-cursor';
 import { nextCursorName } from '../sql/commands';
+import { unsupportedDriver } from '../statement/connection-errors';
 import { type Command, type Native, STATUS } from './driver';
 import type { MysqlConnection } from './mysql-connection';
 import type { Wire } from './wire';
@@ -65,6 +66,8 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
       addCommand: { value: (command: Command) => commands.push(command) },
     }) as Native;
     const execute = collector.execute(this.#options) as Execute;
+    const missing = (['execute', 'row'] as const).find((key) => typeof execute[key] !== 'function');
+    if (missing) throw unsupportedDriver('mysql2', `Execute.prototype.${missing}()`);
     this.#command = execute;
     // The driver knows the statement by its text with named placeholders replaced.
     this.#options.sql = execute.sql ?? this.#options.sql;

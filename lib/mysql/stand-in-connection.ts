@@ -4,19 +4,20 @@ import type { Backend } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import { VirtualConnection } from '../stand-in/virtual-connection';
 import type { Callback, Native } from './driver';
-import { call, callForPromise, type Method, type Run } from './stand-in-query';
+import type { StandInCommand } from './stand-in-command';
+import { call, type Caller, callForPromise, type Method } from './stand-in-query';
 
 /** What the connections of one stand-in share. */
 export interface Origin {
   readonly pool: Pool;
   readonly backend: Backend<Native>;
-  readonly run: Run;
-  readonly config: object;
+  readonly adapter: Caller['adapter'];
+  readonly config: { readonly trace?: boolean };
 }
 
 /** What is the same in both of the driver's styles. */
 abstract class Face extends EventEmitter {
-  readonly config: object;
+  readonly config: Origin['config'];
   readonly #pool: Pool;
 
   constructor({ pool, config }: Origin) {
@@ -60,10 +61,6 @@ abstract class Face extends EventEmitter {
     throw notOffered('reset()', 'destroy()');
   }
 
-  pause(): never {
-    throw notOffered('pause()', 'db.readBatches()');
-  }
-
   [Symbol.dispose](): void {
     this.release();
   }
@@ -73,11 +70,16 @@ abstract class Face extends EventEmitter {
 export class StandInConnection extends Face {
   readonly #origin: Origin;
   readonly #connection: VirtualConnection<Native>;
+  readonly #caller: Caller;
+  /** The commands that have not ended, and whose rows `pause()` holds back. */
+  readonly #commands = new Set<StandInCommand>();
+  #isPaused = false;
 
   constructor(origin: Origin) {
     super(origin);
     this.#origin = origin;
     this.#connection = new VirtualConnection(origin.backend, this);
+    this.#caller = { adapter: origin.adapter, send: (describe) => this.#connection.send(describe) };
   }
 
   query(...args: unknown[]): EventEmitter {
@@ -104,6 +106,16 @@ export class StandInConnection extends Face {
     return this.query('DO 0', callback);
   }
 
+  pause(): void {
+    this.#isPaused = true;
+    for (const command of this.#commands) command.pause();
+  }
+
+  resume(): void {
+    this.#isPaused = false;
+    for (const command of this.#commands) command.resume();
+  }
+
   release(): void {
     this.#connection.release(false);
   }
@@ -122,7 +134,10 @@ export class StandInConnection extends Face {
   }
 
   #call(method: Method, args: unknown[]): EventEmitter {
-    return call((describe) => this.#connection.send(describe), this.#origin.run, method, args);
+    const command = call(this.#caller, method, args);
+    if (this.#isPaused) command.pause();
+    this.#commands.add(command);
+    return command.once('end', () => this.#commands.delete(command));
   }
 }
 
@@ -140,12 +155,12 @@ export class PromiseStandInConnection extends Face {
     });
   }
 
-  query(query: unknown, values?: unknown): Promise<unknown[]> {
-    return callForPromise(this.connection, 'query', query, values);
+  query(...args: unknown[]): Promise<unknown[]> {
+    return callForPromise(this.connection, 'query', args, this.config.trace !== false);
   }
 
-  execute(query: unknown, values?: unknown): Promise<unknown[]> {
-    return callForPromise(this.connection, 'execute', query, values);
+  execute(...args: unknown[]): Promise<unknown[]> {
+    return callForPromise(this.connection, 'execute', args, this.config.trace !== false);
   }
 
   beginTransaction(): Promise<unknown> {
@@ -162,6 +177,14 @@ export class PromiseStandInConnection extends Face {
 
   ping(): Promise<boolean> {
     return this.query('DO 0').then(() => true);
+  }
+
+  pause(): void {
+    this.connection.pause();
+  }
+
+  resume(): void {
+    this.connection.resume();
   }
 
   release(): void {

@@ -1,38 +1,46 @@
-import { EventEmitter } from 'node:events';
-import { Readable } from 'node:stream';
 import type { QueryOptions } from 'mysql2';
-import type { Observable } from 'rxjs';
-import { currentContext } from '../context/context';
-import { TransactionClosedError } from '../errors';
-import { callBack, type Request } from '../stand-in/request';
+import type { TransactionAdapter } from '../adapter/adapter';
+import { callBack, isCutOff, type Request, runLent, runStatement } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
-import { innermostScope } from '../transaction/bindings';
-import { type Callback, type Native, STATUS } from './driver';
-import { isQuery } from './plain-statement';
+import { statement } from '../statement/statement';
+import { type Callback, type Command, errnoOf, type Native, STATUS } from './driver';
+import type { MysqlConnection } from './mysql-connection';
 import { toQueryOptions } from './query-options';
+import { StandInCommand } from './stand-in-command';
 import type { Reply } from './wire';
 
 export type Method = 'query' | 'execute';
-export type Run = (method: Method, options: QueryOptions) => Observable<Reply>;
-export type Send = (describe: () => Request<Native, Reply>) => Promise<Reply>;
+
+/** The pool or the connection whose method is called. */
+export interface Caller {
+  readonly adapter: TransactionAdapter<MysqlConnection>;
+  readonly send: (describe: () => Request<Native, Reply | undefined>) => Promise<Reply | undefined>;
+}
+
+/** What mysql2's `createQuery()` makes. */
+interface QueryObject extends Command {
+  readonly values: unknown;
+  readonly _queryOptions: object;
+}
 
 /** One call of `query` or `execute` in callback style. With no callback, it reports by events. */
-export function call(send: Send, run: Run, method: Method, [given, ...rest]: unknown[]): EventEmitter {
-  const values = typeof rest[0] === 'function' ? undefined : rest[0];
-  const callback = rest.find((arg): arg is Callback => typeof arg === 'function');
-  const command = new StandInCommand();
-  const outcome = send(() => {
-    const options = toQueryOptions(given, values, `${method}()`);
-    // Who reads rows by events counts on not having them all in memory.
-    if (!callback && isQuery(options.sql))
-      throw notOffered('rows as events or streams', 'a callback, db.readBatches() or db.use()');
-    return requestFor(method, options, run);
+export function call(caller: Caller, method: Method, [given, ...rest]: unknown[]): StandInCommand {
+  const object = isQueryObject(given) ? given : undefined;
+  const callback = object?.onResult ?? rest.find((arg): arg is Callback => typeof arg === 'function');
+  const command = new StandInCommand(object, !callback);
+  const outcome = caller.send(() => {
+    const config = object ? { ...object._queryOptions, sql: object.sql, values: object.values } : given;
+    // execute() prefers the values in its options, and query() those beside them.
+    const isOverruled = method === 'execute' && Boolean((config as Partial<QueryOptions> | null)?.values);
+    const values = typeof rest[0] === 'function' || isOverruled ? undefined : rest[0];
+    const options = toQueryOptions(config, values, `${method}()`);
+    return requestFor(caller, method, options, callback ? undefined : command);
   });
   callBack(
     outcome,
-    ([result, fields]) => {
-      if (callback) callback(null, result, fields);
-      else command.report(result, fields);
+    (reply) => {
+      if (reply && callback) callback(null, ...reply);
+      else if (reply) command.report(...reply);
       command.emit('end');
     },
     (error) => {
@@ -48,50 +56,54 @@ export function call(send: Send, run: Run, method: Method, [given, ...rest]: unk
 export function callForPromise(
   target: Record<Method, (...args: unknown[]) => unknown>,
   method: Method,
-  query: unknown,
-  values: unknown,
+  [query, values]: readonly unknown[],
+  keepsStack: boolean,
 ): Promise<unknown[]> {
   if (typeof values === 'function') throw notOffered('callbacks in promise style', 'the Promise');
+  const site: { stack?: string } = {};
+  if (keepsStack) Error.captureStackTrace(site, callForPromise);
   return new Promise((resolve, reject) => {
-    const callback = (error: Error | null, ...reply: unknown[]): void =>
-      error ? reject(error) : resolve(reply);
-    target[method](query, values, callback);
+    target[method](query, values, (error: Error | null, ...reply: unknown[]) => {
+      // The reason for which a transaction was stopped is somebody else's error.
+      if (error instanceof Error && site.stack && (errnoOf(error) || !isCutOff()))
+        error.stack = site.stack.replace(/^.*/, () => `${error.name}: ${error.message}`);
+      if (error) reject(error);
+      else resolve(reply);
+    });
   });
 }
 
-class StandInCommand extends EventEmitter {
-  report(result: unknown, fields: unknown): void {
-    this.emit('fields', fields);
-    for (const row of [result].flat()) this.emit('result', row);
-  }
-
-  /** As under the driver, an error with no listener is thrown. A timeout or a client that leaves must not be. */
-  fail(error: unknown): void {
-    const scope = this.listenerCount('error') === 0 ? innermostScope(currentContext()) : undefined;
-    if (scope && (scope.heir.isRolledBack || error instanceof TransactionClosedError))
-      scope.supervisor.report(error, 'a statement with no callback', scope.name);
-    else this.emit('error', error);
-  }
-
-  stream(): Readable {
-    const rows = new Readable({ objectMode: true, read: () => undefined });
-    this.on('result', (row) => rows.push(row));
-    this.on('error', (error: Error) => rows.destroy(error));
-    this.on('end', () => rows.destroyed || rows.push(null));
-    return rows;
-  }
+function isQueryObject(value: unknown): value is QueryObject {
+  const object = value as Partial<QueryObject> | null | undefined;
+  return typeof object?.emit === 'function' && typeof object._queryOptions === 'object';
 }
 
-function requestFor(method: Method, options: QueryOptions, run: Run): Request<Native, Reply> {
+/** With `events`, the rows go there as they come, and the request has no reply. */
+function requestFor(
+  { adapter }: Caller,
+  method: Method,
+  options: QueryOptions,
+  events: StandInCommand | undefined,
+): Request<Native, Reply | undefined> {
+  const sendOn = (native: Native): Promise<Reply | undefined> =>
+    events?.follow(native, () => native[method](options, undefined)) ??
+    new Promise((resolve, reject) => {
+      native[method](options, (error: Error | null, result: unknown, fields: unknown) =>
+        error ? reject(error) : resolve([result, fields] as Reply),
+      );
+    });
   return {
     sql: options.sql,
-    statement: run(method, options),
-    sendOn: (native) =>
-      new Promise((resolve, reject) => {
-        const callback = (error: Error | null, ...reply: unknown[]): void =>
-          error ? reject(error) : resolve(reply as Reply);
-        native[method](options, callback);
-      }),
+    values: undefined,
+    isRepeatable: !events,
+    run: (context, patience) =>
+      events
+        ? runLent(adapter, context, patience, sendOn)
+        : runStatement(
+            statement(adapter, (connection) => connection.query(method, options)),
+            context,
+          ),
+    sendOn,
     replyTo(command) {
       const serverStatus = STATUS.autocommit | (command === 'BEGIN' ? STATUS.inTransaction : 0);
       const counts = { fieldCount: 0, affectedRows: 0, changedRows: 0, insertId: 0, warningStatus: 0 };

@@ -46,6 +46,11 @@ export class TransactionWatch {
     return sql === undefined || isPlainStatement(sql, takesSeveral(this.#wire.native));
   }
 
+  /** The session's counts of writes, as one text. It is empty if the server would not say. */
+  async countWrites(): Promise<string> {
+    return [...((await this.#readCounters()) ?? [])].filter(([kind]) => WRITES.test(kind)).join();
+  }
+
   /** Runs the exchange of a user's statement, and settles like it once the transaction's state is known. */
   observe<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>): Promise<T> {
     if (!this.isPlain(sql)) return this.#observeClosely(exchange);

@@ -2,8 +2,9 @@ import { errorMonitor } from 'node:events';
 import type { FieldPacket, QueryOptions, ResultSetHeader } from 'mysql2';
 import { noop } from 'rxjs';
 import type { Failure } from '../errors';
-import { RELEASED } from '../statement/connection-errors';
-import { type Callback, type Command, ERRNO, errnoOf, type Native, STATUS } from './driver';
+import { noReply, RELEASED } from '../statement/connection-errors';
+import { Diagnostics } from './diagnostics';
+import { type Callback, type Command, ERRNO, errnoOf, isMariaDb, type Native, STATUS } from './driver';
 import { killQuery } from './kill-query';
 
 export type Reply<T = unknown> = [T, FieldPacket[]];
@@ -22,20 +23,26 @@ const FAREWELLS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionK
 /** The exchanges on one connection, of which the caller starts one at a time. Each settles, whatever happens. */
 export class Wire {
   readonly native: Native;
+  readonly diagnostics: Diagnostics = new Diagnostics();
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
   /** Whether `status` is the server's word since the last exchange. An error's reply has none. */
   isStatusCurrent = true;
   /** A primary that has become a replica says so, and a new connection may reach its successor. */
   isReadOnlyServer = false;
+  /** A write was refused because the transaction is read-only, which may be the session's doing. */
+  hasMetReadOnly = false;
+  readonly #replyTimeout: number;
   readonly #onLost: (error: unknown) => void;
   #lastStatus = STATUS.autocommit;
   #abandon: ((error: unknown) => void) | undefined;
   #killing: Promise<void> | undefined;
   #isAsking = false;
+  #timer: NodeJS.Timeout | undefined;
 
-  constructor(native: Native, onLost: (error: unknown) => void) {
+  constructor(native: Native, replyTimeout: number, onLost: (error: unknown) => void) {
     this.native = native;
+    this.#replyTimeout = replyTimeout;
     this.#onLost = onLost;
     native.on('error', this.lose);
   }
@@ -62,15 +69,17 @@ export class Wire {
     });
   }
 
-  /** Sends one of the adapter's own commands. */
-  ask<T = ResultSetHeader>(query: string | QueryOptions): Promise<T> {
-    if (this.#killing) return this.#outlastKill().then(() => this.ask(query));
+  /** Sends one of the adapter's own commands. The connection is given up if the answer does not come soon. */
+  ask<T = ResultSetHeader>(query: string | QueryOptions, isPrompt = true): Promise<T> {
+    if (this.#killing) return this.#outlastKill().then(() => this.ask(query, isPrompt));
     const asking = this.#exchange<T>((settle) => this.native.query(query, settle));
     this.#isAsking = true;
+    if (isPrompt && this.#abandon) this.#timer = setTimeout(this.#expire, this.#replyTimeout);
     return asking;
   }
 
   askForRows(sql: string): Promise<unknown[][]> {
+    this.diagnostics.noteRowsRead();
     return this.ask({ sql, ...OWN_OPTIONS });
   }
 
@@ -87,7 +96,7 @@ export class Wire {
   }
 
   /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
-  relay(command: Command): Promise<void> {
+  relay(command: Command, onAbandoned: () => void = noop): Promise<void> {
     return this.#exchange<undefined>(
       (settle) => {
         const { onResult } = command;
@@ -111,12 +120,17 @@ export class Wire {
         }
         return this.native.addCommand(command);
       },
-      (error) => failCommand(command, error),
+      (error) => {
+        onAbandoned();
+        failCommand(command, error);
+      },
     );
   }
 
   async refreshStatus(): Promise<void> {
-    if (!this.isStatusCurrent || this.#killing) await this.ask('DO 0');
+    if (this.isStatusCurrent && !this.#killing) return;
+    this.diagnostics.noteStatusCheck(isMariaDb(this.native));
+    await this.ask('DO 0');
   }
 
   /** The adapter's own commands are short, and left to finish. */
@@ -160,6 +174,9 @@ export class Wire {
       let command: Command | undefined;
       const end = (failure: Failure | undefined, value?: T): void => {
         command?.off('result', this.#onResult);
+        // Node keeps its list for an unreferenced timer's duration, which spares the next command making one.
+        clearTimeout(this.#timer?.unref());
+        this.#timer = undefined;
         // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the driver's errors pass through as they are
         if (failure) reject(failure.error);
         else resolve(value as T);
@@ -198,10 +215,13 @@ export class Wire {
     if (!error) return;
     const errno = errnoOf(error);
     this.isReadOnlyServer ||= errno === ERRNO.optionPreventsStatement || errno === ERRNO.readOnlyMode;
+    this.hasMetReadOnly ||= errno === ERRNO.readOnlyTransaction;
     // The driver's own timeout stops waiting but leaves the statement running, and it could still take effect.
     if (isTimeout(error)) killQuery(this.native).catch(noop);
     if (isTerminal(error)) this.lose(error);
   }
+
+  readonly #expire = (): void => this.lose(noReply(this.#replyTimeout));
 
   readonly #onResult = (result: object): void => {
     this.isStatusCurrent = result.constructor.name === 'ResultSetHeader';

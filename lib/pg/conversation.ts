@@ -1,22 +1,28 @@
 import type { QueryResult } from 'pg';
 import type { Failure } from '../errors';
-import { RELEASED } from '../statement/connection-errors';
+import { intentOf } from '../sql/intent';
+import { SessionState } from '../sql/session-state';
+import { noReply, RELEASED } from '../statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
 import { type Client, type ServerStatus, sqlStateOf } from './driver';
-import { handToPg } from './hand-to-pg';
+import { PG_GRAMMAR } from './grammar';
+import { handToPg, isSimpleQuery, mayExtend } from './hand-to-pg';
 import { ASK_WITNESS, WITNESS } from './messages';
 import { begunTwice, endedAhead } from './pg-errors';
+import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
 import type { Rider } from './riders';
 import type { Interceptor, Tap } from './tap';
 import { TransactionWatch } from './transaction-watch';
 
 const ACTIVE_SQL_TRANSACTION = '25001';
+const READ_ONLY_TRANSACTION = '25006';
 const IN_FAILED_TRANSACTION = '25P02';
 const INVALID_CURSOR_NAME = '34000';
 
 /** Whom a conversation tells of what it cannot deal with. */
 export interface Owner {
+  readonly replyTimeout: number;
   lost(error: unknown): void;
   cancel(): Promise<void>;
 }
@@ -33,16 +39,20 @@ interface Message extends Error {
 
 /**
  * The exchanges on one checked-out client. Every statement goes through pg as it would without the library.
- * Riders are written in front of it, and their replies are taken out before pg sees them.
+ * Riders are written in front of it, and their replies are taken out before pg sees them. They go only in front of
+ * the extended protocol: some poolers hold them until Sync, and would let a simple query overtake them.
  */
 export class Conversation implements Interceptor {
   readonly watch: TransactionWatch = new TransactionWatch();
+  readonly session: SessionState = new SessionState();
   /** Add to them only while the client is idle, since their replies must be the next to come. */
   riders: Rider[] = [];
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
   /** How many statements have been handed to pg. */
   submitted = 0;
+  /** The server has refused a write because the transaction is read-only. */
+  hasMetReadOnly = false;
   readonly #client: Client;
   readonly #tap: Tap;
   readonly #owner: Owner;
@@ -51,6 +61,9 @@ export class Conversation implements Interceptor {
   #isBound = false;
   /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
   #onReady: (() => void) | undefined;
+  #afterExchange: ((lost: Failure | undefined) => void) | undefined;
+  /** Set while a simple query waits to go by itself. Those behind it keep their order. */
+  #clearing: Promise<void> | undefined;
   #draining: Promise<void> | undefined;
   #onDrain: (() => void) | undefined;
 
@@ -72,7 +85,16 @@ export class Conversation implements Interceptor {
     return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
   }
 
-  send(statement: Statement, name?: string, onRefused?: OnRefused): Promise<QueryResult> {
+  /** Whether the server has a transaction open, ours or the borrower's own. */
+  get hasTransaction(): boolean {
+    return this.watch.isInTransaction || this.#tap.status !== 'I';
+  }
+
+  send(statement: Statement, prepared?: Prepared, onRefused?: OnRefused): Promise<QueryResult> {
+    const isSimple = !prepared && isSimpleQuery(statement);
+    const isExtended = isSimple && (this.riders.length > 0 || this.#needsWitness);
+    if (isExtended && !this.#clearing && !mayExtend(this.#client, statement)) this.#clearing = this.#clear();
+    if (this.#clearing) return this.#clearing.then(() => this.send(statement, prepared, onRefused));
     return new Promise((resolve, reject) => {
       // Once released, the client may be another transaction's.
       if (this.lost) throw this.lost.error;
@@ -84,9 +106,9 @@ export class Conversation implements Interceptor {
         else if (state !== 'failed') resolve(result);
         if (error) state = 'failed';
       };
-      this.#lead(statement.text, true);
+      this.#lead(statement.text, !isSimple || isExtended);
       try {
-        handToPg(this.#client, statement, name, callback);
+        handToPg(this.#client, statement, prepared, isExtended, callback);
       } finally {
         this.#write();
       }
@@ -94,8 +116,21 @@ export class Conversation implements Interceptor {
     });
   }
 
+  /** Sends the riders by themselves. */
+  async flush(): Promise<void> {
+    if (this.riders.length > 0) await this.promptly(this.send({ text: '' }));
+  }
+
+  /** Gives the connection up unless `reply`, which takes the server no time, comes soon. */
+  promptly<T>(reply: Promise<T>): Promise<T> {
+    const { replyTimeout } = this.#owner;
+    const timer = setTimeout(() => this.lose(noReply(replyTimeout)), replyTimeout);
+    return reply.finally(() => clearTimeout(timer));
+  }
+
   /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
-  submit<T>(text: unknown, query: () => T): T {
+  submit<T>(text: unknown, values: unknown, query: () => T): T {
+    if (typeof text === 'string') this.noteUsers(text, values);
     this.#lead(text, false);
     try {
       return query();
@@ -104,22 +139,45 @@ export class Conversation implements Interceptor {
     }
   }
 
+  noteUsers(text: string, values: unknown): void {
+    this.session.note(intentOf(text, PG_GRAMMAR, values), this.watch.isInTransaction);
+  }
+
+  /** Calls `listener` when the exchange that has just started is over, or its connection is. */
+  afterExchange(listener: (lost: Failure | undefined) => void): void {
+    this.#afterExchange = listener;
+  }
+
+  /** What is ahead of a pipelined statement may fail to begin the transaction, or end it. It must not autocommit then. */
+  get #needsWitness(): boolean {
+    return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasWitness;
+  }
+
+  /** Waits until a statement needs nothing in front of it. */
+  async #clear(): Promise<void> {
+    try {
+      await this.flush();
+      await this.quiet();
+      if (this.watch.isOver) this.lose(endedAhead());
+    } finally {
+      this.#clearing = undefined;
+    }
+  }
+
   /** Starts to gather the messages of one write, with those that must go in front of a statement. */
-  #lead(text: unknown, isOwn: boolean): void {
+  #lead(text: unknown, takesClosings: boolean): void {
     const { isIdle, riders } = this;
     const { pipeline } = this.#client;
-    const { statements, spill } = this.#tap;
-    const messages = this.#tap.gather();
+    const tap = this.#tap;
+    const { closings } = tap.statements;
     // The statements that were issued together follow within this tick.
-    if (pipeline && messages.length === 0) process.nextTick(spill);
-    if (isOwn && statements.closings.length > 0 && (isIdle || pipeline))
-      messages.push(...statements.closings.splice(0));
-    for (const { bytes } of riders) messages.push(bytes);
+    if (tap.gather() && pipeline) process.nextTick(tap.spill);
+    if (takesClosings && closings.length > 0 && (isIdle || pipeline))
+      for (const bytes of closings.splice(0)) tap.add(bytes);
+    for (const { bytes } of riders) tap.add(bytes);
     this.#unansweredRiders += riders.length;
     if (riders.length > 0) this.riders = [];
-    // What is ahead of it may fail to begin the transaction, or end it, and it must not autocommit then.
-    if (pipeline && !isIdle && this.watch.isInTransaction && this.watch.hasWitness)
-      messages.push(ASK_WITNESS);
+    if (this.#needsWitness) tap.add(ASK_WITNESS);
     this.submitted++;
     this.watch.onSent(text, isIdle);
   }
@@ -171,7 +229,7 @@ export class Conversation implements Interceptor {
   async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
     if (this.lost) return;
     if (!wasRefusedAtOnce && this.watch.serverError)
-      return new Promise((resolve) => (this.#onReady = resolve));
+      return this.promptly(new Promise((resolve) => (this.#onReady = resolve)));
     if (wasRefusedAtOnce) {
       // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
       await Promise.resolve();
@@ -197,10 +255,14 @@ export class Conversation implements Interceptor {
       this.#isBound = false;
       this.#onReady?.();
       this.#onReady = undefined;
+      this.#endExchange();
     } else if (event === 'errorMessage') {
       const isWitnessGone = message.code === INVALID_CURSOR_NAME && message.message.includes(WITNESS);
       if (isWitnessGone) this.lose(endedAhead());
       else this.watch.serverError = message;
+      this.hasMetReadOnly ||= message.code === READ_ONLY_TRANSACTION;
+    } else if (event === 'notice' && this.watch.isBeginning && message.code === ACTIVE_SQL_TRANSACTION) {
+      this.lose(begunTwice());
     }
     return false;
   }
@@ -223,5 +285,12 @@ export class Conversation implements Interceptor {
   #wake(): void {
     this.#onReady?.();
     this.#onDrain?.();
+    this.#endExchange();
+  }
+
+  #endExchange(): void {
+    const listener = this.#afterExchange;
+    this.#afterExchange = undefined;
+    listener?.(this.lost);
   }
 }

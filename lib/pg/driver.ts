@@ -1,26 +1,73 @@
 /** The parts of pg that the adapter uses and `@types/pg` leaves out. The specs run at both ends of the peer range. */
 import type { EventEmitter } from 'node:events';
-import type { Pool, PoolClient, QueryResult, Submittable } from 'pg';
+import type { Pool, PoolClient, QueryResult } from 'pg';
+
+/** The socket under a client. */
+interface Socket {
+  readonly writable: boolean;
+  readonly bytesRead: number;
+  readonly bytesWritten: number;
+  readonly readableLength: number;
+  write(bytes: Buffer, ...rest: unknown[]): boolean;
+  cork(): void;
+  uncork(): void;
+  destroy(): void;
+  /** Missing on some streams that a pool can be given. */
+  setKeepAlive?(enable: boolean, delay: number): void;
+}
 
 /** pg's `Connection`: a socket that emits the protocol's messages. */
 export interface Wire extends EventEmitter {
-  readonly stream: { destroy(): void };
+  readonly stream: Socket;
   /** The texts of the named statements that the server has. */
-  readonly parsedStatements: Record<string, string | undefined>;
+  readonly parsedStatements?: Record<string, string | undefined>;
   readonly ssl: unknown;
   readonly sslNegotiation?: string;
   connect(portOrPath: number | string, host?: string): void;
-  _send(bytes: Buffer): boolean;
+  parse(config: unknown): void;
+  bind(config: unknown): void;
+  describe(config: unknown): void;
+  execute(config: unknown): void;
+  close(config: unknown): void;
   flush(): void;
+  sync(): void;
   requestSsl(): void;
   cancel(processID: number, secretKey: number): void;
 }
 
 export type Callback = (error: Error | null, result: QueryResult) => void;
 
+/** A query object, cursor or stream. pg calls its handlers with the server's messages. */
+export interface Submittable {
+  readonly text?: string;
+  readonly values?: unknown;
+  /** pg gives it the client's type parsers, unless it has its own. */
+  readonly _result?: { _types?: unknown } | undefined;
+  /** The cursor under a query stream. */
+  readonly cursor?: Submittable;
+  callback?: ((error: Error | null, result: unknown) => void) | undefined;
+  emit?: (event: string | symbol, ...values: unknown[]) => boolean;
+  /** Returns an error if it refuses to be sent. */
+  submit(wire: Wire): unknown;
+  handleError?(error: unknown, wire?: Wire): void;
+  handleCommandComplete?(message: { readonly text: string }): void;
+  handleReadyForQuery?(): void;
+}
+
+export interface Query {
+  text: string;
+  name?: string | undefined;
+  query_timeout?: number | undefined;
+  submit: (wire: unknown) => unknown;
+  requiresPreparation?(): boolean;
+}
+
 /** A client's class, which has the class of its queries. */
 export interface ClientClass {
-  readonly Query: new (text: string, values: unknown, callback: Callback) => Submittable & { name?: string };
+  readonly Query?: {
+    new (config: unknown, values: unknown, callback: Callback): Query;
+    readonly prototype: Query;
+  };
 }
 
 export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'pipeline'> & {
@@ -29,6 +76,8 @@ export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'p
   readonly readyForQuery: boolean;
   /** Missing in older versions. */
   readonly pipeline?: boolean;
+  readonly binary?: boolean;
+  readonly _connecting?: boolean;
   readonly _sentQueryQueue?: readonly unknown[];
   readonly connectionParameters: { readonly query_timeout?: unknown };
   readonly processID: number;
@@ -39,7 +88,26 @@ export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'p
 export type DriverPool = Pool & {
   readonly Client: new (options: unknown) => Client;
   readonly _pendingQueue?: unknown[];
+  readonly _clients?: readonly Client[];
 };
+
+/** The first member that the adapter needs on a client's connection and does not find. */
+export function missingFromWire(wire: Wire): string | undefined {
+  const lacks = (holder: unknown) => (key: string) =>
+    typeof (holder as Record<string, unknown> | undefined)?.[key] !== 'function';
+  const method = ['emit', 'flush', 'sync'].find(lacks(wire));
+  if (method) return `connection.${method}()`;
+  const ofSocket = ['write', 'cork', 'uncork', 'destroy'].find(lacks(wire.stream));
+  return ofSocket && `connection.stream.${ofSocket}()`;
+}
+
+/** Likewise for a client that has connected. */
+export function missingFromClient(client: Client): string | undefined {
+  if (typeof client.readyForQuery !== 'boolean') return 'readyForQuery';
+  if (!client.pipeline) return undefined;
+  if (!(client.connectionParameters as unknown)) return 'connectionParameters';
+  return Array.isArray(client._sentQueryQueue) ? undefined : '_sentQueryQueue';
+}
 
 /** Idle, in a transaction, or in a failed transaction. */
 export type ServerStatus = 'I' | 'T' | 'E';

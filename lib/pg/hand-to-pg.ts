@@ -1,20 +1,59 @@
-import type { Callback, Client, ClientClass } from './driver';
+import type { Callback, Client, ClientClass, Query } from './driver';
+import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
+
+/** What could make a text without values behave otherwise in the extended protocol. It may match inside quotes. */
+const NEEDS_SIMPLE_QUERY = /;\s*\S|\$\d|\b(?:copy|fetch)\b/i;
+
+/** Whether pg would send the statement as one Query message, and not as Parse, Bind and Execute. */
+export function isSimpleQuery({ text, values, config }: Statement): boolean {
+  return !(text && values?.length) && !config?.name && !config?.rows && config?.queryMode !== 'extended';
+}
+
+/** Whether a simple query can go in the extended protocol with the same result. */
+export function mayExtend(client: Client, { text, config }: Statement): boolean {
+  return text === '' || (!client.binary && !config?.binary && !NEEDS_SIMPLE_QUERY.test(text));
+}
+
+/** Whether pg has the class that the adapter makes queries of. Without it, every command goes by itself. */
+export function canDefer(client: Client): boolean {
+  return typeof queryClassOf(client)?.prototype.requiresPreparation === 'function';
+}
 
 /** pg's copy of a config object costs more than all the rest of its work on a statement, so none is made up. */
 export function handToPg(
   client: Client,
   { text, values, config }: Statement,
-  name: string | undefined,
+  prepared: Prepared | undefined,
+  isExtended: boolean,
   callback: Callback,
 ): void {
-  if (config) {
-    client.query({ ...config, text, values, name: name ?? config.name }, callback);
-  } else if (name === undefined) {
-    client.query(text, values as unknown[], callback);
-  } else {
-    const query = new (client.constructor as unknown as ClientClass).Query(text, values, callback);
-    query.name = name;
+  const QueryClass = prepared || isExtended ? queryClassOf(client) : undefined;
+  if (QueryClass) {
+    const query = new QueryClass(config ? { ...config, text } : text, values, callback);
+    if (prepared) sendAs(query, prepared);
+    else query.requiresPreparation = () => true;
+    query.query_timeout = config?.query_timeout;
     client.query(query);
+  } else if (config) {
+    // An empty text would go into pg's books as that of the name.
+    const given = { ...config, text: text || (config.name ? undefined : text), values };
+    client.query(given as { text: string }, callback);
+  } else {
+    client.query(text, values as unknown[], callback);
   }
+}
+
+/** The text changes only as pg writes it, so that a tracer sees the user's own. */
+function sendAs(query: Query, { name, text }: Prepared): void {
+  const { submit } = query;
+  query.name = name;
+  query.submit = (wire) => {
+    query.text = text;
+    return submit.call(query, wire);
+  };
+}
+
+function queryClassOf(client: Client): ClientClass['Query'] {
+  return (client.constructor as unknown as ClientClass).Query;
 }

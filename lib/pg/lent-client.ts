@@ -1,16 +1,25 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { ClientBase } from 'pg';
 import { refusals } from '../statement/connection-errors';
-import type { Client } from './driver';
+import { CursorRelay, cursorOf, Exchange } from './cursor-relay';
+import type { Client, Submittable } from './driver';
+import { bindToCaller, isSubmittable } from './submittables';
 
 /** pg's client, without the methods that would take it from the pool. */
 export type LentClient = ClientBase;
 
 type Callback = (...values: unknown[]) => unknown;
 
+/** The start of a statement that a user hands to pg. */
+export interface Submission {
+  readonly text: unknown;
+  readonly values: unknown;
+  readonly submittable?: Submittable;
+}
+
 interface Lender {
   readonly objection: () => Error | undefined;
-  readonly submit: (text: unknown, query: () => unknown) => unknown;
+  readonly submit: (submission: Submission, query: () => unknown) => unknown;
 }
 
 /**
@@ -22,13 +31,36 @@ export function guardClient(
   transactionName: string | undefined,
   { objection, submit }: Lender,
 ): LentClient {
-  const query = (...args: unknown[]): unknown => {
-    // pg calls back in the context of its socket.
-    const bound = args.map((arg) => (typeof arg === 'function' ? AsyncResource.bind(arg as Callback) : arg));
+  const hand = (submission: Submission, args: unknown[]): unknown =>
+    submit(submission, () => (client.query as Callback).apply(client, args));
+
+  const handSubmittable = (submittable: Submittable): unknown =>
+    hand({ text: submittable.text, values: submittable.values, submittable }, [submittable]);
+
+  const sendExchange = (exchange: Exchange): void => {
     const error = objection();
-    if (error) return refuse(error, bound);
-    const text = (args[0] as { text?: unknown } | null | undefined)?.text ?? args[0];
-    return submit(text, () => (client.query as Callback).apply(client, bound));
+    if (error) process.nextTick(() => exchange.handleError(error));
+    else handSubmittable(exchange);
+  };
+
+  const query = (...args: unknown[]): unknown => {
+    const [given, ...rest] = args;
+    const config = given as Partial<Submittable> | null | undefined;
+    // pg calls back in the context of its socket.
+    const callback = [...rest, config?.callback].find((arg): arg is Callback => typeof arg === 'function');
+    const error = objection();
+    if (error) return refuse(error, given, callback);
+
+    if (!isSubmittable(given)) {
+      const values = typeof rest[0] === 'function' ? undefined : rest[0];
+      const submission = { text: config?.text ?? given, values: values ?? config?.values };
+      return hand(submission, callback ? [given, values, AsyncResource.bind(callback)] : args);
+    }
+    if (!(given instanceof Exchange)) bindToCaller(given, rest);
+    const cursor = cursorOf(given);
+    if (cursor) cursor.submit(new CursorRelay(cursor, sendExchange));
+    else handSubmittable(given);
+    return given;
   };
   const guarded = refusals(['release', 'end'], transactionName);
   guarded.query = query;
@@ -39,10 +71,8 @@ export function guardClient(
 }
 
 /** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */
-function refuse(error: Error, args: readonly unknown[]): unknown {
-  const config = args[0] as { submit?: unknown; callback?: unknown } | undefined;
-  const callback = [...args, config?.callback].find((arg) => typeof arg === 'function');
+function refuse(error: Error, given: unknown, callback: Callback | undefined): unknown {
+  if (isSubmittable(given) && (!callback || given instanceof Exchange || 'pipe' in given)) throw error;
   if (callback) process.nextTick(callback, error);
-  else if (config?.submit) throw error;
   return callback ? undefined : Promise.reject(error);
 }

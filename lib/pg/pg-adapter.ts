@@ -6,7 +6,7 @@ import type {
   ConnectionHost,
   TransactionAdapter,
 } from '../adapter/adapter';
-import { ADAPTER_CHECKS, acquireTimeoutOf } from '../adapter/adapter-options';
+import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../adapter/adapter-options';
 import { batchSizeOf } from '../batches/batch-size';
 import { batchedRead } from '../batches/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../options/checks';
@@ -19,11 +19,12 @@ import { statement } from '../statement/statement';
 import { checkOut } from './check-out';
 import { type DriverPool, sqlStateOf } from './driver';
 import { listen } from './listen';
-import type { PgConnection } from './pg-connection';
+import type { ConnectionSettings, PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
 import { isStaleStatement } from './prepared-statements';
 import { type PgBatchQuery, type PgQuery, type Statement, toStatement } from './query-config';
 import { pgStandIn } from './stand-in';
+import { StatementNames } from './statement-names';
 
 const SERIALIZATION_FAILURE = '40001';
 const DEADLOCK_DETECTED = '40P01';
@@ -32,9 +33,11 @@ const DEADLOCK_DETECTED = '40P01';
 export interface PgAdapterOptions extends AdapterOptions {
   /** Keeps statements that have values prepared on the server. Off by default, since many poolers lose them. */
   readonly prepare?: boolean | undefined;
+  /** Sends BEGIN and savepoints by themselves, for a proxy that cannot take them with the next statement. */
+  readonly separateBegin?: boolean | undefined;
 }
 
-const CHECKS: Checks<PgAdapterOptions> = { ...ADAPTER_CHECKS, prepare: aBoolean };
+const CHECKS: Checks<PgAdapterOptions> = { ...ADAPTER_CHECKS, prepare: aBoolean, separateBegin: aBoolean };
 
 /**
  * PostgreSQL through your own `pg.Pool`, which it never closes. Make one adapter for each pool:
@@ -49,6 +52,8 @@ export class PgAdapter implements TransactionAdapter {
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
   readonly #prepare: boolean;
+  readonly #settings: ConnectionSettings;
+  readonly #names = new StatementNames();
   #standIn: Pool | undefined;
   /** This adapter, typed with the connection that stays out of the public types. */
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
@@ -62,6 +67,12 @@ export class PgAdapter implements TransactionAdapter {
     this.#prepare = checked.prepare ?? false;
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
+    this.#settings = {
+      pool: this.#pool,
+      acquireTimeout: this.acquireTimeout,
+      replyTimeout: replyTimeoutOf(checked),
+      separateBegin: checked.separateBegin ?? false,
+    };
     sqlFamilies.set(this, 'postgresql');
     listeners.set(this, (channel) => listen(this.#pool, channel));
   }
@@ -71,7 +82,12 @@ export class PgAdapter implements TransactionAdapter {
    * transaction, where a BEGIN becomes a savepoint. Its `end()` leaves your pool open.
    */
   get pool(): Pool {
-    return (this.#standIn ??= pgStandIn(this.#pool, this.#self, (checked) => this.#run(checked)));
+    return (this.#standIn ??= pgStandIn({
+      pool: this.#pool,
+      adapter: this.#self,
+      names: this.#names,
+      run: (checked) => this.#run(checked),
+    }));
   }
 
   /** Runs a statement on subscription, in the subscriber's transaction if it has one. Emits pg's result. */
@@ -79,7 +95,7 @@ export class PgAdapter implements TransactionAdapter {
     query: string | PgQuery,
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
-    return this.#run(toStatement(query, values, 'query()'));
+    return this.#run(this.#names.complete(toStatement(query, values, 'query()')));
   }
 
   /**
@@ -87,7 +103,11 @@ export class PgAdapter implements TransactionAdapter {
    * Promise's result or an Observable's values. The client stops working when the callback is done.
    */
   use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
-    return lend(this.#self, (connection, objection) => connection.lend(objection), callback);
+    return lend(
+      this.#self,
+      (connection, objection, patience) => connection.lend(objection, patience),
+      callback,
+    );
   }
 
   /**
@@ -115,7 +135,7 @@ export class PgAdapter implements TransactionAdapter {
 
   /** For the manager: takes a connection from the pool. */
   connect(host: ConnectionHost): Promise<AdapterConnection> {
-    return checkOut(this.#pool, host);
+    return checkOut(this.#settings, host);
   }
 
   /** Whether `error` is a serialization failure, a deadlock or a stale prepared statement, which `retry` repeats by default. */

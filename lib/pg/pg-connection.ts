@@ -1,5 +1,4 @@
 import type { QueryResult, QueryResultRow } from 'pg';
-import { noop } from 'rxjs';
 import type {
   CommitReply,
   ConnectionHost,
@@ -10,13 +9,16 @@ import { type SavepointAction, savepointCommands } from '../sql/commands';
 import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
+import type { Patience } from '../statement/stream-watch';
 import { sendCancelRequest } from './cancel-request';
+import { lendClient } from './client-loan';
 import { Conversation, type Owner } from './conversation';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
-import { guardClient, type LentClient } from './lent-client';
+import { canDefer } from './hand-to-pg';
+import type { LentClient } from './lent-client';
 import { begunTwice } from './pg-errors';
 import type { Statement } from './query-config';
-import { addSavepoint, beginRider, type Rider, ROLLBACK } from './riders';
+import { addSavepoint, beginCommand, beginRider, type Rider, ROLLBACK } from './riders';
 import type { Tap } from './tap';
 
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
@@ -28,19 +30,28 @@ const PIPELINE_DEPTH = 64;
 const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
+/** What the connections of one adapter share. */
+export interface ConnectionSettings {
+  readonly pool: DriverPool;
+  readonly acquireTimeout: number;
+  readonly replyTimeout: number;
+  readonly separateBegin: boolean;
+}
+
 /** One pooled pg client, for as long as it is checked out. */
 export class PgConnection implements SqlConnection, Owner {
-  readonly #pool: DriverPool;
+  readonly #settings: ConnectionSettings;
   readonly #client: Client;
   readonly #tap: Tap;
   readonly #host: ConnectionHost;
   readonly #conversation: Conversation;
   #name: string | undefined;
   #begin: Rider | undefined;
+  #isReadOnly = false;
   #loans = 0;
 
-  constructor(pool: DriverPool, client: Client, tap: Tap, host: ConnectionHost) {
-    this.#pool = pool;
+  constructor(settings: ConnectionSettings, client: Client, tap: Tap, host: ConnectionHost) {
+    this.#settings = settings;
     this.#client = client;
     this.#tap = tap;
     this.#host = host;
@@ -57,6 +68,10 @@ export class PgConnection implements SqlConnection, Owner {
     return pipeline && !connectionParameters.query_timeout && this.#conversation.watch.hasWitness
       ? PIPELINE_DEPTH
       : 1;
+  }
+
+  get replyTimeout(): number {
+    return this.#settings.replyTimeout;
   }
 
   get serverSession(): object {
@@ -76,23 +91,28 @@ export class PgConnection implements SqlConnection, Owner {
     return this.#begin !== undefined && this.#conversation.riders[0] === this.#begin;
   }
 
+  /** Whether commands wait to travel with the next statement. */
+  get #defers(): boolean {
+    return !this.#settings.separateBegin && canDefer(this.#client);
+  }
+
   begin(definition: TransactionDefinition): Promise<void> | undefined {
     const conversation = this.#conversation;
     // The pool's 'connect' listener may have a statement under way.
     if (!conversation.isIdle && !conversation.lost)
-      return conversation.quiet().then(() => this.begin(definition));
+      return conversation.promptly(conversation.quiet()).then(() => this.begin(definition));
     if (this.#tap.status !== 'I') throw begunTwice();
     this.#name = definition.name;
-    this.#begin = beginRider(definition, this.#client.pipeline === true);
+    this.#isReadOnly = definition.readOnly;
+    if (!this.#defers) return this.#sendBegin(beginCommand(definition));
+    this.#begin = beginRider(beginCommand(definition), this.#client.pipeline === true);
     conversation.riders.push(this.#begin);
     conversation.watch.isInTransaction = true;
     return undefined;
   }
 
   flush(): Promise<void> | undefined {
-    return this.#conversation.riders.length > 0
-      ? this.#conversation.send({ text: '' }).then(noop)
-      : undefined;
+    return this.#conversation.riders.length > 0 ? this.#conversation.flush() : undefined;
   }
 
   commit(text = 'COMMIT'): Promise<CommitReply> {
@@ -113,12 +133,12 @@ export class PgConnection implements SqlConnection, Owner {
   savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
     const { isIdle, riders } = this.#conversation;
     // In a failed transaction SAVEPOINT fails, and that is for its statement to hear.
-    const mayRide = isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
+    const mayRide = this.#defers && isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
     return mayRide && addSavepoint(riders, action, name) ? undefined : this.#sendSavepoint(action, name);
   }
 
   cancel(): Promise<void> {
-    return sendCancelRequest(this.#pool, this.#client);
+    return sendCancelRequest(this.#settings.pool, this.#client);
   }
 
   ask(text: string): Promise<unknown[][]> {
@@ -141,34 +161,44 @@ export class PgConnection implements SqlConnection, Owner {
   query<Row extends QueryResultRow>(statement: Statement, prepare = false): Promise<QueryResult<Row>> {
     const { watch } = this.#conversation;
     if (watch.isOver) return Promise.reject(loanIsOver(this.#name));
-    const mayName = prepare && statement.config?.name === undefined && !!statement.values?.length;
+    this.#conversation.noteUsers(statement.text, statement.values);
+    // pg prepares an empty statement under a name that it does not know, and the name is then taken for good.
+    const name = statement.text === '' && statement.config?.name;
+    if (name && !this.#tap.statements.isOnServer(name)) this.#conversation.session.spoil();
+    const mayName =
+      prepare && canDefer(this.#client) && statement.config?.name === undefined && !!statement.values?.length;
     const result = mayName ? this.#sendPrepared(statement) : this.#conversation.send(statement);
     return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
       QueryResult<Row>
     >;
   }
 
-  lend(objection: () => Error | undefined): Loan<LentClient> {
+  lend(objection: () => Error | undefined, patience: Patience = () => Infinity): Loan<LentClient> {
     const conversation = this.#conversation;
-    let isOver = false;
     this.#loans++;
-    return {
-      native: guardClient(this.#client, this.#name, {
-        objection: () =>
-          isOver || conversation.watch.isOver || conversation.lost ? loanIsOver(this.#name) : objection(),
-        submit: (text, query) => conversation.submit(text, query),
-      }),
-      end: async () => {
-        isOver = true;
-        await conversation.quiet();
+    return lendClient({
+      client: this.#client,
+      conversation,
+      transactionName: this.#name,
+      acquireTimeout: this.#settings.acquireTimeout,
+      objection,
+      patience,
+      onEnded: () => {
         this.#loans--;
-        if (!conversation.watch.isInTransaction) this.#refuseOpenTransaction(undefined);
+        if (!conversation.watch.isInTransaction && !conversation.lost) this.#refuseOpenTransaction(undefined);
       },
-    };
+    });
+  }
+
+  /** Resolves when all that has been handed to pg is finished. */
+  quiet(): Promise<void> {
+    return this.#conversation.quiet();
   }
 
   release(destroy: boolean): void {
-    const isDoubtful = destroy || !this.#conversation.isClean;
+    const { isClean, session, hasMetReadOnly } = this.#conversation;
+    // A primary that has become a standby refuses writes, and a new connection may reach its successor.
+    const isDoubtful = destroy || !isClean || session.isSpent || (hasMetReadOnly && !this.#isReadOnly);
     this.#conversation.stop();
     this.#client.release(isDoubtful);
     // pg says goodbye and waits for the server to hang up, which a stalled network never does.
@@ -183,11 +213,24 @@ export class PgConnection implements SqlConnection, Owner {
     return isBegun;
   }
 
+  async #sendBegin(text: string): Promise<void> {
+    const conversation = this.#conversation;
+    const { watch } = conversation;
+    watch.isBeginning = true;
+    watch.hasWitness = false;
+    await conversation.promptly(conversation.send({ text }));
+    watch.isBeginning = false;
+    watch.isInTransaction = true;
+  }
+
   async #sendSavepoint(action: SavepointAction, name: string): Promise<void> {
-    const { watch } = this.#conversation;
+    const conversation = this.#conversation;
+    const { watch } = conversation;
+    // A lent client may have statements under way, which take as long as they take.
+    if (!conversation.isIdle) await conversation.quiet();
     watch.isOwnCommand = true;
     try {
-      await this.#conversation.send({ text: savepointCommands(action, name).join('; ') });
+      await conversation.promptly(conversation.send({ text: savepointCommands(action, name).join('; ') }));
     } finally {
       watch.isOwnCommand = false;
     }
@@ -200,17 +243,17 @@ export class PgConnection implements SqlConnection, Owner {
     const { isInTransaction } = conversation.watch;
     const isFirst = !isInTransaction || this.#isUnbegun;
     const { text } = statement;
-    const name = statements.nameFor(text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
-    if (!name) return conversation.send(statement);
+    const prepared = statements.find(text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
+    if (!prepared) return conversation.send(statement);
 
-    const wasOnServer = statements.isOnServer(name);
+    const wasOnServer = statements.isOnServer(prepared.name);
     const { riders, submitted } = conversation;
-    return conversation.send(statement, name, (error) => {
+    return conversation.send(statement, prepared, (error) => {
       const isAlone = isFirst && conversation.submitted === submitted + 1;
       if (!statements.noteRefusal(text, error, wasOnServer) || !isAlone) return undefined;
       if (isInTransaction) conversation.riders = [ROLLBACK, ...riders];
       conversation.watch.trouble = undefined;
-      return conversation.send(statement, statements.nameFor(text, true));
+      return conversation.send(statement, statements.find(text, true));
     });
   }
 

@@ -10,7 +10,7 @@ const MAX_AGE = 60_000;
 const MAX_TEXT_LENGTH = 16_384;
 
 /** A `*` that stands for columns, so that adding one changes the result. Some products match too. */
-const WILDCARD = /(?:select|returning|distinct|all|[,.)/\n])\s*\*|\btable\b/i;
+const WILDCARD = /\*(?<=(?:select|returning|distinct|all|[,.)/\n])\s*\*)|\btable\b/i;
 
 /**
  * What Bind gives when a statement was prepared for another schema: a changed result type, a statement that
@@ -27,8 +27,10 @@ let names = 0;
 /** Raised when any connection learns of a schema change, so that the others need not fail to learn it. */
 let generation = 0;
 
-interface Prepared {
+export interface Prepared {
   readonly name: string;
+  /** It ends in the name. A pooler that shares statements by their text would otherwise never prepare it afresh. */
+  readonly text: string;
   readonly hasWildcard: boolean;
   lastUse: number;
 }
@@ -48,11 +50,11 @@ export class PreparedStatements {
   }
 
   /**
-   * The name to send `text` under, if any. A failure aborts the transaction, so a statement that a new column
+   * The statement to send for `text`, if it is to be named. A failure aborts the transaction, so a statement that a new column
    * would break is named only if it `canRestart`.
    */
-  nameFor(text: string, canRestart: boolean): string | undefined {
-    if (text.length > MAX_TEXT_LENGTH) return undefined;
+  find(text: string, canRestart: boolean): Prepared | undefined {
+    if (text.length > MAX_TEXT_LENGTH || !this.#wire.parsedStatements) return undefined;
     const now = Date.now();
     if (this.#generation !== generation || now > this.#expiry) {
       for (const known of this.#byText.keys()) this.#drop(known);
@@ -61,12 +63,12 @@ export class PreparedStatements {
     }
     const prepared = this.#byText.get(text) ?? this.#add(text);
     prepared.lastUse = ++this.#uses;
-    return canRestart || !prepared.hasWildcard ? prepared.name : undefined;
+    return canRestart || !prepared.hasWildcard ? prepared : undefined;
   }
 
   /** Whether the server has had `name` since an earlier exchange. */
   isOnServer(name: string): boolean {
-    return this.#wire.parsedStatements[name] !== undefined;
+    return this.#wire.parsedStatements?.[name] !== undefined;
   }
 
   /** Takes in an error that came before a statement began to run. Returns whether a fresh one might not fail. */
@@ -86,7 +88,8 @@ export class PreparedStatements {
       const [oldest] = [...this.#byText].reduce((a, b) => (a[1].lastUse < b[1].lastUse ? a : b));
       this.#drop(oldest);
     }
-    const prepared = { name: `${PREFIX}${++names}`, hasWildcard: WILDCARD.test(text), lastUse: 0 };
+    const name = `${PREFIX}${++names}`;
+    const prepared = { name, text: `${text}\n-- ${name}`, hasWildcard: WILDCARD.test(text), lastUse: 0 };
     this.#byText.set(text, prepared);
     return prepared;
   }
@@ -96,7 +99,7 @@ export class PreparedStatements {
     if (name === undefined) return;
     this.#byText.delete(text);
     this.closings.push(closeStatement(name));
-    Reflect.deleteProperty(this.#wire.parsedStatements, name);
+    Reflect.deleteProperty(this.#wire.parsedStatements ?? {}, name);
   }
 }
 

@@ -14,8 +14,11 @@ export const ROLLBACK: Rider = { bytes: command('ROLLBACK') };
 /** There are twenty of them at most. */
 const begins = new Map<string, Rider>();
 
-export function beginRider({ isolation, readOnly }: TransactionDefinition, hasWitness: boolean): Rider {
-  const sql = `BEGIN${isolation ? ` ${isolationClause(isolation)}` : ''}${readOnly ? ' READ ONLY' : ''}`;
+export function beginCommand({ isolation, readOnly }: TransactionDefinition): string {
+  return `BEGIN${isolation ? ` ${isolationClause(isolation)}` : ''}${readOnly ? ' READ ONLY' : ''}`;
+}
+
+export function beginRider(sql: string, hasWitness: boolean): Rider {
   const key = hasWitness ? `${sql};` : sql;
   let rider = begins.get(key);
   if (!rider) begins.set(key, (rider = { bytes: command(sql, hasWitness ? WITNESS : '') }));

@@ -1,28 +1,31 @@
 import { EventEmitter } from 'node:events';
-import type { ClientBase, Pool, QueryResult } from 'pg';
-import type { Observable } from 'rxjs';
-import type { TransactionAdapter } from '../adapter/adapter';
-import { UnexpectedRollbackError } from '../errors';
-import { type Backend, callBack, type Request } from '../stand-in/request';
-import { notOffered } from '../stand-in/stand-in-errors';
+import type { ClientBase, Pool } from 'pg';
+import type { Backend } from '../stand-in/request';
 import { sendOnPool, standInFor } from '../stand-in/stand-in-pool';
 import { VirtualConnection } from '../stand-in/virtual-connection';
-import type { DriverPool } from './driver';
+import type { Client, ServerStatus } from './driver';
 import { PG_GRAMMAR } from './grammar';
-import type { PgConnection } from './pg-connection';
-import { type Statement, toStatement } from './query-config';
+import { savepointRules } from './savepoint-rules';
+import { type Callback, type Caller, type Origin, query, queryOnPool } from './stand-in-query';
 
-type Callback = (...values: unknown[]) => void;
-type Run = (statement: Statement) => Observable<QueryResult>;
-type Send = (describe: () => Request<ClientBase, QueryResult>) => Promise<QueryResult>;
+type Parser = (value: never) => unknown;
 
-/** `pool`, with its statements going through the adapter. */
-export function pgStandIn(pool: DriverPool, adapter: TransactionAdapter<PgConnection>, run: Run): Pool {
-  const backend: Backend<ClientBase> = { adapter, grammar: PG_GRAMMAR, events: ['notification', 'notice'] };
+/** The origin's pool, with its statements going through the adapter. */
+export function pgStandIn(origin: Origin): Pool {
+  const { pool, adapter } = origin;
+  const backend: Backend<ClientBase> = {
+    adapter,
+    grammar: PG_GRAMMAR,
+    events: ['notification', 'notice'],
+    savepointRules,
+  };
+  const caller: Caller = { origin, send: (describe) => sendOnPool(backend, describe) };
+  let model: Client | undefined;
+  const modelOf = (): Client => (model ??= new pool.Client(pool.options));
   return standInFor(pool, {
-    query: (...args: unknown[]) => query((describe) => sendOnPool(backend, describe), run, args),
+    query: (...args: unknown[]) => queryOnPool(caller, args),
     connect(callback?: Callback): Promise<StandInClient> | undefined {
-      const client = new StandInClient(pool, backend, run);
+      const client = new StandInClient(origin, backend, modelOf);
       if (!callback) return Promise.resolve(client);
       process.nextTick(callback, undefined, client, client.release);
       return undefined;
@@ -34,18 +37,42 @@ export function pgStandIn(pool: DriverPool, adapter: TransactionAdapter<PgConnec
 /** A virtual connection in the shape of pg's pooled client. */
 class StandInClient extends EventEmitter {
   readonly #connection: VirtualConnection<ClientBase>;
-  readonly #escaper: ClientBase;
-  readonly #run: Run;
+  /** Gives a client that never connects, for what needs no server. */
+  readonly #model: () => Client;
+  readonly #caller: Caller;
+  #parsers: Map<string, Parser> | undefined;
 
-  constructor(pool: DriverPool, backend: Backend<ClientBase>, run: Run) {
+  constructor(origin: Origin, backend: Backend<ClientBase>, model: () => Client) {
     super();
     this.#connection = new VirtualConnection(backend, this);
-    this.#escaper = pool.Client.prototype as ClientBase;
-    this.#run = run;
+    this.#model = model;
+    this.#caller = {
+      origin,
+      send: (describe) => this.#connection.send(describe),
+      onNotice: () =>
+        this.listenerCount('notice') > 0 ? (notice) => this.emit('notice', notice) : undefined,
+      typesOn: () => this.#parsers && ((client) => ({ getTypeParser: this.#parserOn.bind(this, client) })),
+    };
   }
 
-  query(...args: unknown[]): Promise<QueryResult> | undefined {
-    return query((describe) => this.#connection.send(describe), this.#run, args);
+  get host(): string {
+    return this.#model().host;
+  }
+
+  get port(): number {
+    return this.#model().port;
+  }
+
+  get user(): string | undefined {
+    return this.#model().user;
+  }
+
+  get database(): string | undefined {
+    return this.#model().database;
+  }
+
+  query(...args: unknown[]): unknown {
+    return query(this.#caller, args);
   }
 
   readonly release = (error?: unknown): void => this.#connection.release(Boolean(error));
@@ -55,41 +82,40 @@ class StandInClient extends EventEmitter {
     return done(callback);
   }
 
+  /** It holds for this client's statements, whichever real connection they get. */
+  setTypeParser(oid: number, format: string | Parser, parser?: Parser): void {
+    const isText = typeof format === 'function';
+    (this.#parsers ??= new Map()).set(`${oid} ${isText ? 'text' : format}`, isText ? format : parser);
+  }
+
+  getTypeParser(oid: number, format?: 'text' | 'binary'): Parser {
+    return this.#parserOn(this.#model(), oid, format);
+  }
+
+  /** That of the transaction in which the next statement would run. */
+  getTransactionStatus(): ServerStatus {
+    const pinned = this.#connection.pinned as Client | undefined;
+    const status = pinned?.getTransactionStatus?.() ?? 'I';
+    return status === 'I'
+      ? ({ none: 'I', open: 'T', failed: 'E' } as const)[this.#connection.status]
+      : status;
+  }
+
   escapeIdentifier(text: string): string {
-    return this.#escaper.escapeIdentifier(text);
+    return this.#model().escapeIdentifier(text);
   }
 
   escapeLiteral(text: string): string {
-    return this.#escaper.escapeLiteral(text);
+    return this.#model().escapeLiteral(text);
   }
-}
 
-function query(send: Send, run: Run, [given, ...rest]: unknown[]): Promise<QueryResult> | undefined {
-  const config = given as { submit?: unknown; callback?: unknown } | null | undefined;
-  if (typeof config?.submit === 'function')
-    throw notOffered('cursors or streams', 'db.readBatches(), or submit it inside db.use()');
-  const values = typeof rest[0] === 'function' ? undefined : rest[0];
-  const callback = [...rest, config?.callback].find((arg): arg is Callback => typeof arg === 'function');
-  const outcome = send(() => requestFor(toStatement(given, values, 'query()'), run));
-  if (!callback) return outcome;
-  callBack(outcome, (result) => callback(null, result), callback);
-  return undefined;
-}
-
-function requestFor(statement: Statement, run: Run): Request<ClientBase, QueryResult> {
-  const { text, values, config } = statement;
-  return {
-    sql: text,
-    statement: run(statement),
-    async sendOn(client, isCommit) {
-      const result = await client.query({ ...config, text, values });
-      if (!isCommit || result.command === 'COMMIT') return result;
-      throw new UnexpectedRollbackError(
-        'The database answered COMMIT with a rollback, because a statement had failed. Nothing was written.',
-      );
-    },
-    replyTo: (command) => ({ command, rowCount: null, oid: 0, rows: [], fields: [] }),
-  };
+  #parserOn(
+    client: { getTypeParser(oid: number, format?: 'text' | 'binary'): unknown },
+    oid: number,
+    format?: 'text' | 'binary',
+  ): Parser {
+    return this.#parsers?.get(`${oid} ${format ?? 'text'}`) ?? (client.getTypeParser(oid, format) as Parser);
+  }
 }
 
 function done(callback?: Callback): Promise<void> | undefined {

@@ -1,12 +1,7 @@
 import type { TransactionTrouble } from '../adapter/adapter';
+import { intentOf } from '../sql/intent';
 import type { ServerStatus } from './driver';
-
-/** A statement, anywhere in a text, that ends the transaction. What follows a ROLLBACK there autocommits. */
-const MAY_COMMIT =
-  /(?:^|;)(?:\s|--[^\n]*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(?:(?:commit|end|prepare\s+transaction)\b|(?:rollback|abort)\b[^;]*;\s*\S)/i;
-
-/** The bodies of functions and DO blocks, which cannot commit inside a transaction. */
-const QUOTED = /(\$[a-z_]*\$)[^]*?\1/gi;
+import { PG_GRAMMAR } from './grammar';
 
 /**
  * Follows the server's own account of the transaction: the command tags, and the status that ends each
@@ -19,6 +14,8 @@ export class TransactionWatch {
   serverError: Error | undefined;
   /** Between our BEGIN and our COMMIT or ROLLBACK. */
   isInTransaction = false;
+  /** Our BEGIN is under way, as an exchange of its own. */
+  isBeginning = false;
   /** The exchange under way is one of our own savepoint commands. */
   isOwnCommand = false;
   /** CLOSE ALL takes the portal of BEGIN with it. */
@@ -72,5 +69,5 @@ export class TransactionWatch {
 }
 
 function mayCommit(text: unknown): boolean {
-  return typeof text === 'string' && MAY_COMMIT.test(text.replace(QUOTED, '0'));
+  return typeof text === 'string' && intentOf(text, PG_GRAMMAR).traits.has('commit');
 }

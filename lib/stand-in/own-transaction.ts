@@ -5,24 +5,35 @@ import type { Failure } from '../errors';
 import { openScope } from '../manager/propagation';
 import { reportUnheard } from '../manager/report-unheard';
 import { DEFAULT_OPTIONS, resolveOptions } from '../options/resolve-options';
+import type { Intent, Modes } from '../sql/intent';
+import { statement } from '../statement/statement';
 import { bindingFor, enclosingSessions } from '../transaction/bindings';
 import type { Scope } from '../transaction/scope';
-import type { Modes } from './intent';
+import { onOneConnection } from './one-connection';
+import { type Backend, type Enqueue, runStatement, type SavepointRules } from './request';
 import { released } from './stand-in-errors';
 
 /** The scope that stands for the transaction which an ORM believes it has begun. */
 export class OwnTransaction {
   readonly isNested: boolean;
   readonly #adapter: TransactionAdapter;
+  readonly #rulesFor: Backend<unknown>['savepointRules'];
   readonly #outer: Context;
   #modes: Modes;
   /** A scope forgets its context when it ends, and a late statement must still find it closed. */
   #opened: { readonly scope: Scope; readonly context: Context } | undefined;
   #refusal: Failure | undefined;
+  #rules: SavepointRules | undefined;
   #isUsed = false;
 
-  constructor(adapter: TransactionAdapter, outer: Context, isNested: boolean, modes: Modes) {
+  constructor(
+    { adapter, savepointRules }: Backend<unknown>,
+    outer: Context,
+    isNested: boolean,
+    modes: Modes,
+  ) {
     this.#adapter = adapter;
+    this.#rulesFor = savepointRules;
     this.#outer = outer;
     this.isNested = isNested;
     this.#modes = modes;
@@ -31,6 +42,11 @@ export class OwnTransaction {
   /** Whether it has had a statement, after which its modes are fixed. */
   get isUsed(): boolean {
     return this.#isUsed;
+  }
+
+  /** A statement has failed, and only a rollback can follow. */
+  get hasFailed(): boolean {
+    return this.#opened?.scope.unit?.veto() !== undefined;
   }
 
   /** Only a nested scope can be refused. An outermost one waits for its first statement, and its last modes. */
@@ -51,14 +67,27 @@ export class OwnTransaction {
     return hasTransaction && !enclosingSessions(context).includes(scope.unit.transaction.session);
   }
 
-  /** The context for its next statement. */
-  enter(): Context {
+  /** The context for its next statement. Throws if that is refused. */
+  enter(sql: string, intent: Intent): Context {
+    const { scope, context } = this.#open();
+    if (!this.#isUsed && (this.isNested || onOneConnection.has(this.#adapter))) {
+      const enqueue: Enqueue<never> = (operation) => {
+        const fail = (error: unknown): void => scope.rollback({ error });
+        // It has to fail the scope before it leaves the queue, for which the commit waits.
+        const work = statement(this.#adapter, (connection) => operation(connection as never).catch(fail));
+        runStatement(work, context).catch(fail);
+      };
+      const isWritable = !this.isNested || !scope.unit?.transaction.definition.readOnly;
+      this.#rules = this.#rulesFor(enqueue, isWritable && this.#modes.readOnly === true);
+    }
     this.#isUsed = true;
-    return this.#open().context;
+    this.#rules?.admit(sql, intent);
+    return context;
   }
 
   async commit(): Promise<void> {
     const { scope } = this.#open();
+    this.#rules?.beforeCommit();
     scope.commit();
     const { failure } = await scope.ended;
     if (failure) throw failure.error;

@@ -4,6 +4,7 @@ import { Session } from '../connection/session';
 import { UNMANAGED } from '../connection/supervisor';
 import { type Context, runIn } from '../context/context';
 import type { Loan } from '../statement/lend';
+import type { Patience } from '../statement/stream-watch';
 import { enclosingSessions } from '../transaction/bindings';
 import type { Backend, Lender } from './request';
 import { released } from './stand-in-errors';
@@ -14,12 +15,21 @@ type Listener = (...values: unknown[]) => void;
 export class Pin<Native extends EventEmitter> {
   /** Whether its user has a transaction open on it, going by the statements issued so far. */
   transaction: 'none' | 'open' | 'perhaps' = 'none';
+  /** It has been given something that statements meet, such as a setting, and not only a lock or a LISTEN. */
+  hasSessionState = false;
+  readonly #patience: Patience;
   readonly #session: Session;
   readonly #listeners: ReadonlyMap<string, Listener>;
   #lending: Promise<Loan<Native>> | undefined;
   #loan: Loan<Native> | undefined;
 
-  constructor({ adapter, events }: Backend<Native>, context: Context, face: EventEmitter) {
+  constructor(
+    { adapter, events }: Backend<Native>,
+    context: Context,
+    face: EventEmitter,
+    patience: Patience,
+  ) {
+    this.#patience = patience;
     const passOn =
       (event: string): Listener =>
       (...values) => {
@@ -34,6 +44,10 @@ export class Pin<Native extends EventEmitter> {
     this.#listeners = new Map(events.map((event) => [event, inContext(passOn(event))]));
     this.#session = new Session({ adapter, name: undefined, supervisor: UNMANAGED, enclosing });
     this.#session.listen(inContext(passOn('error')));
+  }
+
+  get native(): Native | undefined {
+    return this.#loan?.native;
   }
 
   async send<Result>(operation: (native: Native) => Promise<Result>): Promise<Result> {
@@ -58,7 +72,7 @@ export class Pin<Native extends EventEmitter> {
     try {
       const connection = (await this.#session.connect()) as Lender<Native>;
       if (this.#session.isLeaving) throw released();
-      const loan = (this.#loan = connection.lend(() => undefined));
+      const loan = (this.#loan = connection.lend(() => undefined, this.#patience));
       for (const [event, listener] of this.#listeners) loan.native.on(event, listener);
       return loan;
     } catch (error) {

@@ -35,6 +35,14 @@ export function perhapsInTransaction(): Error {
   );
 }
 
+export function stateElsewhere(): Error {
+  return new IllegalTransactionStateError(
+    'A connection from db.pool was given a setting, a lock or the like outside any transaction, and this statement ' +
+      "would have missed it on the transaction's connection, so it was not sent. Set it inside the transaction, or " +
+      'for every connection in a listener on your own pool.',
+  );
+}
+
 export function nothingToLookBackOn(): Error {
   return new IllegalTransactionStateError(
     'A statement asked what an earlier one did, as LAST_INSERT_ID() and currval() do, but outside a ' +

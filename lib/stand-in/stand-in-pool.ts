@@ -1,7 +1,7 @@
 import { currentContext } from '../context/context';
+import { intentOf } from '../sql/intent';
 import { placeIn } from '../transaction/place';
-import { intentOf } from './intent';
-import { type Backend, type Request, runStatement } from './request';
+import type { Backend, Request } from './request';
 import { controlOnPool, irregularControl } from './stand-in-errors';
 
 const standIns = new WeakSet<object>();
@@ -28,11 +28,11 @@ export async function sendOnPool<Native, Result>(
   { adapter, grammar }: Backend<Native>,
   describe: () => Request<Native, Result>,
 ): Promise<Result> {
-  const { sql, statement } = describe();
+  const request = describe();
   const context = currentContext();
-  const { kind } = intentOf(sql, grammar);
+  const { kind } = intentOf(request.sql, grammar);
   const isControl = kind === 'begin' || kind === 'commit' || kind === 'rollback';
   if (isControl || (kind === 'set-modes' && grammar.setsAhead)) throw controlOnPool();
   if (kind === 'irregular' && placeIn(context, adapter)) throw irregularControl();
-  return runStatement(statement, context);
+  return request.run(context, () => Infinity);
 }

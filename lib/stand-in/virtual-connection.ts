@@ -1,13 +1,16 @@
 import type { EventEmitter } from 'node:events';
 import { noop } from 'rxjs';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { type Context, currentContext } from '../context/context';
+import { hasAny, type Intent, intentOf, LOOKS_BACK, type Modes, PLAIN, type Trait } from '../sql/intent';
 import { checkAutocommit } from '../statement/venue';
+import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
+import { bindingFor } from '../transaction/bindings';
 import { placeIn } from '../transaction/place';
-import { type Intent, intentOf, type Modes } from './intent';
 import { onOneConnection } from './one-connection';
 import { OwnTransaction } from './own-transaction';
 import { Pin } from './pin';
-import { type Backend, type Request, runStatement } from './request';
+import type { Backend, Request } from './request';
 import {
   begunElsewhere,
   begunTwice,
@@ -15,7 +18,11 @@ import {
   nothingToLookBackOn,
   perhapsInTransaction,
   released,
+  stateElsewhere,
 } from './stand-in-errors';
+
+/** What a statement leaves that later ones on its connection count on. */
+const PINS: readonly Trait[] = ['session', 'lock', 'counts-rows'];
 
 /** A SET TRANSACTION that waits for its BEGIN. */
 interface Announcement<Native> {
@@ -34,7 +41,11 @@ export class VirtualConnection<Native extends EventEmitter> {
   #own: OwnTransaction | undefined;
   #pin: Pin<Native> | undefined;
   #announced: Announcement<Native> | undefined;
+  /** The settings that its own transaction made, whose real connection went with that transaction. */
+  #carried: Request<Native, unknown>[] = [];
   #last: Promise<void> | undefined;
+  /** How many statements wait for `#last`. */
+  #waiting = 0;
   /** It would have been pinned, but all work has one connection anyway. */
   #isSparedPin = false;
   #isReleased = false;
@@ -44,10 +55,24 @@ export class VirtualConnection<Native extends EventEmitter> {
     this.#face = face;
   }
 
+  /** The real connection that it keeps, if it does. */
+  get pinned(): Native | undefined {
+    return this.#pin?.native;
+  }
+
+  /** The state of the transaction begun on it, or else of the caller's. */
+  get status(): 'none' | 'open' | 'failed' {
+    if (this.#own) return this.#own.hasFailed ? 'failed' : 'open';
+    if (this.#pin?.transaction === 'open') return 'open';
+    const unit = bindingFor(currentContext(), this.#backend.adapter)?.scope?.live?.unit;
+    if (!unit) return 'none';
+    return unit.veto() ? 'failed' : 'open';
+  }
+
   async send<Result>(describe: () => Request<Native, Result>): Promise<Result> {
     const request = describe();
     if (this.#isReleased) throw released();
-    const intent = intentOf(request.sql, this.#backend.grammar);
+    const intent = intentOf(request.sql, this.#backend.grammar, request.values);
     const context = currentContext();
     const announced = this.#announced;
     this.#announced = undefined;
@@ -60,20 +85,25 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (intent.kind === 'rollback') return this.#inOrder(() => request.replyTo('ROLLBACK'));
 
     const isInside = placeIn(context, this.#backend.adapter) !== undefined;
-    const needsPin = !isInside && (intent.kind === 'leaves-state' || intent.kind === 'irregular');
+    const needsPin =
+      !isInside && (hasAny(intent, PINS) || intent.kind === 'irregular' || this.#carried.length > 0);
     if (needsPin && !this.#pin && onOneConnection.has(this.#backend.adapter)) {
       // A pin would send BEGIN and COMMIT as they are, and so commit the test's transaction.
       this.#isSparedPin = true;
     } else if (needsPin || (!isInside && this.#pin)) {
-      if (!this.#pin) checkAutocommit(this.#backend.adapter);
-      const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face));
-      if (announced) this.#sendPinned(pin, announced.request, { kind: 'plain' }).catch(() => pin.destroy());
+      if (!this.#pin && (intent.kind !== 'begin' || this.#carried.length === 0))
+        checkAutocommit(this.#backend.adapter);
+      const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face, this.#patience));
+      pin.hasSessionState ||= this.#carried.length > 0;
+      for (const ahead of [...this.#carried.splice(0), ...(announced ? [announced.request] : [])])
+        this.#sendPinned(pin, ahead, PLAIN).catch(() => pin.destroy());
       return this.#sendPinned(pin, request, intent);
     }
 
     if (this.#pin?.transaction === 'perhaps') throw perhapsInTransaction();
     if (intent.kind === 'irregular') throw irregularControl();
     if (intent.kind === 'commit') return this.#inOrder(() => request.replyTo('COMMIT'));
+    if (this.#pin?.hasSessionState || this.#carried.length > 0) throw stateElsewhere();
     if (intent.kind === 'begin')
       return this.#begin(request, context, isInside, { ...announced?.modes, ...intent.modes });
     if (intent.kind === 'set-modes' && this.#backend.grammar.setsAhead) {
@@ -81,8 +111,8 @@ export class VirtualConnection<Native extends EventEmitter> {
       return request.replyTo('SET');
     }
     if (isInside) return this.#sendInside(context, request, intent);
-    if (intent.kind === 'looks-back' && !this.#isSparedPin) throw nothingToLookBackOn();
-    return this.#inOrder(() => runStatement(request.statement, context));
+    if (hasAny(intent, LOOKS_BACK) && !this.#isSparedPin) throw nothingToLookBackOn();
+    return this.#inOrder(() => request.run(context, this.#patience));
   }
 
   /** Rolls back what is open. `destroy` also keeps a pinned connection from being used again. */
@@ -102,7 +132,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     isNested: boolean,
     modes: Modes,
   ): Promise<Result> {
-    const own = (this.#own = new OwnTransaction(this.#backend.adapter, context, isNested, modes));
+    const own = (this.#own = new OwnTransaction(this.#backend, context, isNested, modes));
     try {
       own.begin();
     } catch (error) {
@@ -118,25 +148,50 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (intent.kind === 'begin') throw begunTwice();
     if (intent.kind === 'irregular') throw irregularControl();
     if (intent.kind === 'commit' || intent.kind === 'rollback') this.#own = undefined;
+    const forget = own.isNested ? noop : this.#carry(request, intent);
 
     const perform = async (): Promise<Result> => {
       if (intent.kind === 'commit') return own.commit().then(() => request.replyTo('COMMIT'));
       if (intent.kind === 'rollback') return own.rollback().then(() => request.replyTo('ROLLBACK'));
-      if (intent.kind !== 'set-modes' || own.isUsed) return this.#sendInside(own.enter(), request, intent);
+      if (intent.kind !== 'set-modes' || own.isUsed)
+        return this.#sendInside(own.enter(request.sql, intent), request, intent);
       own.begin(intent.modes);
       return request.replyTo('SET');
     };
-    return own.isNested ? perform() : this.#inOrder(perform);
+    if (own.isNested) return perform();
+    return this.#inOrder(perform).catch((error: unknown) => {
+      forget();
+      throw error;
+    });
   }
 
-  /** The statement that undoes a setting or a lock may come after the transaction, and miss its connection. */
-  #sendInside<Result>(context: Context, request: Request<Native, Result>, intent: Intent): Promise<Result> {
-    const place = intent.kind === 'leaves-state' ? placeIn(context, this.#backend.adapter) : undefined;
-    if (place) place.unit.transaction.session.isSoiled = true;
-    return runStatement(request.statement, context);
+  /**
+   * Under the driver, a setting outlives the transaction that made it. So it is noted, to be made again on a pin.
+   * Returns what to call if the statement fails.
+   */
+  #carry(request: Request<Native, unknown>, { kind, isRepeatable }: Intent): () => void {
+    const { adapter, grammar } = this.#backend;
+    const undo = (): void => {
+      if (grammar.rollsBackSettings) this.#carried = [];
+    };
+    if (kind === 'rollback') undo();
+    if (!isRepeatable || !request.isRepeatable || onOneConnection.has(adapter))
+      return kind === 'commit' ? undo : noop;
+    this.#carried.push(request);
+    return () => (this.#carried = this.#carried.filter((other) => other !== request));
+  }
+
+  #sendInside<Result>(
+    context: Context,
+    request: Request<Native, Result>,
+    { traits }: Intent,
+  ): Promise<Result> {
+    if (this.#pin && traits.has('unlock')) throw stateElsewhere();
+    return request.run(context, this.#patience);
   }
 
   #sendPinned<Result>(pin: Pin<Native>, request: Request<Native, Result>, intent: Intent): Promise<Result> {
+    pin.hasSessionState ||= intent.traits.has('session');
     if (intent.kind === 'begin') pin.transaction = 'open';
     if (intent.kind === 'irregular') pin.transaction = 'perhaps';
     if (intent.kind === 'commit' || intent.kind === 'rollback') pin.transaction = 'none';
@@ -148,11 +203,18 @@ export class VirtualConnection<Native extends EventEmitter> {
    * the transaction orders them, and must know of them at once if its commit is to wait for them.
    */
   #inOrder<Result>(work: () => Promise<Result> | Result): Promise<Result> {
-    const outcome = this.#last ? this.#last.then(work) : Promise.resolve(work());
+    if (this.#last) this.#waiting++;
+    const outcome = this.#last?.then(() => (this.#waiting--, work())) ?? Promise.resolve(work());
     const last: Promise<void> = outcome.then(noop, noop).then(() => {
       if (this.#last === last) this.#last = undefined;
     });
     this.#last = last;
     return outcome;
   }
+
+  readonly #patience = (): number => {
+    const limit = acquireTimeoutOf(this.#backend.adapter);
+    if (this.#isReleased) return Math.min(limit, CLEAN_UP_TIMEOUT);
+    return this.#waiting > 0 ? limit : Infinity;
+  };
 }

@@ -1,5 +1,10 @@
 /** What every adapter says when users' code misuses a connection. */
-import { type Failure, IllegalTransactionStateError, TransactionClosedError } from '../errors';
+import {
+  CannotCreateTransactionError,
+  type Failure,
+  IllegalTransactionStateError,
+  TransactionClosedError,
+} from '../errors';
 
 /** Made once, since a stack trace would cost more than the rest of a release. */
 export const RELEASED: Failure = { error: new Error('The connection has been released.') };
@@ -33,5 +38,20 @@ export function transactionLeftOpen(): Error {
   return new IllegalTransactionStateError(
     'A statement began a transaction and left it open, so it was rolled back. The next statement would ' +
       'get another connection: use transactional() to begin one, and leave autocommit on.',
+  );
+}
+
+/** For a version of a driver that lacks a private member which the adapter cannot do without. */
+export function unsupportedDriver(driver: string, member: string): Error {
+  return new TypeError(
+    `This version of ${driver} has no ${member}, which the adapter needs, so nothing was sent. Update ` +
+      `rxjs-transactional, or go back to a version of ${driver} that it has been tested with.`,
+  );
+}
+
+export function noReply(limit: number): Error {
+  return new CannotCreateTransactionError(
+    `The database did not answer a command of the adapter's within ${limit} ms, so its connection was closed. ` +
+      'Check the server and the network, or raise acquireTimeout.',
   );
 }

@@ -1,16 +1,20 @@
-import { Observable, type Subscriber, Subscription } from 'rxjs';
+import { type Observable, type Subscriber, Subscription } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
 import type { Session } from '../connection/session';
 import { type Context, currentContext } from '../context/context';
 import { settle } from '../context/settle';
 import { observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { aFunction } from '../options/checks';
+import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
+import { ColdObservable } from '../transaction/cold-observable';
 import { Lane } from '../transaction/lane';
 import { markIfUnheard } from '../transaction/unit';
 import { startStallTimer } from './stall-timer';
 import { type Errand, NO_VALUE, StatementRun } from './statement-run';
+import type { Patience } from './stream-watch';
 import type { Venue } from './venue';
 
 /** A native connection in a user's hands. */
@@ -24,10 +28,14 @@ export interface Loan<Native> {
   fail?(error: unknown): void;
 }
 
-/** Starts a loan. Before each use of the native connection, `objection` says if it must be refused. */
+/**
+ * Starts a loan. Before each use of the native connection, `objection` says if it must be refused. `patience` is
+ * for the cursors and streams that are opened on it.
+ */
 type OpenWith<Connection, Native> = (
   connection: Connection,
   objection: () => Error | undefined,
+  patience: Patience,
 ) => Loan<Native>;
 
 /** What a `use()` callback's return value emits. */
@@ -42,7 +50,7 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
   callback: (native: Native) => Result,
 ): Observable<Emitted<Result>> {
   aFunction(callback, 'argument of use()');
-  return new Observable((subscriber) =>
+  return new ColdObservable((subscriber) =>
     subscriber.closed
       ? undefined
       : new StatementRun(adapter, new Lending(adapter, open, callback, subscriber), subscriber),
@@ -79,8 +87,16 @@ class Lending<Connection, Native, T> implements Errand<Connection, T> {
     const lane = turn && new Lane(turn, 'callback');
     const open: OpenLoan = { unit: scope?.heir.unit, lane, isOver: false };
     const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
-    const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name));
+    const wasEnding = scope?.heir.isEnding;
     let isRunning = true;
+    let failure: Failure | undefined;
+    const patience = (): number => {
+      const limit = acquireTimeoutOf(this.#adapter);
+      if (failure || open.isOver) return 0;
+      if (!isRunning || scope?.heir.isEnding !== wasEnding) return Math.min(limit, CLEAN_UP_TIMEOUT);
+      return turn?.isHoldingUp ? limit : Infinity;
+    };
+    const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name), patience);
     let ending: Promise<void> | undefined;
     const takeBack = (): Promise<void> => (ending ??= Promise.resolve(session.send(() => loan.end())));
     const stop = (): void => {
@@ -93,7 +109,6 @@ class Lending<Connection, Native, T> implements Errand<Connection, T> {
     this.#stop = stop;
 
     let values: T[] = [];
-    let failure: Failure | undefined;
     try {
       const { next } = observerFor(this.#subscriber);
       values = await settle(context, () => this.#callback(loan.native), this.#inner, next);

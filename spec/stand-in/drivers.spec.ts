@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { once } from 'node:events';
-import { Pool, Query } from 'pg';
+import { Pool } from 'pg';
 import { currentTransaction, IllegalTransactionStateError, UnexpectedRollbackError } from '../../lib';
 import { MysqlAdapter } from '../../lib/mysql';
 import { PgAdapter } from '../../lib/pg';
@@ -86,9 +86,8 @@ describe("db.pool in pg's shape", () => {
     expect(real.listenerCount('notification')).to.equal(0);
   });
 
-  it('refuses cursors and bad statements, naming the cause', async () => {
+  it('refuses bad statements, naming the cause', async () => {
     const { db, sent } = setUp();
-    expect(() => db.pool.query(new Query('select'))).to.throw(TypeError, 'readBatches()');
     expect((await failure(db.pool.query(undefined))).message).to.include('SQL text');
     expect(sent).to.eql([]);
   });
@@ -136,10 +135,8 @@ mysql.describeMysql("db.pool in mysql2's shape", () => {
     expect(() => new MysqlAdapter(db.pool)).to.throw(TypeError, "driver's own pool");
   });
 
-  it('runs a write that has no callback, and refuses to stream rows or to prepare', async () => {
+  it('runs a write that has no callback, and refuses to prepare', async () => {
     const { db, sent } = mysql.setUp({ style: 'callback' });
-    const [error] = await once(db.pool.query('select 1').stream(), 'error');
-    expect(error.message).to.include('readBatches()');
     const connection = await db.pool.promise().getConnection();
     expect(() => connection.prepare('select 1')).to.throw(TypeError, 'execute()');
     expect(sent).to.eql([]);

@@ -26,7 +26,12 @@ export function tapCommands(socket: Socket, rewrite: (text: string) => string) {
     return swapped;
   }
 
+  let isInCopyData = false;
   socket.write = (chunk: Buffer, ...rest) => {
+    // pg-copy-streams writes a message's header and its body one after the other.
+    const isCopyData = isInCopyData || chunk.toString('latin1', 0, 1) === 'd';
+    isInCopyData = isCopyData && !isInCopyData;
+    if (isCopyData) return write(chunk, ...rest);
     const messages: Buffer[] = [];
     for (let start = 0, end; start < chunk.length; start = end) {
       end = start + 1 + chunk.readInt32BE(start + 1);

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { MYSQL_GRAMMAR } from '../../lib/mysql/grammar';
 import { PG_GRAMMAR } from '../../lib/pg/grammar';
-import { intentOf } from '../../lib/stand-in/intent';
+import { hasAny, intentOf, LOOKS_BACK } from '../../lib/sql/intent';
 
 const PG = {
   begin: ['BEGIN;', 'begin transaction isolation level read committed read write', 'begin not deferrable'],
@@ -54,14 +54,33 @@ const MYSQL = {
   ],
 };
 
-describe('what the stand-in reads in a text', () => {
+function kindOf(text, grammar) {
+  const intent = intentOf(text, grammar);
+  if (intent.kind !== 'plain') return intent.kind;
+  if (hasAny(intent, LOOKS_BACK)) return 'looks-back';
+  return hasAny(intent, ['session', 'lock']) ? 'leaves-state' : 'plain';
+}
+
+describe('what is read in a text', () => {
   for (const [name, grammar, cases] of [
     ['PostgreSQL', PG_GRAMMAR, PG],
     ['MySQL', MYSQL_GRAMMAR, MYSQL],
   ]) {
     it(`tells commands from comments and quotes as ${name} does`, () => {
       for (const [kind, texts] of Object.entries(cases))
-        for (const text of texts) expect(intentOf(text, grammar).kind, text).to.equal(kind);
+        for (const text of texts) expect(kindOf(text, grammar), text).to.equal(kind);
+    });
+
+    it(`reads to the end of a hostile text for ${name}`, () => {
+      for (const [start, piece, end] of [
+        ["select e'", "\\'", "'"],
+        ['select 1', ' /* ', ''],
+        ['select 1', ' ', ''],
+        ['select 1', ', $a', ''],
+      ]) {
+        const kind = intentOf(`${start}${piece.repeat(3_000_000)}${end}; commit`, grammar).kind;
+        expect(kind, piece).to.equal(piece === ' /* ' ? 'plain' : 'irregular');
+      }
     });
 
     it(`gets through megabytes of ${name}`, () => {

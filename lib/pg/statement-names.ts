@@ -1,0 +1,24 @@
+import type { Statement } from './query-config';
+
+const MAX_NAMES = 1_000;
+
+/**
+ * The texts that users have sent under a name. pg lets a later statement give the name alone, and that one may get
+ * a connection which has not prepared it.
+ */
+export class StatementNames {
+  readonly #texts = new Map<string, string>();
+
+  /** Notes the text of a named statement, or fills it in. */
+  complete(statement: Statement): Statement {
+    const name = statement.config?.name;
+    if (!name) return statement;
+    const known = this.#texts.get(name);
+    if (statement.text === '') return { ...statement, text: known ?? '' };
+    if (known === undefined && this.#texts.size >= MAX_NAMES)
+      this.#texts.delete(this.#texts.keys().next().value as string);
+    // pg refuses a second text for a name, so the first one stays.
+    if (known === undefined) this.#texts.set(name, statement.text);
+    return statement;
+  }
+}
