@@ -1,9 +1,9 @@
 /**
  * A loopback proxy that reads MongoDB's wire protocol. It adds what the stand-in server lacks: replies of
- * a spec's choosing, a transaction that a failed operation aborts, and `killSessions`.
+ * a spec's choosing, a transaction that a failed operation aborts, `killSessions`, and `operationTime`.
  */
 import type net from 'node:net';
-import { BSON, type Document } from 'mongodb';
+import { BSON, type Document, Timestamp } from 'mongodb';
 import { dial, listen, startRelay } from './relay';
 
 const OP_REPLY = 1;
@@ -27,6 +27,13 @@ export const REPLIES = {
   interrupted: refusal(11601, 'Interrupted'),
   maxTimeExpired: refusal(50, 'MaxTimeMSExpired'),
   unauthorized: refusal(13, 'Unauthorized'),
+  steppedDown: refusal(189, 'PrimarySteppedDown', 'RetryableWriteError'),
+  // A short backoff keeps the driver's own tries quick.
+  overloaded: {
+    ...refusal(462, 'IngressRequestRateLimitExceeded', 'SystemOverloadedError', 'RetryableError'),
+    baseBackoffMS: 1,
+  },
+  notInStableApi: refusal(323, 'APIStrictError'),
   writeConcernTimeout: {
     ok: 1,
     writeConcernError: { code: 64, codeName: 'WriteConcernFailed', errmsg: 'timed out' },
@@ -54,8 +61,12 @@ export async function startMongodbProxy(target: string) {
   const held = new Map<() => void, string | undefined>();
   const aborted = new Set<string>();
   const open = new Set<string>();
+  const clients = new Set<net.Socket>();
+  let isDown = false;
 
   function serve(client: net.Socket, track) {
+    if (isDown) return void client.destroy();
+    clients.add(client.once('close', () => clients.delete(client)));
     const server = dial(target, client, track);
     let onReply: (reply: Document) => Document | 'cut' = advertise;
 
@@ -74,6 +85,7 @@ export async function startMongodbProxy(target: string) {
       commands.push(command);
 
       if (name === 'killSessions') {
+        if (command.apiStrict) return answer(REPLIES.notInStableApi);
         const ids = command.killSessions.map(({ id }) => id.toString('hex'));
         for (const key of open) if (ids.includes(key.split('/')[0])) open.delete(key);
         for (const [interrupt, id] of held) if (ids.includes(id)) interrupt();
@@ -81,17 +93,17 @@ export async function startMongodbProxy(target: string) {
       const session = command.lsid?.id.toString('hex');
       const transaction = command.autocommit === false ? `${session}/${command.txnNumber}` : undefined;
       const isEnding = name.endsWith('Transaction');
-      if (isEnding) open.delete(transaction);
-      else if (command.startTransaction) open.add(transaction);
+      if (command.startTransaction) open.add(transaction);
       const noting = (reply: Document) => {
         if (transaction && !isEnding && (!reply.ok || reply.writeErrors)) aborted.add(transaction);
-        return reply;
+        return transaction ? { operationTime: new Timestamp({ t: 1, i: 1 }), ...reply } : reply;
       };
       const injection = injections.find((candidate) => candidate.name === name && candidate.times > 0);
       if (injection) injection.times--;
       if (injection?.instead === REPLIES.noSuchTransaction) aborted.add(transaction);
       if (aborted.has(transaction)) {
         if (!isEnding) return answer(REPLIES.noSuchTransaction);
+        open.delete(transaction);
         const { lsid, txnNumber } = command;
         const abort = { abortTransaction: 1, lsid, txnNumber, autocommit: false, $db: 'admin' };
         onReply = () => REPLIES.noSuchTransaction;
@@ -104,6 +116,7 @@ export async function startMongodbProxy(target: string) {
         held.set(interrupt, session);
         return client.once('close', () => held.delete(interrupt));
       }
+      if (isEnding) open.delete(transaction);
       onReply = (reply) => injection?.after ?? noting(reply);
       server.write(message);
     });
@@ -130,9 +143,15 @@ export async function startMongodbProxy(target: string) {
     names: () => commands.map((command) => Object.keys(command)[0]),
     /** Applies to the next command called `name`, or to the next few. */
     inject: (name: string, injection: Injection) => void injections.push({ name, times: 1, ...injection }),
-    /** Those that began, and met no commit, abort or kill. */
+    clearInjections: () => void injections.splice(0),
+    /** Those that began, and met no kill, and no commit or abort that reached the server. */
     openTransactions: () => open.size,
     isHolding: () => held.size > 0,
+    holding: () => held.size,
+    /** Closes every connection. Transactions stay open, as they do on MongoDB. */
+    dropConnections: () => clients.forEach((client) => client.destroy()),
+    /** While it is down, new connections are closed at once. */
+    setDown: (down: boolean) => void (isDown = down),
   };
 }
 
