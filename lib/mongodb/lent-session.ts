@@ -1,7 +1,8 @@
-import type { ClientSession } from 'mongodb';
+import type { ClientSession, MongoError } from 'mongodb';
 import type { TransactionDefinition } from '../adapter/adapter';
 import { IllegalTransactionStateError } from '../errors';
 import { loanIsOver, refusals } from '../statement/connection-errors';
+import type { MongoSession } from './mongo-session';
 import { isSavedDocumentsKey, SavedDocuments } from './mongoose-documents';
 
 const TRANSACTION_METHODS = ['startTransaction', 'withTransaction', 'commitTransaction', 'abortTransaction'];
@@ -12,6 +13,8 @@ export interface Lender {
   readonly definition: TransactionDefinition | undefined;
   readonly trouble: { readonly cause?: unknown } | undefined;
   readonly isEnding: boolean;
+  /** The server has answered one of the lent session's operations. */
+  answered(): void;
 }
 
 /**
@@ -27,10 +30,12 @@ export class LentSession {
   readonly loans: (() => Error | undefined)[] = [];
   readonly #lender: Lender;
   readonly #transactionOfCaller: () => TransactionDefinition | undefined;
+  /** An operation may have started since the last reply. */
+  #mayAwaitReply = false;
 
   /** `transactionOfCaller` throws if the running code belongs to a transaction that has ended. */
   constructor(
-    session: ClientSession,
+    session: MongoSession,
     lender: Lender,
     transactionOfCaller: () => TransactionDefinition | undefined,
   ) {
@@ -38,13 +43,30 @@ export class LentSession {
     const refused = refusals(['endSession', ...(definition ? TRANSACTION_METHODS : [])], definition?.name);
     this.#lender = lender;
     this.#transactionOfCaller = transactionOfCaller;
-    this.guard = new Proxy(session, {
+    this.guard = new Proxy(session.native, {
       get: (target, key) => {
         if (key === 'hasEnded') return this.#hasEnded();
+        // The driver calls this with each reply.
+        if (key === 'advanceOperationTime') this.#noteReply();
+        if (key === 'commitTransaction' && !definition) session.mayBeCommitting = true;
         if (definition && isSavedDocumentsKey(key)) return this.documents;
         return refused[key] ?? (Reflect.get(target, key) as unknown);
       },
     });
+  }
+
+  /**
+   * Whether a callback's error can be from this session, and not from a write that was made without it and
+   * may have taken effect. In a transaction, the driver labels only a failed login as a retryable write.
+   */
+  mayHaveCaused(error: MongoError): boolean {
+    if (error.hasErrorLabel('RetryableWriteError') && !error.hasErrorLabel('HandshakeError')) return false;
+    return this.#mayAwaitReply || error.hasErrorLabel('SystemOverloadedError');
+  }
+
+  #noteReply(): void {
+    this.#mayAwaitReply = false;
+    this.#lender.answered();
   }
 
   /** Throws unless the session may be used, or may be taken for an ordinary one that has ended. */
@@ -62,6 +84,7 @@ export class LentSession {
     const objection = this.loans.at(-1);
     const error = objection && !trouble ? objection() : loanIsOver(definition?.name, trouble?.cause);
     if (error) throw error;
+    this.#mayAwaitReply = true;
     return false;
   }
 }

@@ -6,15 +6,20 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../adapter/adapter';
-import { causesOf, IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../errors';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
+import { causesOf } from '../errors';
 import { transactionLeftOpen } from '../statement/connection-errors';
 import type { Loan } from '../statement/lend';
-import { finishesWithin } from '../timing/deadline';
+import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
+import { abortSession } from './abort';
 import { commitSession } from './commit';
 import { checkDeployment, isKnownCapable } from './deployment';
-import { isDriverError } from './driver-errors';
+import { killCursor, takeCursors } from './driver';
+import { isDriverError, labelIfTransient, markUnrepeatable } from './driver-errors';
 import { type Lender, LentSession } from './lent-session';
 import { type MongoSettings, transactionOptionsOf } from './mongo-options';
+import { MongoSession } from './mongo-session';
+import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from './refusals';
 
 /** How long killSessions gets to stop an operation before its socket is closed, which costs a new login. */
 const KILL_GRACE = 250;
@@ -34,9 +39,13 @@ export class MongoConnection implements AdapterConnection, Lender {
   readonly #client: MongoClient;
   readonly #settings: MongoSettings;
   #state: 'autocommit' | 'open' | 'ending' | 'released' = 'autocommit';
-  #session: ClientSession | undefined;
+  #session: MongoSession | undefined;
   #lent: LentSession | undefined;
   #isCommitted = false;
+  /** Whether the release must abort. Outside a transaction, a `use()` callback may have begun its own. */
+  #mayBeOpen = false;
+  #committing: AbortController | undefined;
+  #aborting: Promise<void> | undefined;
   #controller: AbortController | undefined;
   #running: { readonly controller: AbortController; readonly ended: Promise<unknown> } | undefined;
 
@@ -54,39 +63,49 @@ export class MongoConnection implements AdapterConnection, Lender {
   }
 
   async begin(definition: TransactionDefinition): Promise<void> {
+    this.definition = definition;
     if (!isKnownCapable(this.#client)) {
-      await this.run(({ signal }) => checkDeployment(this.#client, signal, definition.name));
+      const limit = acquireTimeoutOf(this.#settings);
+      await this.run(({ signal }) => checkDeployment(this.#client, limit, signal, definition.name));
     }
     if (this.#state === 'released') return;
-    this.definition = definition;
     this.#state = 'open';
-    this.#session = this.#client.startSession();
-    this.#session.startTransaction(transactionOptionsOf(this.#client, this.#settings, definition.isolation));
+    this.#mayBeOpen = true;
+    this.#openSession().native.startTransaction();
   }
 
   async commit(): Promise<CommitReply> {
-    const session = this.#session as ClientSession;
+    const session = this.#session as MongoSession;
     this.#state = 'ending';
-    if (this.#lent && isFirstOperationUnanswered(session)) {
-      this.#killSession();
-      return { outcome: 'rolled-back', error: notAwaited(this.definition?.name) };
+    if (this.#lent && session.hasUnansweredOperation) {
+      session.kill();
+      await this.#tryToAbort();
+      return { outcome: 'rolled-back', error: notAnswered(this.definition?.name) };
     }
-    const reply = await commitSession(session, () => this.#state !== 'released');
-    this.#isCommitted = reply.outcome === 'committed';
-    return reply;
+    try {
+      const { signal } = (this.#committing = new AbortController());
+      const reply = await commitSession(session, acquireTimeoutOf(this.#settings), signal);
+      this.#mayBeOpen = false;
+      this.#isCommitted = reply.outcome === 'committed';
+      return reply;
+    } catch (error) {
+      markUnrepeatable(error);
+      await this.#tryToAbort();
+      throw error;
+    }
   }
 
-  async rollback(): Promise<void> {
+  rollback(): Promise<void> {
     this.#state = 'ending';
-    await this.#session?.abortTransaction();
+    return this.#abort();
   }
 
   /** It ends the whole transaction, which has no savepoint to go back to. */
   async cancel(): Promise<void> {
     const running = this.#running;
     if (!running) return;
-    const isKilling = this.#killSession();
-    if (!isKilling || !(await finishesWithin(KILL_GRACE, running.ended))) running.controller.abort();
+    this.#session?.kill();
+    if (!this.#session || !(await finishesWithin(KILL_GRACE, running.ended))) running.controller.abort();
   }
 
   /** Runs one operation. A cursor brings its own `controller`, since it can outlast the connection. */
@@ -98,7 +117,7 @@ export class MongoConnection implements AdapterConnection, Lender {
     this.#running = { controller, ended: new Promise((resolve) => (end = resolve)) };
     try {
       const { signal } = controller;
-      return await operation(this.isInTransaction ? { signal, session: this.#session } : { signal });
+      return await operation(this.isInTransaction ? { signal, session: this.#session?.native } : { signal });
     } catch (error) {
       this.#fail(error);
       throw error;
@@ -110,12 +129,7 @@ export class MongoConnection implements AdapterConnection, Lender {
 
   /** MongoDB has no read-only transactions, so this stands in for the server. */
   refuseIfReadOnly(method: string): void {
-    if (!this.definition?.readOnly) return;
-    throw new IllegalTransactionStateError(
-      `${method}() would write in a read-only transaction, and was not sent. Leave readOnly out, or give ` +
-        "the write a scope with propagation 'REQUIRES_NEW'.",
-      { transactionName: this.definition.name },
-    );
+    if (this.definition?.readOnly) throw writeInReadOnly(method, this.definition.name);
   }
 
   lend(
@@ -123,78 +137,82 @@ export class MongoConnection implements AdapterConnection, Lender {
     transactionOfCaller: () => TransactionDefinition | undefined,
   ): Loan<ClientSession> {
     const name = this.definition?.name;
-    if (this.definition?.readOnly) {
-      throw new UnsupportedTransactionOptionError(
-        'MongoDB has no read-only transactions, and the adapter cannot see what use() does with its session. ' +
-          'Leave readOnly out, or read through collection().',
-        { transactionName: name },
-      );
-    }
-    const session = (this.#session ??= this.#client.startSession());
-    const { guard, loans } = (this.#lent ??= new LentSession(session, this, transactionOfCaller));
-    loans.push(objection);
+    if (this.definition?.readOnly) throw useInReadOnly(name);
+    const session = this.#openSession();
+    if (this.isInTransaction && !session.isDriverKnown) throw useOnUnknownDriver(name);
+    const lent = (this.#lent ??= new LentSession(session, this, transactionOfCaller));
+    lent.loans.push(objection);
     return {
-      native: guard,
-      interrupt: () => void this.#killSession(),
-      fail: (error) => causesOf(error).some(isDriverError) && this.#fail(error),
+      native: lent.guard,
+      interrupt: () => {
+        this.#mayBeOpen = true;
+        session.kill();
+      },
+      fail: (error) => {
+        this.#mayBeOpen = true;
+        const cause = causesOf(error).find(isDriverError);
+        if (cause) this.#fail(error, lent.mayHaveCaused(cause));
+      },
       end: () => {
-        loans.splice(loans.indexOf(objection), 1);
-        const isLeftOpen = !this.isInTransaction && session.inTransaction();
-        return isLeftOpen ? Promise.reject(transactionLeftOpen()) : Promise.resolve();
+        lent.loans.splice(lent.loans.indexOf(objection), 1);
+        if (this.isInTransaction || !session.native.inTransaction()) return Promise.resolve();
+        this.#mayBeOpen = true;
+        return Promise.reject(transactionLeftOpen());
       },
     };
   }
 
-  release(destroy: boolean): void {
+  /** An operation that the abort overtook may have begun the transaction after it. */
+  answered(): void {
+    const session = this.#session;
+    if (!session || !this.#aborting) return;
+    session.kill();
+    this.#aborting.finally(() => abortSession(session)).catch(noop);
+  }
+
+  release(): void {
     this.#state = 'released';
+    if (this.#mayBeOpen) this.#committing?.abort();
     this.#running?.controller.abort();
     if (!this.#isCommitted) this.#lent?.documents.undo();
-    if (destroy) this.#spoilSession();
-    // This aborts a transaction that is still open. The server does so by itself if it never hears of it.
-    this.#session?.endSession().catch(noop);
+    if (this.#session) this.#endSession(this.#session).catch(noop);
+  }
+
+  #openSession(): MongoSession {
+    return (this.#session ??= new MongoSession(
+      this.#client,
+      transactionOptionsOf(this.#client, this.#settings, this.definition?.isolation),
+    ));
+  }
+
+  /** Nobody waits for this, and each of its steps has a time limit. */
+  async #endSession(session: MongoSession): Promise<void> {
+    const { native } = session;
+    const unread = this.#lent ? takeCursors(this.#client, this.#lent.guard) : [];
+    if (this.#mayBeOpen) await this.#abort().catch(noop);
+    // A transaction takes its cursors with it.
+    if (!this.isInTransaction && unread.length > 0) {
+      const killing = Promise.allSettled(unread.map((cursor) => killCursor(cursor, native)));
+      if (!(await finishesWithin(CLEAN_UP_TIMEOUT, killing))) session.retire();
+    }
+    await native.endSession().catch(noop);
     for (const cursor of this.cursors) cursor.close().catch(noop);
     this.cursors.clear();
   }
 
+  #abort(): Promise<void> {
+    return (this.#aborting ??= this.#session ? abortSession(this.#session) : Promise.resolve());
+  }
+
+  /** Gives the abort a head start on the error. If it takes longer, it goes on after the release. */
+  async #tryToAbort(): Promise<void> {
+    await finishesWithin(CLEAN_UP_TIMEOUT, this.#abort()).catch(noop);
+  }
+
   /** The server aborts on most errors, and after a network error nobody knows whether the write was made. */
-  #fail(cause: unknown): void {
+  #fail(cause: unknown, isOfSession = true): void {
+    if (this.isInTransaction && isOfSession) labelIfTransient(cause);
+    else markUnrepeatable(cause);
     if (this.#state === 'open') this.trouble ??= { kind: 'rolled-back', cause };
   }
-
-  /** Asks the server to stop what the session is doing. Returns whether there is a session. */
-  #killSession(): boolean {
-    const id = this.#session?.id;
-    if (!id) return false;
-    this.#spoilSession();
-    this.#client
-      .db('admin')
-      .command({ killSessions: [id] }, { readPreference: 'primary' })
-      .catch(noop);
-    return true;
-  }
-
-  /** Keeps the driver from reusing the session's id, so that nothing late can hit another transaction. */
-  #spoilSession(): void {
-    if (this.#session) this.#session.serverSession.isDirty = true;
-  }
-}
-
-/**
- * Newer drivers take a transaction for empty until its first operation is answered, and would send no commit.
- * They use up the transaction's number when they build that operation's command.
- */
-function isFirstOperationUnanswered(session: ClientSession): boolean {
-  const { transaction, txnNumberIncrement } = session as unknown as {
-    transaction: { isStarting: boolean };
-    txnNumberIncrement?: number;
-  };
-  return transaction.isStarting && txnNumberIncrement === 0;
-}
-
-function notAwaited(transactionName: string | undefined): Error {
-  return new IllegalTransactionStateError(
-    'A use() callback returned before its operation was answered, so the work was rolled back. Await every ' +
-      'operation, and let its errors through.',
-    { transactionName },
-  );
 }

@@ -1,6 +1,7 @@
 import type { AbstractCursor } from 'mongodb';
 import { noop } from 'rxjs';
 import type { Cursor } from '../batches/read-cursor';
+import { CLEAN_UP_TIMEOUT, finishesWithin } from '../timing/deadline';
 import type { Bound, MongoConnection } from './mongo-connection';
 
 /** One of the driver's cursors. Outside a transaction it has a session of its own, and holds no socket. */
@@ -28,7 +29,12 @@ export class MongoCursor<Row> implements Cursor<MongoConnection, Row> {
     }, this.#controller));
   }
 
+  /** The read's result does not depend on this, and the server drops an idle cursor by itself. */
   async close(connection: MongoConnection): Promise<void> {
+    await finishesWithin(CLEAN_UP_TIMEOUT, this.#close(connection));
+  }
+
+  async #close(connection: MongoConnection): Promise<void> {
     // Outside a transaction nothing else makes this wait, and the cursor's id may still be on its way.
     await this.#fetching?.catch(noop);
     if (!this.#cursor) return;

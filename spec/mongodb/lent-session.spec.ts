@@ -119,11 +119,12 @@ describeMongodb('a lent MongoDB session', () => {
   describe('with Mongoose', () => {
     async function setUpMongoose() {
       const options = { serverMonitoringMode: 'poll', autoCreate: false, autoIndex: false };
-      const connection = await mongoose.createConnection((await startProxy()).url, options).asPromise();
+      const proxy = await startProxy();
+      const connection = await mongoose.createConnection(proxy.url, options).asPromise();
       afterSpec('pools', () => connection.close());
       const db = new MongoAdapter(connection.getClient());
       const Item = connection.model('Item', new mongoose.Schema({ _id: Number, n: Number }), 'item');
-      return { db, Item, ...manage(db) };
+      return { db, Item, proxy, ...manage(db) };
     }
     const stored = async () => (await look().find().toArray()).map(({ n }) => n);
 
@@ -142,6 +143,18 @@ describeMongodb('a lent MongoDB session', () => {
 
       await item.set({ n: 3 }).save();
       expect(await stored()).to.eql([3]);
+    });
+
+    it("repeats all the transactions whose connections drop together in a model's write", async () => {
+      const { tm, db, Item, proxy } = await setUpMongoose();
+      proxy.inject('insert', { hold: true, times: 3 });
+      const runs = [1, 2, 3].map((_id) =>
+        value(db.use((session) => new Item({ _id }).save({ session })).pipe(transactional(tm, { retry: 5 }))),
+      );
+      await until('all of them run', () => proxy.holding() === 3);
+      proxy.dropConnections();
+      await Promise.allSettled(runs);
+      expect(await committed()).to.eql([1, 2, 3]);
     });
 
     it('refuses a retry that would save a document whose changes the failed attempt used up', async () => {

@@ -3,6 +3,7 @@ import { MongoClient, ReadPreference, WriteConcern } from 'mongodb';
 import { concat, concatMap, defer, map, merge } from 'rxjs';
 import { jongodbIsMissing, startStandaloneMongodb } from '../../examples/throwaway-servers/mongodb';
 import {
+  CannotCreateTransactionError,
   IllegalTransactionStateError,
   transactional,
   UnexpectedRollbackError,
@@ -42,6 +43,15 @@ describeMongodb('MongoAdapter', () => {
     expect(error.message).to.include('MongoDB has no savepoints');
     await value(nested$);
     expect(await committed()).to.eql([1]);
+  });
+
+  it('gives up after acquireTimeout when the check of the deployment gets no answer, and frees the socket', async () => {
+    const { tm, insert, proxy } = await setUp({ max: 1, adapter: { acquireTimeout: 500 } });
+    // A heartbeat has no session.
+    void proxy.on('lsid', 'stall');
+    expect(await failure(insert(1).pipe(transactional(tm)))).to.be.instanceOf(CannotCreateTransactionError);
+    await value(insert(2).pipe(transactional(tm)));
+    expect(await committed()).to.eql([2]);
   });
 
   it('refuses what is not a client, an option or a name, and shows no credentials', async () => {
@@ -112,6 +122,18 @@ describeMongodb('MongoAdapter', () => {
         insert(1).pipe(transactional(tm, { isolation: 'SNAPSHOT' }), transactional(tm));
       expect(await failure(join(await setUp()))).to.be.instanceOf(IllegalTransactionStateError);
       expect(await value(join(await setUp({ adapter: { readConcern: 'snapshot' } })))).to.equal(1);
+    });
+
+    it('apply to a transaction that use() begins by itself', async () => {
+      const adapter = { readConcern: 'snapshot', writeConcern: { w: 1, wtimeoutMS: 700 } };
+      const { db, client, proxy } = await setUp({ adapter });
+      await value(
+        db.use((session) =>
+          session.withTransaction(() => client.db().collection('item').findOne({}, { session })),
+        ),
+      );
+      const [{ readConcern }, { writeConcern }] = proxy.commands;
+      expect([readConcern?.level, writeConcern]).to.eql(['snapshot', { w: 1, wtimeout: 700 }]);
     });
 
     it('apply outside a transaction too, with the read preference', async () => {

@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { concat, NEVER, Subject, takeUntil } from 'rxjs';
 import { currentTransaction, IllegalTransactionStateError, transactional } from '../../lib';
 import { committed, describeMongodb, look, setUp } from '../support/mongodb';
-import { boom, boom$, failure, ids, value, values } from '../support/observe';
+import { boom, boom$, failure, ids, swallow, value, values } from '../support/observe';
 import { until } from '../support/server';
 
 const store = (count: number) => look().insertMany(ids(count).map((_id) => ({ _id, n: 0 })));
@@ -209,6 +209,17 @@ describeMongodb('a MongoDB collection', () => {
       expect(
         await failure(items.readBatches({}, () => boom$, { batchSize: 1 }).pipe(transactional(tm))),
       ).to.equal(boom);
+    });
+
+    it('does not wait for ever to close its cursor', async () => {
+      await store(3);
+      const { tm, items, insert, proxy, client } = await setUp();
+      void proxy.on('killCursors', 'stall');
+      const stopEarly$ = items.readBatches({}, () => boom$, { batchSize: 1 }).pipe(swallow);
+      await value(concat(stopEarly$, insert(4)).pipe(transactional(tm)));
+      expect(await committed()).to.eql(ids(4));
+      proxy.dropConnections();
+      await until('the driver has let go of it', () => client.s.activeCursors.size === 0);
     });
 
     it('refuses a bad query, handler or batch size', async () => {
