@@ -6,7 +6,7 @@ export class PartialCommitError extends TransactionError {
   readonly code = 'PARTIAL_COMMIT';
 }
 
-/** A message has no exchange or queue to go to, or a queue would not take it. */
+/** A message has no exchange or queue to go to, its headers do not fit a frame, or a queue would not take it. */
 export class PublishRefusedError extends TransactionError {
   override readonly name = 'PublishRefusedError';
   readonly code = 'PUBLISH_REFUSED';
@@ -22,4 +22,9 @@ export class ConsumerLostError extends TransactionError {
 export class StaleDeliveryError extends TransactionError {
   override readonly name = 'StaleDeliveryError';
   readonly code = 'STALE_DELIVERY';
+}
+
+/** Marks an error that the same message would meet on every attempt, so that an outbox's relay parks it at once. */
+export function undeliverable(error: Error): Error {
+  return Object.assign(error, { undeliverable: true });
 }

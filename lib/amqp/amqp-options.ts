@@ -6,6 +6,7 @@ import {
   type Checks,
   invalid,
   isDelay,
+  oneOf,
   satisfying,
 } from '../options/checks';
 import { aShortString } from './outgoing';
@@ -28,6 +29,8 @@ export interface ConsumeOptions {
   readonly retryDelay?: number | undefined;
   /** Declared as a durable queue unless it exists. Default: the queue's name with `.dead-letter` added. */
   readonly deadLetterQueue?: string | undefined;
+  /** The type with which the dead-letter queue is declared, if it does not exist. Default: the broker's. */
+  readonly deadLetterQueueType?: 'classic' | 'quorum' | undefined;
   /** A delivery fails if neither `ack()` nor `reject()` is subscribed within this many ms. Default: 300,000. */
   readonly ackTimeout?: number | undefined;
 }
@@ -41,10 +44,8 @@ export interface ConfirmedPublisherOptions {
 }
 
 export type ConsumeSettings = {
-  readonly [Key in keyof ConsumeOptions]-?: NonNullable<ConsumeOptions[Key]>;
-} & {
-  readonly queue: string;
-};
+  readonly [Key in Exclude<keyof ConsumeOptions, 'deadLetterQueueType'>]: NonNullable<ConsumeOptions[Key]>;
+} & Pick<ConsumeOptions, 'deadLetterQueueType'> & { readonly queue: string };
 
 export const DEFAULT_REPLY_TIMEOUT = 30_000;
 
@@ -74,6 +75,7 @@ const CONSUME_CHECKS: Checks<Omit<ConsumeSettings, 'queue'>> = {
   ),
   retryDelay: satisfying('milliseconds, from 0', isDelay),
   deadLetterQueue: aQueue,
+  deadLetterQueueType: oneOf(['classic', 'quorum'] as const),
   ackTimeout: aTimeout,
 };
 

@@ -4,6 +4,7 @@ import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError }
 import { PartialCommitError, StaleDeliveryError } from './amqp-errors';
 import type { Committer } from './committer';
 import { isRefusalBeforeCommit } from './driver';
+import { checkFrameSize } from './frame-size';
 import type { Outgoing } from './outgoing';
 import type { Publisher } from './publisher';
 import type { Receipt } from './receipt';
@@ -136,10 +137,14 @@ export class AmqpSession implements AdapterConnection {
 
   #write(channel: Channel, receipts: Iterable<Receipt>): void {
     if (this.#veto) throw this.#veto.error;
-    for (const { exchange, routingKey, content, options } of this.#messages) {
+    // Again, since a connection that has recovered may have reached a node with another limit.
+    for (const { frameSize } of this.#messages) checkFrameSize(frameSize, channel);
+    const publish = ({ exchange, routingKey, content, options }: Outgoing): boolean =>
       channel.publish(exchange, routingKey, content, options);
-    }
+    for (const message of this.#messages) if (!message.isDirectReply) publish(message);
     for (const { message } of receipts) channel.ack(message);
+    // Up to RabbitMQ 4.1 these do not wait for the commit. As the last, they are ignored if anything else is refused.
+    for (const message of this.#messages) if (message.isDirectReply) publish(message);
   }
 
   /** The deliveries are gone from their queue, and not all that should have come of them exists. */

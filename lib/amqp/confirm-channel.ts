@@ -3,7 +3,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ConfirmChannel as DriverChannel } from 'amqplib';
 import { CommitOutcomeUnknownError } from '../errors';
 import { PublishRefusedError } from './amqp-errors';
-import type { Link } from './link';
+import { checkFrameSize } from './frame-size';
+import { type Link, notSentInTime } from './link';
 import type { Outgoing } from './outgoing';
 
 interface Flight {
@@ -40,8 +41,12 @@ export class ConfirmChannel {
     if (!options.mandatory) return this.#await(this.#send(message));
 
     const look = lookOf(exchange, routingKey, options.messageId, content);
+    const { timeout } = this.#link;
+    const deadline = performance.now() + timeout;
     // Messages that look alike must be alike, or one could be blamed for the other's return.
     for (let rival = this.#rival(look, message); rival; rival = this.#rival(look, message)) {
+      // Copies of the rival do not wait, and a steady flow of them would keep this one out for ever.
+      if (performance.now() > deadline) throw notSentInTime(timeout);
       await this.#link.prepare(rival.landed);
       this.#forget(look, rival);
     }
@@ -62,7 +67,8 @@ export class ConfirmChannel {
 
   /** Throws if nothing was sent. */
   #send(message: Outgoing): Flight {
-    const { exchange, routingKey, content, options } = message;
+    const { exchange, routingKey, content, options, frameSize } = message;
+    checkFrameSize(frameSize, this.#link.channel);
     let land: (isTaken: boolean) => void;
     const landed = new Promise<boolean>((resolve) => (land = resolve));
     this.#link.channel.publish(exchange, routingKey, content, options, (error) => land(!error));

@@ -1,7 +1,8 @@
 import { checkOptions } from '../options/checks';
+import { undeliverable } from './amqp-errors';
 import { type ConfirmedPublisherOptions, DEFAULT_REPLY_TIMEOUT, PUBLISHER_CHECKS } from './amqp-options';
 import { type AmqpConnection, checkConnection } from './driver';
-import { aShortString, outgoing } from './outgoing';
+import { aShortString, type Outgoing, outgoing } from './outgoing';
 import { Publisher } from './publisher';
 
 /** What an outbox's relay hands over. */
@@ -25,11 +26,17 @@ export function confirmedPublisher(
   const given = checkOptions(options, PUBLISHER_CHECKS, 'confirmedPublisher options');
   const exchange = aShortString(given.exchange, '"exchange" in confirmedPublisher options');
   const publisher = new Publisher(connection, given.replyTimeout ?? DEFAULT_REPLY_TIMEOUT);
-  return async ({ id, topic, payload, headers }) => {
+  return async (message) => publisher.publish(encode(exchange, message));
+}
+
+function encode(exchange: string, { id, topic, payload, headers }: RelayedMessage): Outgoing {
+  try {
     const json = JSON.stringify(payload) as string | undefined;
     if (json === undefined)
       throw new TypeError('Invalid payload of a message: expected what JSON can carry.');
     const properties = { messageId: id, contentType: 'application/json', headers, mandatory: true };
-    await publisher.publish(outgoing(exchange, topic, json, properties));
-  };
+    return outgoing(exchange, topic, json, properties);
+  } catch (error) {
+    throw error instanceof TypeError ? undeliverable(error) : error;
+  }
 }

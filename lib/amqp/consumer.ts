@@ -3,7 +3,7 @@ import type { ConsumeMessage } from 'amqplib';
 import { ConsumerLostError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
 import { Committer } from './committer';
-import { isNotFound } from './driver';
+import { frameMaxOf, isNotFound } from './driver';
 import type { FailureCounts } from './failure-counts';
 import type { Link } from './link';
 import type { Publisher } from './publisher';
@@ -68,6 +68,10 @@ export class Consumer {
     return this.#link?.isOpen ?? false;
   }
 
+  get frameMax(): number {
+    return this.#link ? frameMaxOf(this.#link.channel) : Infinity;
+  }
+
   /** Takes no more deliveries. Those that were emitted stay valid, as `take()` and `takeUntil()` need. */
   stop(inHand: readonly Receipt[] = []): void {
     if (this.isStopped) return;
@@ -81,6 +85,11 @@ export class Consumer {
   abandon(cause: unknown): void {
     this.#report('could not requeue or dead-letter a message', cause);
     this.#link?.close(cause);
+  }
+
+  /** Emits a message again that the broker still counts as delivered. */
+  repeat(message: ConsumeMessage): void {
+    if (!this.isStopped) this.#receive({ ...message, fields: { ...message.fields, redelivered: true } });
   }
 
   /** Whether a scope of `receipt` that was cancelled fell to another's error, or to a shutdown. */
@@ -109,15 +118,20 @@ export class Consumer {
   }
 
   async #start(link: Link): Promise<void> {
-    const { queue, prefetch, deadLetterQueue } = this.settings;
+    const { queue, prefetch } = this.settings;
+    const { topology } = this.publisher;
     const { channel } = link;
     this.#link = link;
     link.onEnd = () => this.#lose();
     // If it is stopped by now, this closes the channel.
     this.review();
+    if (!link.isOpen) return;
     // First, so that a misspelt name leaves no dead-letter queue behind.
-    await link.reply(channel.checkQueue(queue));
-    await this.publisher.topology.ensureQueue(deadLetterQueue);
+    await topology.requireQueue(queue);
+    await topology.ensureDeadLetterQueue(this.settings).catch((error: unknown) => {
+      // Its node is down, which matters only to the messages that must go there.
+      if (!isNotFound(error)) throw error;
+    });
     await link.reply(channel.prefetch(prefetch));
     // Deliveries can come in the same tick as the reply, and their commits must wait for it.
     await this.committer.turns.run(async () => {
@@ -135,7 +149,11 @@ export class Consumer {
 
   #receive(message: ConsumeMessage | null): void {
     if (!message) {
-      this.#report('was cancelled by the broker, as when the queue is deleted', undefined);
+      // From RabbitMQ 4.3, a consumer timeout requeues deliveries and leaves the channel open. A commit on it would
+      // publish, and its acknowledgements would be ignored.
+      const what = 'was cancelled by the broker, as when the queue is deleted or its consumer timeout passes';
+      this.#report(what, undefined);
+      this.#link?.close(new Error(`The consumer ${what}.`));
       return;
     }
     const receipt = new Receipt(this, message);
@@ -164,7 +182,7 @@ export class Consumer {
   #report(what: string, cause: unknown): void {
     const listener = this.#listener;
     this.stop();
-    const remedy = isNotFound(cause) ? 'Declare the queue first' : 'Deal with the cause';
+    const remedy = isNotFound(cause) ? 'Declare the queue or bring its node back' : 'Deal with the cause';
     listener?.error(
       new ConsumerLostError(
         `The consumer of queue ${JSON.stringify(this.settings.queue)} ${what}. What it had not settled stays ` +

@@ -1,6 +1,6 @@
 import type { Message } from 'amqplib';
 import type { ConsumeSettings } from './amqp-options';
-import { DELIVERY_COUNT } from './failure-counts';
+import { WITHOUT_COUNTS } from './failure-counts';
 import { type Outgoing, outgoing } from './outgoing';
 
 export type DeadLetterReason = 'failed' | 'rejected' | 'partial-commit';
@@ -11,6 +11,7 @@ export function deadLetter(
   { fields, properties, content }: Message,
   reason: DeadLetterReason,
   attempts: number,
+  frameMax: number,
 ): Outgoing {
   const history = {
     'x-rxtx-reason': reason,
@@ -21,13 +22,15 @@ export function deadLetter(
   };
   // With these it would expire, be refused as another user's, or be routed to other queues too.
   const kept = { ...properties, expiration: undefined, userId: undefined, deliveryMode: 2 };
-  const headers = { ...properties.headers, CC: undefined, BCC: undefined, [DELIVERY_COUNT]: undefined };
+  const headers = { ...properties.headers, CC: undefined, BCC: undefined, ...WITHOUT_COUNTS };
   try {
-    return outgoing('', deadLetterQueue, content, { ...kept, headers: { ...headers, ...history } });
+    const whole = outgoing('', deadLetterQueue, content, { ...kept, headers: { ...headers, ...history } });
+    if (whole.frameSize <= frameMax) return whole;
   } catch {
-    // Another client can send what amqplib cannot. Such a message must not block its queue for ever.
-    return outgoing('', deadLetterQueue, content, {
-      headers: { ...history, 'x-rxtx-properties-dropped': true },
-    });
+    // It goes without them, as when they are too large.
   }
+  // Another client can send what this connection cannot. Such a message must not block its queue for ever.
+  return outgoing('', deadLetterQueue, content, {
+    headers: { ...history, 'x-rxtx-properties-dropped': true },
+  });
 }

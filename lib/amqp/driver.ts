@@ -12,6 +12,7 @@ interface RpcChannel {
 const BASIC_CLASS = 60;
 const TX_CLASS = 90;
 const TX_METHODS = { select: 10, commit: 20, rollback: 30 };
+const ACCESS_REFUSED = 403;
 const NOT_FOUND = 404;
 const PRECONDITION_FAILED = 406;
 
@@ -19,6 +20,12 @@ const PRECONDITION_FAILED = 406;
 export function sendTx(channel: Channel, method: keyof typeof TX_METHODS): Promise<unknown> {
   const id = (TX_CLASS << 16) + TX_METHODS[method];
   return (channel as unknown as RpcChannel).rpc(id, {}, id + 1);
+}
+
+/** What the channel's connection has negotiated. If a release of amqplib does not tell, the broker is the judge. */
+export function frameMaxOf(channel: Channel): number {
+  const { frameMax } = Object(channel.connection) as { frameMax?: unknown };
+  return typeof frameMax === 'number' && frameMax > 0 ? frameMax : Infinity;
 }
 
 export function checkConnection(value: unknown, caller: string): void {
@@ -39,6 +46,9 @@ function closeOf(error: unknown): { readonly code?: unknown; readonly classId?: 
 
 export const isRefusal = (error: unknown): boolean => closeOf(error).code !== undefined;
 
+export const isAccessRefused = (error: unknown): boolean => closeOf(error).code === ACCESS_REFUSED;
+
+/** The broker also says so of a queue that it knows and cannot reach, as when the queue's node is down. */
 export const isNotFound = (error: unknown): boolean => closeOf(error).code === NOT_FOUND;
 
 /** The broker closed the channel at a publish or an acknowledgement, and ignored all that came after it. */

@@ -4,7 +4,10 @@ import type { Message } from 'amqplib';
 const MAX_REMEMBERED = 10_000;
 
 /** A quorum queue's count of the times that a message has come back. */
-export const DELIVERY_COUNT = 'x-delivery-count';
+const DELIVERY_COUNT = 'x-delivery-count';
+
+/** Takes out the headers that a quorum queue changes with each delivery. The second came with RabbitMQ 4.3. */
+export const WITHOUT_COUNTS: object = { [DELIVERY_COUNT]: undefined, 'x-acquired-count': undefined };
 
 /**
  * How often the messages that went back to the broker have failed in this process. A classic queue gives them
@@ -48,7 +51,7 @@ export function returnsOf({ fields, properties }: Message): number {
 }
 
 function fingerprint(queue: string, { fields, properties, content }: Message): string {
-  const headers = { ...properties.headers, [DELIVERY_COUNT]: undefined };
+  const headers = { ...properties.headers, ...WITHOUT_COUNTS };
   const envelope = JSON.stringify([queue, fields.exchange, fields.routingKey, { ...properties, headers }]);
   return createHash('sha256').update(envelope).update(content).digest('base64');
 }

@@ -1,6 +1,9 @@
 import type { Options } from 'amqplib';
 import { aBoolean, type Check, checkOptions, type Checks } from '../options/checks';
+import { frameSizeOf } from './frame-size';
 import { copyHeaders, MAX_NAME_BYTES } from './headers';
+
+const DIRECT_REPLY_PREFIX = 'amq.rabbitmq.reply-to.';
 
 /** A message that has been checked, and shares nothing with its caller. */
 export interface Outgoing {
@@ -8,6 +11,12 @@ export interface Outgoing {
   readonly routingKey: string;
   readonly content: Buffer;
   readonly options: Options.Publish;
+  /** The bytes of the frame that holds its properties and headers. */
+  readonly frameSize: number;
+  /** It goes straight to a queue, and is refused if there is none. */
+  readonly needsQueue: boolean;
+  /** It goes to a requester's channel, by RabbitMQ's direct reply-to. */
+  readonly isDirectReply: boolean;
 }
 
 /** Unlike other checks, these do not show the value: it is part of a message. */
@@ -74,14 +83,21 @@ export function outgoing(
   options: unknown,
 ): Outgoing {
   const given = checkOptions(someOptions(options, 'publish options'), CHECKS, 'publish options');
+  const key = aShortString(routingKey, 'routing key or queue');
+  const mandatory = given.mandatory ?? exchange === '';
+  const isDirectReply = exchange === '' && key.startsWith(DIRECT_REPLY_PREFIX);
   return {
     exchange: aShortString(exchange, 'exchange'),
-    routingKey: aShortString(routingKey, 'routing key or queue'),
+    routingKey: key,
     content: Buffer.from(aBody(content, 'content of a message')),
     options: {
-      mandatory: exchange === '',
       ...(given.deliveryMode === undefined && { persistent: true }),
       ...given,
+      // Up to RabbitMQ 4.1, a mandatory reply is returned even though it was delivered.
+      mandatory: mandatory && !isDirectReply,
     },
+    frameSize: frameSizeOf(given),
+    needsQueue: mandatory && exchange === '',
+    isDirectReply,
   };
 }

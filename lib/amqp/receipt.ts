@@ -5,9 +5,16 @@ import { backoff } from '../timing/backoff';
 import { MAX_DELAY } from '../timing/deadline';
 import type { Consumer } from './consumer';
 import { deadLetter, type DeadLetterReason } from './dead-letter';
+import { isNotFound } from './driver';
 import { returnsOf } from './failure-counts';
 
 const LONGEST_RETRY_DELAY = 60_000;
+/** Between tries at a dead-letter queue that is out of reach. */
+const FIRST_PAUSE = 100;
+const LONGEST_PAUSE = 5_000;
+
+/** A stream puts this header on each delivery. */
+const STREAM_OFFSET = 'x-stream-offset';
 
 /**
  * ```text
@@ -124,9 +131,9 @@ export class Receipt {
 
   /** Resolves when the dead-letter queue has a copy. */
   async copy(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
-    const { settings, publisher } = this.consumer;
-    await publisher.topology.ensureQueue(settings.deadLetterQueue);
-    await publisher.publish(deadLetter(settings, this.message, reason, attempts));
+    const { settings, publisher, frameMax } = this.consumer;
+    await publisher.topology.ensureDeadLetterQueue(settings);
+    await publisher.publish(deadLetter(settings, this.message, reason, attempts, frameMax));
   }
 
   #review(): void {
@@ -134,19 +141,35 @@ export class Receipt {
     this.consumer.review();
   }
 
-  #requeue(): Promise<void> {
+  async #requeue(): Promise<void> {
+    const { consumer, message } = this;
     this.#passCountOn();
-    return this.#depart(() =>
-      this.consumer.committer.commit((channel) => channel.reject(this.message, true)),
-    );
+    if (message.properties.headers?.[STREAM_OFFSET] === undefined)
+      return this.#depart(() => consumer.committer.commit((channel) => channel.reject(message, true)));
+    // A stream takes nothing back, and closes the connection of whoever tries. If the header was only passed on by a
+    // publisher, this is right too: the message stays unacknowledged, so the end of the channel requeues it.
+    this.#moveTo('over');
+    consumer.repeat(message);
   }
 
   /** In two steps. In one transaction, a queue that refused the copy would not stop the acknowledgement. */
-  #moveToDeadLetters(): Promise<void> {
-    return this.#depart(async () => {
+  async #moveToDeadLetters(tries = 1, since = performance.now()): Promise<void> {
+    const { consumer } = this;
+    this.#moveTo('leaving');
+    try {
       await this.copy('failed', this.#failures);
-      return this.consumer.committer.commit((channel) => channel.ack(this.message));
-    });
+    } catch (error) {
+      // While the dead-letter queue's node is down, this message waits and the others are consumed.
+      const mayWait = isNotFound(error) && performance.now() - since < consumer.settings.ackTimeout;
+      if (!mayWait || !consumer.isConnected) consumer.abandon(error);
+      else if (consumer.isStopped) await this.#requeue();
+      else {
+        const pause = backoff(tries, FIRST_PAUSE, LONGEST_PAUSE);
+        this.#timer = setTimeout(() => void this.#moveToDeadLetters(tries + 1, since), pause);
+      }
+      return;
+    }
+    return this.#depart(() => consumer.committer.commit((channel) => channel.ack(this.message)));
   }
 
   /** If that fails, the end of the channel is the one way left to give the message back. */

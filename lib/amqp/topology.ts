@@ -1,13 +1,20 @@
 import type { Channel } from 'amqplib';
 import { PublishRefusedError } from './amqp-errors';
-import { type AmqpConnection, isNotFound, isRefusal } from './driver';
+import type { ConsumeSettings } from './amqp-options';
+import { type AmqpConnection, isAccessRefused, isNotFound, isRefusal } from './driver';
+import { checkFrameSize, SMALLEST_FRAME_MAX } from './frame-size';
 import { Link, reopening } from './link';
 import type { Outgoing } from './outgoing';
 import { Turns } from './turns';
 
 const MAX_KNOWN = 1_000;
 
-/** Asks what exists, on a channel of its own: the broker closes a channel that names what does not. */
+/**
+ * Asks what exists, on a channel of its own: the broker closes a channel that names what does not.
+ *
+ * A refusal to tell is no sign that something is missing. RabbitMQ 4.2.6 and 4.3.0 tell only a user who may configure
+ * it, and another connection's exclusive queue may not be looked at, but takes messages.
+ */
 export class Topology {
   readonly #link: () => Promise<Link>;
   readonly #turns: Turns;
@@ -18,18 +25,26 @@ export class Topology {
     this.#turns = new Turns(timeout);
   }
 
-  /** Rejects if the message's exchange is missing, or the queue to which a mandatory one goes straight. */
-  async check({ exchange, routingKey, options }: Outgoing): Promise<void> {
-    if (exchange === '' && !options.mandatory) return;
+  /** Rejects if the message does not fit a frame, or if its exchange is missing, or the queue that it needs. */
+  async check({ exchange, routingKey, frameSize, needsQueue, isDirectReply }: Outgoing): Promise<void> {
+    if (frameSize > SMALLEST_FRAME_MAX) checkFrameSize(frameSize, (await this.#link()).channel);
+    if (exchange === '' && !needsQueue) return;
     const target = exchange ? `exchange ${JSON.stringify(exchange)}` : `queue ${JSON.stringify(routingKey)}`;
     if (this.#known.has(target)) return;
     await this.#turns.run(async () => {
       if (this.#known.has(target)) return;
-      const exists = await this.#exists((channel) =>
+      const cause = await this.#refusalOf((channel) =>
         exchange ? channel.checkExchange(exchange) : channel.checkQueue(routingKey),
       );
-      if (!exists)
-        throw new PublishRefusedError(`RabbitMQ has no ${target}, and nothing was sent. Declare it first.`);
+      if (isNotFound(cause)) {
+        const remedy = exchange ? 'Declare it first.' : 'Declare it first, or check that its node is up.';
+        const message = isDirectReply
+          ? 'The requester of a direct reply has gone, and nothing was sent. Set mandatory to false to drop such replies.'
+          : `RabbitMQ has no ${target}, and nothing was sent. ${remedy}`;
+        throw new PublishRefusedError(message, { cause });
+      }
+      // No return would tell that its requester has gone, so each reply asks.
+      if (isDirectReply) return;
       if (this.#known.size >= MAX_KNOWN) this.forget();
       this.#known.add(target);
     });
@@ -40,24 +55,33 @@ export class Topology {
     this.#known.clear();
   }
 
-  /** Leaves a queue that exists as it is, whatever its type and arguments. */
-  ensureQueue(queue: string): Promise<void> {
+  /** Rejects with the broker's reason if it says that the queue cannot be consumed. */
+  async requireQueue(queue: string): Promise<void> {
+    const refusal = await this.#turns.run(() => this.#refusalOf((channel) => channel.checkQueue(queue)));
+    if (refusal && !isAccessRefused(refusal)) throw refusal;
+  }
+
+  /**
+   * Leaves a queue that exists as it is, whatever its type and arguments. If it exists and is out of reach, even
+   * declaring it is "not found".
+   */
+  ensureDeadLetterQueue({ deadLetterQueue, deadLetterQueueType }: ConsumeSettings): Promise<void> {
     return this.#turns.run(async () => {
-      if (await this.#exists((channel) => channel.checkQueue(queue))) return;
+      if (!isNotFound(await this.#refusalOf((channel) => channel.checkQueue(deadLetterQueue)))) return;
       const link = await this.#link();
-      await link.prepare(link.channel.assertQueue(queue, { durable: true }));
+      const options = { durable: true, arguments: { 'x-queue-type': deadLetterQueueType } };
+      await link.prepare(link.channel.assertQueue(deadLetterQueue, options));
     });
   }
 
-  async #exists(ask: (channel: Channel) => Promise<unknown>): Promise<boolean> {
+  async #refusalOf(ask: (channel: Channel) => Promise<unknown>): Promise<Error | undefined> {
     const link = await this.#link();
     try {
       await link.prepare(ask(link.channel));
-      return true;
+      return undefined;
     } catch (error) {
       if (!isRefusal(error)) throw error;
-      // Another connection's exclusive queue may not be looked at, but takes messages.
-      return !isNotFound(error);
+      return error as Error;
     }
   }
 }

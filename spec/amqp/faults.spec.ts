@@ -1,5 +1,6 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect } from 'chai';
-import { concat, from, mergeMap, retry } from 'rxjs';
+import { concat, from, mergeMap, of, repeat, retry } from 'rxjs';
 import { transactional } from '../../lib';
 import { confirmedPublisher, type Delivery } from '../../lib/amqp';
 import { afterSpec } from '../support/clean-up';
@@ -69,6 +70,23 @@ describeRabbitmq('AmqpAdapter under faults', () => {
     start(mq.consume(input, { maxAttempts: 2 }).pipe(mergeMap(handle), retry()));
     await witness.untilDepth(dead, 1);
     expect(attempts).to.eql([1, 2]);
+  });
+
+  it('does not keep a message waiting for ever behind a flow of others that look like it', async () => {
+    const { mq, witness, output, start } = await setUp({ replyTimeout: 500 });
+    const send = (correlationId: string) => mq.sendToQueue(output, 'ok', { correlationId });
+    const flow = start(
+      of(0).pipe(
+        repeat({ delay: () => nextTurn() }),
+        mergeMap(() => send('usual')),
+      ),
+    );
+    await until('they flow', () => flow.seen.length > 0);
+    const { completed, error } = await start(send('rare')).ended;
+    flow.unsubscribe();
+    // It gets through if the flow happens to leave a gap.
+    expect(error?.code).to.equal(completed ? undefined : 'CANNOT_CREATE_TRANSACTION');
+    await witness.channel.deleteQueue(output);
   });
 
   it('fails at once on a connection that is closed', async () => {

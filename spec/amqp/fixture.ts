@@ -59,11 +59,19 @@ export async function startWitness() {
   };
 }
 
+interface Setup extends AmqpAdapterOptions {
+  recovery?: boolean;
+  frameMax?: number;
+  /** The address of another proxy, to go through on the way to the broker. */
+  via?: string;
+}
+
 /** A connection behind a proxy of its own, an adapter, a manager, a witness and three empty queues. */
-export async function setUp({ recovery, ...options }: AmqpAdapterOptions & { recovery?: boolean } = {}) {
+export async function setUp({ recovery, frameMax, via, ...options }: Setup = {}) {
   const url = new URL(broker().url);
-  const proxy = await startRelay(url.host);
+  const proxy = await startRelay(via ?? url.host);
   url.host = proxy.address;
+  if (frameMax) url.searchParams.set('frameMax', String(frameMax));
   const connection = await open(url.href, recovery && { recovery: { initialDelay: 20, maxDelay: 200 } });
   const mq = new AmqpAdapter(connection, options);
   const witness = await startWitness();
