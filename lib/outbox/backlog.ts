@@ -44,6 +44,8 @@ export interface Page {
  *
  * A lane is the messages of one key. A relay always reads a lane from its front, and a message leaves the table only
  * when it has been handled. So order and completeness rest on no clock and no lease: leases only prevent duplicates.
+ *
+ * Each SELECT has a LIMIT, without which MySQL would cut it short at the session's `sql_select_limit`.
  */
 export class Backlog {
   readonly #holder = randomUUID();
@@ -68,7 +70,7 @@ export class Backlog {
                    )) - ${this.#dialect.now} END
          FROM (SELECT lane, seq, size, retry_at FROM ${this.#dialect.inLaneOrder(this.#messages)} WHERE parked = false AND lane > ${after ?? -1}
                 ORDER BY lane, seq LIMIT ${PAGE_ROWS}) m
-        ORDER BY m.lane, m.seq`,
+        ORDER BY m.lane, m.seq LIMIT ${PAGE_ROWS}`,
     );
     const due = new Map<string, string[]>();
     let wait = Infinity;
@@ -102,7 +104,7 @@ export class Backlog {
     const rows = await ask(
       `SELECT concat(lane), concat(seq), CASE WHEN parked OR retry_at > ${this.#dialect.now} THEN 1 END,
               concat(greatest(created_at, retry_at)),
-              ${messageColumns(this.#dialect)} FROM ${this.#messages} WHERE seq IN (${seqs.join()}) ORDER BY seq`,
+              ${messageColumns(this.#dialect)} FROM ${this.#messages} WHERE seq IN (${seqs.join()}) ORDER BY seq LIMIT ${seqs.length}`,
     );
     const entries = new Map<string, Entry[]>();
     const heldUp = new Set<string>();
@@ -152,7 +154,11 @@ export class Backlog {
 
   /** A relay that died after its lane's last message leaves a lease that nobody would take over. */
   async clearExpiredLeases(ask: Ask): Promise<void> {
-    await ask(`DELETE FROM ${this.#leases} WHERE expires_at < ${this.#dialect.now}`);
+    const isExpired = `expires_at < ${this.#dialect.now}`;
+    // Found first and deleted by key, as MySQL's safe updates demand.
+    const lanes = await ask(`SELECT concat(lane) FROM ${this.#leases} WHERE ${isExpired} LIMIT ${PAGE_ROWS}`);
+    if (lanes.length === 0) return;
+    await ask(`${this.#dialect.deleteByKey(this.#leases)} WHERE lane IN (${lanes.join()}) AND ${isExpired}`);
   }
 
   /** A server that has restarted or failed over can give a `seq` out again, so the id must match too. */

@@ -22,6 +22,8 @@ export interface Dialect extends SqlDialect {
   /** Takes or renews the leases that no other holder has, and gives the lanes that `holder` has now. */
   claim(ask: Ask, table: string, lanes: readonly string[], holder: string, ms: number): Promise<string[]>;
   hasPrimaryKey(ask: Ask, table: string): Promise<boolean>;
+  /** Selects a row if the server is a replica, or a primary that has been made read-only. */
+  readonly selectIfReadOnly: string;
   /** Whether `end()` was called on the driver's pool. */
   hasEnded(pool: { ending?: boolean; _closed?: boolean }): boolean;
   /** Ends an INSERT into the inbox so that a duplicate leaves the transaction usable. */
@@ -75,6 +77,8 @@ const POSTGRESQL: Dialect = {
     return rows.length > 0;
   },
 
+  selectIfReadOnly:
+    "SELECT 1 WHERE pg_is_in_recovery() OR current_setting('default_transaction_read_only') = 'on'",
   hasEnded: (pool) => pool.ending === true,
   unlessSeen: ' ON CONFLICT (consumer, id) DO NOTHING',
   isSeen: () => false,
@@ -99,7 +103,10 @@ const MYSQL: Dialect = {
   },
   whole: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
-  deleteByKey: (table) => `DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
+  // Only this form of DELETE can name an index. MariaDB's safe updates refuse it for a list of keys, and are turned off
+  // for the one statement by a comment that MySQL skips.
+  deleteByKey: (table) =>
+    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
   updateByKey: (table) => `UPDATE ${table} FORCE INDEX (PRIMARY)`,
 
   async claim(ask, table, lanes, holder, ms) {
@@ -110,13 +117,17 @@ const MYSQL: Dialect = {
                                    expires_at = ${ifFree}, ${this.now} + ${ms}, expires_at)`,
     );
     const rows = await ask(
-      `SELECT concat(lane) FROM ${table} WHERE holder = '${holder}' AND lane IN (${lanes.join()})`,
+      `SELECT concat(lane) FROM ${table} WHERE holder = '${holder}' AND lane IN (${lanes.join()}) LIMIT ${lanes.length}`,
     );
     return rows.map(([lane = '']) => lane);
   },
 
   hasPrimaryKey: async (ask, table) =>
     (await ask(`SHOW INDEX FROM ${table} WHERE Key_name = 'PRIMARY'`)).length > 0,
+
+  // Aurora's replicas set only the second. From MariaDB 12, the first is a word and not a number.
+  selectIfReadOnly:
+    "SELECT 1 FROM DUAL WHERE concat(@@read_only) NOT IN ('0', 'OFF') OR concat(@@innodb_read_only) NOT IN ('0', 'OFF') LIMIT 1",
 
   hasEnded: (pool) => pool._closed === true,
 

@@ -4,6 +4,7 @@ import { isObservable, Subscription } from 'rxjs';
 import { summarise, type Supervisor } from '../connection/supervisor';
 import { Context } from '../context/context';
 import { settle } from '../context/settle';
+import { causesOf } from '../errors';
 import { backoff } from '../timing/backoff';
 import { finishesWithin } from '../timing/deadline';
 import type { Entry, Setback } from './backlog';
@@ -145,10 +146,18 @@ export class Dispatcher {
   #fail(entry: Entry, error: unknown): void {
     const { maxAttempts, retryDelay } = this.#settings;
     const attempt = entry.attempts + 1;
-    const delay = attempt < maxAttempts ? backoff(attempt, retryDelay, LONGEST_RETRY_DELAY) : undefined;
+    const isParked = attempt >= maxAttempts || (maxAttempts !== Infinity && isUndeliverable(error));
+    const delay = isParked ? undefined : backoff(attempt, retryDelay, LONGEST_RETRY_DELAY);
     this.results.failed.push({ entry, error, delay, summary: summarise(error).slice(0, LONGEST_SUMMARY) });
     this.#supervisor.report(error, `the delivery of message ${entry.id}`, undefined);
   }
+}
+
+/** Whether the handler says that every attempt would fail in the same way. */
+function isUndeliverable(error: unknown): boolean {
+  return causesOf(error).some(
+    (cause) => (Object(cause) as { undeliverable?: unknown }).undeliverable === true,
+  );
 }
 
 /** To take such a result for success would delete a message that was never handled. */

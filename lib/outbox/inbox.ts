@@ -116,7 +116,7 @@ export class Inbox {
     const age = Math.ceil(anAge(olderThan, '"olderThan" in options of prune()'));
     const { dialect } = this.#store;
     const isOld = `consumer = ${dialect.literal(this.#consumer)} AND received_at <= ${dialect.now} - ${age}`;
-    const batch = this.#store.inTransaction(
+    const batch = this.#store.onPrimary(
       dialect.deleteOldest(this.#store, this.#table.name, isOld, PRUNE_BATCH),
     );
     return batch.pipe(

@@ -6,7 +6,7 @@ export class OutboxConfigurationError extends TransactionError {
   readonly code = 'OUTBOX_CONFIGURATION';
 }
 
-/** A message has used up its attempts. It holds up its key until it is replayed or discarded. */
+/** A message has used up its attempts, or is undeliverable. It holds up its key until it is replayed or discarded. */
 export class MessageParkedError extends TransactionError {
   override readonly name = 'MessageParkedError';
   readonly code = 'MESSAGE_PARKED';
@@ -20,4 +20,12 @@ export class MessageParkedError extends TransactionError {
     );
     this.messageId = messageId;
   }
+}
+
+/** Not an `OutboxConfigurationError`, which would end a relay: after a failover, a new connection cures it. */
+export function serverIsReadOnly(): Error {
+  return new Error(
+    'The connection leads to a read-only server, such as a replica or a former primary, whose rows may be out of ' +
+      'date. It was closed, and nothing was changed. If this goes on, point the pool at the primary.',
+  );
 }

@@ -56,7 +56,7 @@ export class Outbox<Payload = unknown> {
     const { table = 'rxtx_outbox', notify = true } = checkOptions(options, CHECKS, 'Outbox options');
     this.#messages = messageTable(this.#store.family, table);
     this.#leases = leaseTable(this.#store.family, table);
-    this.#doorbell = new Doorbell(db, table, notify);
+    this.#doorbell = new Doorbell(this.#store, table, notify);
   }
 
   /** The statements that create its tables, for your own migration tool. */
@@ -88,7 +88,7 @@ export class Outbox<Payload = unknown> {
     return this.#store.inPlace('add()', (place) => {
       const id = randomUUID();
       const values = [laneOf(key ?? id), String(size), id, topic, key ?? null, headers, payload];
-      return this.#store.write(insert + this.#doorbell.arm(place), values).pipe(map(() => id));
+      return this.#doorbell.writeAndRing(place, insert, values).pipe(map(() => id));
     });
   }
 
@@ -174,20 +174,21 @@ export class Outbox<Payload = unknown> {
     const store = this.#store;
     const isIt = `parked = true AND id = ${store.dialect.literal(id)}`;
     // Found first and changed by key, since MySQL would lock every row that the change looked at.
-    const changed = store.select(`SELECT concat(seq) FROM ${this.#messages.name} WHERE ${isIt}`).pipe(
+    const changed = store.select(`SELECT concat(seq) FROM ${this.#messages.name} WHERE ${isIt} LIMIT 1`).pipe(
       map((rows) => rows[0]?.[0]),
       concatMap((seq) =>
         seq === undefined
           ? of(0)
           : store.inPlace(caller, (place) =>
-              store.write(
-                `${change} WHERE seq = ${store.dialect.value(1)} AND parked = true${this.#doorbell.arm(place)}`,
+              this.#doorbell.writeAndRing(
+                place,
+                `${change} WHERE seq = ${store.dialect.value(1)} AND parked = true`,
                 [seq],
               ),
             ),
       ),
     );
-    return store.inTransaction(changed).pipe(map((count) => count > 0));
+    return store.onPrimary(changed).pipe(map((count) => count > 0));
   }
 }
 

@@ -8,7 +8,7 @@ import { Wakeup } from '../timing/wakeup';
 import type { Backlog } from './backlog';
 import { Dispatcher, type Handler } from './dispatcher';
 import type { OutboxMessage } from './message';
-import { MessageParkedError, OutboxConfigurationError } from './outbox-errors';
+import { MessageParkedError, OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';
 import { pollDelay, type RelaySettings } from './relay-options';
 import type { Store } from './store';
 
@@ -110,9 +110,17 @@ export class Relay {
   }
 
   #step(): Promise<void> {
-    const { signal } = (this.#borrowing = new AbortController());
-    return this.#parts.store.visit({ supervisor: this.#supervisor, signal }, async (ask) => {
+    const { store } = this.#parts;
+    const visiting = (this.#borrowing = new AbortController());
+    return store.visit({ supervisor: this.#supervisor, signal: visiting.signal }, async (ask) => {
       this.#borrowing = undefined;
+      // A refused write cannot be counted on to tell: a relay that sees no messages writes nothing, and MySQL lets
+      // an administrator write on a replica.
+      if ((await ask(store.dialect.selectIfReadOnly)).length > 0) {
+        // This destroys the connection, so that the pool opens another.
+        visiting.abort();
+        throw serverIsReadOnly();
+      }
       await this.#writeDown(ask);
       if (this.#lanes.size > 0 && performance.now() >= this.#renewAt) await this.#renew(ask);
       if (performance.now() >= this.#nextPageAt()) await this.#takePage(ask);

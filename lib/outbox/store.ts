@@ -1,5 +1,6 @@
-import { catchError, map, Observable, throwError } from 'rxjs';
+import { catchError, concatMap, map, Observable, throwError } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { UNMANAGED } from '../connection/supervisor';
 import { contextOf } from '../context/subscribers';
 import { IllegalTransactionStateError } from '../errors';
@@ -9,10 +10,11 @@ import { createUnlessThere } from '../sql/create-table';
 import { type SqlConnection, sqlFamilies, type SqlFamily } from '../sql/sql-connection';
 import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../sql/visit';
 import { statement } from '../statement/statement';
+import { MAX_DELAY } from '../timing/deadline';
 import { type Place, placeIn } from '../transaction/place';
 import { type Dialect, DIALECTS } from './dialect';
 import type { Table } from './layout';
-import { OutboxConfigurationError } from './outbox-errors';
+import { OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';
 
 /** The database under an outbox or an inbox. */
 export class Store {
@@ -55,9 +57,28 @@ export class Store {
     });
   }
 
-  /** Runs `work` in the subscriber's transaction, or else in one of its own. */
+  /** Runs `work` in the subscriber's transaction, or else in one of its own, which has a time limit. */
   inTransaction<T>(work: Observable<T>): Observable<T> {
-    return this.#manager.execute(() => work, { name: this.#owner.toLowerCase() });
+    // As long again as the wait for a connection, which counts towards it.
+    const limit = Math.min(2 * acquireTimeoutOf(this.adapter), MAX_DELAY);
+    return new Observable((subscriber) => {
+      const timeout = placeIn(contextOf(subscriber), this.adapter) ? undefined : limit;
+      this.#manager.execute(() => work, { name: this.#owner.toLowerCase(), timeout }).subscribe(subscriber);
+    });
+  }
+
+  /**
+   * Like `inTransaction`, for work that writes only if it finds something. On a replica it could find nothing, and
+   * report that as the truth.
+   */
+  onPrimary<T>(work: Observable<T>): Observable<T> {
+    const check = statement(this.adapter, async (connection) => {
+      if ((await connection.ask(this.dialect.selectIfReadOnly)).length === 0) return;
+      const error = serverIsReadOnly();
+      connection.abandon(error);
+      throw error;
+    });
+    return this.inTransaction(check.pipe(concatMap(() => work)));
   }
 
   write(sql: string, values: readonly (string | null)[]): Observable<number> {

@@ -34,6 +34,23 @@ onEachServer('A relay with an awkward handler', (server) => {
     expect(await rowsIn(server)).to.equal(5);
   });
 
+  it('parks a message at once if the error or its cause is undeliverable, unless it is to park none', async () => {
+    const { outbox, send, relay } = await setUp(server);
+    const cause = Object.assign(new Error('too large'), { undeliverable: true });
+    const refuse = () => Promise.reject(new Error('wrapped', { cause }));
+    await send([1]);
+    const patient = relay(refuse, { maxAttempts: Infinity, retryDelay: 0 });
+    await until('it has been tried again', () => patient.errors.length > 1);
+    await patient.stop();
+    const { length } = patient.errors.splice(0);
+    expect(await value(outbox.parked())).to.eql([]);
+
+    const { errors } = relay(refuse, { maxAttempts: 1_000_000, retryDelay: 600_000 });
+    await until('it is parked', () => errors.length === 2);
+    errors.length = 0;
+    expect((await value(outbox.parked()))[0].attempts).to.equal(length + 1);
+  });
+
   it('goes on after an error whose text the database cannot store', async () => {
     const { outbox, send, relay } = await setUp(server);
     await send(['bad', 'a']);
