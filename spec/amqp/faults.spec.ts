@@ -1,12 +1,11 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect } from 'chai';
-import { concat, from, mergeMap, of, repeat, retry } from 'rxjs';
+import { concat, from, interval, mergeMap, retry } from 'rxjs';
 import { transactional } from '../../lib';
 import { confirmedPublisher, type Delivery } from '../../lib/amqp';
 import { afterSpec } from '../support/clean-up';
 import { deferred, failure, step, swallow, value } from '../support/observe';
 import { broker, describeRabbitmq } from '../support/rabbitmq';
-import { FAULTS } from '../support/relay';
+import { dial, FAULTS, listen } from '../support/relay';
 import { until } from '../support/server';
 import { COMMIT, setUp, startWitness, text } from './fixture';
 
@@ -73,20 +72,20 @@ describeRabbitmq('AmqpAdapter under faults', () => {
   });
 
   it('does not keep a message waiting for ever behind a flow of others that look like it', async () => {
-    const { mq, witness, output, start } = await setUp({ replyTimeout: 500 });
+    // With answers this late, one of the flow is always unconfirmed.
+    const via = await listen((client, track) => {
+      const server = client.pipe(dial(new URL(broker().url).host, client, track));
+      server.on('data', (chunk) => setTimeout(() => client.write(chunk), 50));
+    });
+    const { mq, witness, output, start } = await setUp({ via, replyTimeout: 1_000 });
     const send = (correlationId: string) => mq.sendToQueue(output, 'ok', { correlationId });
-    const flow = start(
-      of(0).pipe(
-        repeat({ delay: () => nextTurn() }),
-        mergeMap(() => send('usual')),
-      ),
-    );
+    const flow = start(interval(5).pipe(mergeMap(() => send('usual'))));
     await until('they flow', () => flow.seen.length > 0);
-    const { completed, error } = await start(send('rare')).ended;
+    expect((await failure(send('rare'))).code).to.equal('CANNOT_CREATE_TRANSACTION');
     flow.unsubscribe();
-    // It gets through if the flow happens to leave a gap.
-    expect(error?.code).to.equal(completed ? undefined : 'CANNOT_CREATE_TRANSACTION');
-    await witness.channel.deleteQueue(output);
+    expect((await witness.drain(output)).map(({ properties }) => properties.correlationId)).not.to.include(
+      'rare',
+    );
   });
 
   it('fails at once on a connection that is closed', async () => {

@@ -63,7 +63,7 @@ export async function startAmqpProxy(target: string) {
   const proxy = {
     address: '',
     /** Says how to refuse the declaration of a queue or an exchange, if at all. */
-    refuses: (_name: string, _isPassive: boolean): Refusal | undefined => undefined,
+    refuses: (() => undefined) as (name: string, isPassive: boolean) => Refusal | undefined,
     /** Shows `x-delivery-count` as `x-acquired-count`, as RabbitMQ 4.3 does for returns that are no failures. */
     countsAcquisitions: false,
     /** Called ahead of each acknowledgement of the client. */
