@@ -27,7 +27,7 @@ export function deadLetter(
     const whole = outgoing('', deadLetterQueue, content, { ...kept, headers: { ...headers, ...history } });
     if (whole.frameSize <= frameMax) return whole;
   } catch {
-    // It goes without them, as when they are too large.
+    // amqplib cannot encode its properties.
   }
   // Another client can send what this connection cannot. Such a message must not block its queue for ever.
   return outgoing('', deadLetterQueue, content, {

@@ -5,7 +5,7 @@ import { aFunction, aTimeout, checkOptions, type Checks, isDelay, satisfying } f
 export interface RelayOptions {
   /** How many messages, each of another key, may be in the handler at once. Default: 32. */
   readonly concurrency?: number | undefined;
-  /** A message is parked after this many failures, or one with `undeliverable: true`. Default: 20. `Infinity` parks none. */
+  /** A message is parked after this many failures, or at once if an error has `undeliverable: true`. Default: 20. `Infinity` parks none. */
   readonly maxAttempts?: number | undefined;
   /** About how many ms a message waits after its first failure. It doubles, up to a minute. Default: 250. */
   readonly retryDelay?: number | undefined;

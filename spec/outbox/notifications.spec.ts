@@ -6,7 +6,8 @@ import { freshSchemaName } from '../../examples/throwaway-servers/server';
 import { transactional } from '../../lib';
 import { SERVERS } from '../stand-in/servers';
 import { afterSpec } from '../support/clean-up';
-import { ids, value, values } from '../support/observe';
+import { PG_PATHS } from '../support/fixture';
+import { failure, ids, value, values } from '../support/observe';
 import { startProxy } from '../support/proxy';
 import { backends, look, serverUrl, until } from '../support/server';
 import { NO_POLLING, open, setUp } from './fixture';
@@ -48,15 +49,19 @@ describe('A relay that listens on PostgreSQL', () => {
     await stop();
   });
 
-  it("is woken by another process's very first message, which keeps its place among others", async () => {
-    const { relay, idle } = await setUp(postgres);
-    const { emitted } = relay(undefined, NO_POLLING);
-    await idle();
-    await until('it listens', async () => (await listeners()).length > 0);
-    const { tm, add } = open(postgres);
-    await values(merge(...ids(5).map((id) => add(id, 'key'))).pipe(transactional(tm)));
-    expect(await emitted(5)).to.eql(ids(5));
-  });
+  for (const [path, setup] of Object.entries(PG_PATHS)) {
+    it(`is woken by another process's very first messages, which keep their order, ${path}`, async () => {
+      const { relay, idle } = await setUp(postgres);
+      const { emitted } = relay(undefined, NO_POLLING);
+      await idle();
+      await until('it listens', async () => (await listeners()).length > 0);
+      const missing = open(postgres, setup, { table: 'missing' });
+      expect((await failure(missing.send([0]))).code).to.equal('OUTBOX_CONFIGURATION');
+      const { tm, add } = open(postgres, setup);
+      await values(merge(...ids(5).map((id) => add(id, 'key'))).pipe(transactional(tm)));
+      expect(await emitted(5)).to.eql(ids(5));
+    });
+  }
 });
 
 describe('An outbox on a server with no notifications, as CockroachDB is', () => {
