@@ -1,11 +1,11 @@
 import { expect } from 'chai';
-import { concat, from, mergeMap, retry } from 'rxjs';
+import { concat, from, interval, mergeMap, retry } from 'rxjs';
 import { transactional } from '../../lib';
 import { confirmedPublisher, type Delivery } from '../../lib/amqp';
 import { afterSpec } from '../support/clean-up';
 import { deferred, failure, step, swallow, value } from '../support/observe';
 import { broker, describeRabbitmq } from '../support/rabbitmq';
-import { FAULTS } from '../support/relay';
+import { dial, FAULTS, listen } from '../support/relay';
 import { until } from '../support/server';
 import { COMMIT, setUp, startWitness, text } from './fixture';
 
@@ -69,6 +69,23 @@ describeRabbitmq('AmqpAdapter under faults', () => {
     start(mq.consume(input, { maxAttempts: 2 }).pipe(mergeMap(handle), retry()));
     await witness.untilDepth(dead, 1);
     expect(attempts).to.eql([1, 2]);
+  });
+
+  it('does not keep a message waiting for ever behind a flow of others that look like it', async () => {
+    // With answers this late, one of the flow is always unconfirmed.
+    const via = await listen((client, track) => {
+      const server = client.pipe(dial(new URL(broker().url).host, client, track));
+      server.on('data', (chunk) => setTimeout(() => client.write(chunk), 50));
+    });
+    const { mq, witness, output, start } = await setUp({ via, replyTimeout: 1_000 });
+    const send = (correlationId: string) => mq.sendToQueue(output, 'ok', { correlationId });
+    const flow = start(interval(5).pipe(mergeMap(() => send('usual'))));
+    await until('they flow', () => flow.seen.length > 0);
+    expect((await failure(send('rare'))).code).to.equal('CANNOT_CREATE_TRANSACTION');
+    flow.unsubscribe();
+    expect((await witness.drain(output)).map(({ properties }) => properties.correlationId)).not.to.include(
+      'rare',
+    );
   });
 
   it('fails at once on a connection that is closed', async () => {
