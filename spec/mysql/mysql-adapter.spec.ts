@@ -3,7 +3,16 @@ import { createPoolCluster } from 'mysql2';
 import { concat, concatMap, defer, map, NEVER } from 'rxjs';
 import { CannotCreateTransactionError, IllegalTransactionStateError, transactional } from '../../lib';
 import { MysqlAdapter } from '../../lib/mysql';
-import { committed, describeMysql, isThrowaway, look, setUp, SLEEP, sleepers } from '../support/mysql';
+import {
+  committed,
+  describeMysql,
+  isMysql57,
+  isThrowaway,
+  look,
+  setUp,
+  SLEEP,
+  sleepers,
+} from '../support/mysql';
 import { boom$, failure, hang, ids, swallow, value, values, watch } from '../support/observe';
 import { until } from '../support/server';
 
@@ -172,9 +181,11 @@ describeMysql('MysqlAdapter', () => {
       if (!isThrowaway) this.skip();
       const { db, pool } = setUp();
       pool.pool.on('connection', (connection) => connection.query('set autocommit = 0'));
-      expect(await failure(db.query('insert into item values (1) returning id'))).to.be.instanceOf(
-        IllegalTransactionStateError,
-      );
+      // MySQL has no RETURNING.
+      if (isMysql57)
+        await look('create function put() returns int begin insert into item values (1); return 1; end');
+      const write = isMysql57 ? 'select put()' : 'insert into item values (1) returning id';
+      expect(await failure(db.query(write))).to.be.instanceOf(IllegalTransactionStateError);
     });
 
     it('drops a connection whose server says that it is read-only, as after a failover', async () => {

@@ -27,8 +27,14 @@ const RESET = `
 let database: Database;
 let witness: Connection;
 
+/** Whether the server is MySQL 5.7, where it is usually MariaDB. */
+export const isMysql57 = !!process.env.MYSQL_PACKAGE;
+
+/** `.ci/run` picks the specs to run on MySQL by this ending. */
+export const onServer = (title: string) => (isMysql57 ? `${title} [MySQL 5.7]` : title);
+
 export function describeMysql(title: string, body: (this: Suite) => void) {
-  describeIfPresent('MariaDB or MySQL', mysqlIsMissing, title, function () {
+  describeIfPresent('MariaDB or MySQL', mysqlIsMissing, onServer(title), function () {
     before(async function () {
       this.timeout(120_000);
       if (database) return;

@@ -7,6 +7,7 @@ import { noop } from 'rxjs';
 import { mysqlIsMissing, startMysql } from '../../examples/throwaway-servers/mysql';
 import { postgresIsMissing, startPostgres } from '../../examples/throwaway-servers/postgres';
 import type { Database } from '../../examples/throwaway-servers/server';
+import { onServer } from '../support/mysql';
 import { describeIfPresent } from '../support/skips';
 
 /** The name of the specs' XaAdapter. On a server of your own, no other run has it. */
@@ -74,13 +75,18 @@ const startSites = () =>
   );
 
 export function describeXa(title: string, body: (this: Suite) => void) {
-  describeIfPresent('PostgreSQL and MariaDB', postgresIsMissing ?? mysqlIsMissing, title, function () {
-    before(function () {
-      this.timeout(120_000);
-      return (starting ??= startSites());
-    });
-    body.call(this);
-  });
+  describeIfPresent(
+    'PostgreSQL and MariaDB',
+    postgresIsMissing ?? mysqlIsMissing,
+    onServer(title),
+    function () {
+      before(function () {
+        this.timeout(120_000);
+        return (starting ??= startSites());
+      });
+      body.call(this);
+    },
+  );
 }
 
 after(() => Promise.all(Object.values(sites).map((site) => site.close().then(site.database.stop))));
