@@ -31,6 +31,7 @@ const SQL_STATES: Partial<Record<string, TableMeaning>> = {
 
 const ERRNOS: Partial<Record<number, TableMeaning>> = {
   1044: 'not allowed',
+  1046: 'no such table',
   1049: 'no such table',
   1054: 'no such column',
   1062: 'duplicate',

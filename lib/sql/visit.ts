@@ -28,6 +28,8 @@ export interface Visit {
   readonly ask: Ask;
   /** Cancels the command after `ms`, and gives false if that had to be done. */
   attempt(sql: string, ms: number): Promise<boolean>;
+  /** Has the connection closed after the visit, so that nobody else gets it. */
+  discard(): void;
 }
 
 export async function visit<T>(
@@ -37,8 +39,11 @@ export async function visit<T>(
 ): Promise<T> {
   signal?.throwIfAborted();
   const session = new Session({ adapter, name: undefined, supervisor, enclosing: [] });
-  const leave = (): void => {
+  const discard = (): void => {
     session.isSoiled = true;
+  };
+  const leave = (): void => {
+    discard();
     void session.close();
   };
   const stopListening = signal && onAbort(signal, leave);
@@ -46,15 +51,20 @@ export async function visit<T>(
   try {
     const connection = await session.borrow(adapter);
     const ask = askerOn(connection, acquireTimeoutOf(adapter));
-    if (await dialect.normalize?.(ask)) session.isSoiled = true;
+    // It may fail with half of its changes made.
+    const isChanged = await dialect.normalize?.(ask).catch((error: unknown) => {
+      discard();
+      throw error;
+    });
+    if (isChanged) discard();
     const attempt = async (sql: string, ms: number): Promise<boolean> => {
       const asking = Promise.resolve(session.send(() => ask(sql).then(noop)));
       if (await finishesWithin(ms, asking)) return true;
-      session.isSoiled = true;
+      discard();
       await session.interrupt(connection);
       return false;
     };
-    return await work({ database: connection.database, ask, attempt });
+    return await work({ database: connection.database, ask, attempt, discard });
   } finally {
     stopListening?.();
     await session.close();
@@ -64,25 +74,25 @@ export async function visit<T>(
 
 /** Asks on `connection`, and gives it up if an answer takes more than `limit` ms. */
 export function askerOn(connection: SqlConnection, limit: number): Ask {
-  return (sql) =>
-    new Promise((resolve, reject) => {
-      const timer = setTimeout(() => {
-        const error = new Error(`The database did not answer within ${limit} ms.`);
-        reject(error);
-        connection.abandon(error);
-      }, limit);
-      connection.ask(sql).then(
-        (rows) => {
-          clearTimeout(timer);
-          resolve(textOfRows(rows));
-        },
-        (error: unknown) => {
-          clearTimeout(timer);
-          // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the driver's errors pass through as they are
-          reject(error);
-        },
-      );
-    });
+  return (sql) => answeredWithin(limit, connection, connection.ask(sql)).then(textOfRows);
+}
+
+/** Waits for an exchange on `connection`, and gives that up if it takes more than `limit` ms. */
+export function answeredWithin<T>(
+  limit: number,
+  connection: SqlConnection,
+  exchange: Promise<T>,
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => {
+      const error = new Error(`The database did not answer within ${limit} ms.`);
+      reject(error);
+      connection.abandon(error);
+    }, limit);
+    const stop = (): void => clearTimeout(timer);
+    exchange.then(stop, stop);
+    exchange.then(resolve, reject);
+  });
 }
 
 export function textOfRows(rows: unknown[][]): Row[] {

@@ -1,10 +1,12 @@
 import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../adapter/adapter';
+import { acquireTimeoutOf } from '../adapter/adapter-options';
 import type { SqlConnection } from '../sql/sql-connection';
-import { type Ask, askerOn } from '../sql/visit';
+import { answeredWithin, type Ask, askerOn } from '../sql/visit';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../timing/deadline';
 import type { Decision, Resource } from './dialect';
 import type { BranchId } from './ids';
+import type { LoggedBranch } from './log-table';
 import { explainPrepare } from './remedies';
 
 const CANCEL_AFTER = 50;
@@ -18,6 +20,9 @@ const CANCEL_AFTER = 50;
  */
 type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'over';
 
+/** Gives the parts of a branch's id that all the branches share. */
+type Lineage = () => Pick<BranchId, 'transaction' | 'log'>;
+
 /** One resource's part in a global transaction, up to the end of the first phase. */
 export class Branch {
   readonly resource: Resource;
@@ -25,16 +30,14 @@ export class Branch {
   /** A statement has asked for it. An eager transaction also has branches that none has. */
   isUsed = false;
   state: State = 'active';
-  /** The parts of its id that all the branches share. Absent if it will never be prepared. */
-  readonly #lineage: Pick<BranchId, 'transaction' | 'log'> | undefined;
+  /** The server that its connection leads to, once the protocol has had to ask. */
+  server: string | undefined;
+  /** Absent if it will never be prepared. */
+  readonly #lineage: Lineage | undefined;
   #id: BranchId | undefined;
   #running: Promise<unknown> | undefined;
 
-  constructor(
-    resource: Resource,
-    connection: SqlConnection,
-    lineage?: Pick<BranchId, 'transaction' | 'log'>,
-  ) {
+  constructor(resource: Resource, connection: SqlConnection, lineage?: Lineage) {
     this.resource = resource;
     this.connection = connection;
     this.#lineage = lineage;
@@ -49,21 +52,29 @@ export class Branch {
     return this.state === 'preparing' || this.state === 'prepared';
   }
 
-  async begin(definition: TransactionDefinition): Promise<void> {
-    const bracket = this.#lineage && this.resource.dialect.bracket;
-    await this.connection.begin(definition, bracket?.start(await this.identify()));
+  /** How many ms the protocol's own commands get, which wait for none of the transaction's work. */
+  get answerTimeout(): number {
+    return Math.max(acquireTimeoutOf(this.resource.adapter), CLEAN_UP_TIMEOUT);
   }
 
-  async identify(): Promise<BranchId> {
-    if (this.#id || !this.#lineage) return this.id;
-    const { key, dialect } = this.resource;
-    const mark = await this.run(dialect.markOf(this.connection));
-    return (this.#id = {
-      ...this.#lineage,
-      resource: key,
-      mark,
-      database: dialect.databaseOf(this.connection),
-    });
+  async begin(definition: TransactionDefinition, savepoints: readonly string[]): Promise<void> {
+    const { connection } = this;
+    const bracket = this.#lineage && this.resource.dialect.bracket;
+    if (bracket) await this.identify();
+    const beginning = connection.begin(definition, bracket?.start(this.id));
+    if (beginning) await this.run(beginning);
+    for (const name of savepoints) await this.run(Promise.resolve(connection.savepoint?.('create', name)));
+  }
+
+  /** Gives it its id, and says what the log is to keep of it. */
+  async identify(): Promise<LoggedBranch> {
+    if (!this.#id && this.#lineage) {
+      const { key, dialect } = this.resource;
+      const { mark, server } = await this.run(dialect.originOf(this.connection));
+      this.server = server;
+      this.#id = { ...this.#lineage(), resource: key, mark, database: dialect.databaseOf(this.connection) };
+    }
+    return { ...this.id, server: this.server, isRolledBack: false };
   }
 
   /** Tells the server that no more statements follow, where it wants to know. */
@@ -77,7 +88,8 @@ export class Branch {
   /** Rejects with the server's reason, or the connection's. */
   async prepare(): Promise<void> {
     if (!this.connection.isLost) this.state = 'preparing';
-    const reply = await this.run(this.connection.commit(this.resource.dialect.prepare(this.id)));
+    // It runs deferred checks, so only the transaction's timeout limits it.
+    const reply = await this.#track(this.connection.commit(this.resource.dialect.prepare(this.id)));
     this.state = reply.outcome === 'committed' ? 'prepared' : 'over';
     if (reply.outcome === 'committed') return;
     throw explainPrepare(
@@ -116,13 +128,9 @@ export class Branch {
       sql === rollback ? cleanUp('ROLLBACK', this.connection.rollback(sql)).then(() => []) : ask(sql);
   }
 
-  /** Notes what is in flight, for `interrupt`. */
+  /** Waits for one of the protocol's own commands, for at most `answerTimeout`. */
   run<T>(work: Promise<T>): Promise<T> {
-    const done = (): void => {
-      if (this.#running === running) this.#running = undefined;
-    };
-    const running: Promise<unknown> = (this.#running = work.then(done, done));
-    return work;
+    return this.#track(answeredWithin(this.answerTimeout, this.connection, work));
   }
 
   /** Stops what is in flight on the server, or else gives up the connection. Never rejects. */
@@ -139,5 +147,14 @@ export class Branch {
     await cleanUp('Cancelling the first phase', cancelUntilStopped()).catch((error: unknown) =>
       this.connection.abandon(error),
     );
+  }
+
+  /** Notes what is in flight, for `interrupt`. */
+  #track<T>(work: Promise<T>): Promise<T> {
+    const done = (): void => {
+      if (this.#running === running) this.#running = undefined;
+    };
+    const running: Promise<unknown> = (this.#running = work.then(done, done));
+    return work;
   }
 }

@@ -1,7 +1,7 @@
 import type { TransactionAdapter } from '../adapter/adapter';
 import type { SqlConnection } from '../sql/sql-connection';
 import type { SqlDialect, TableMeaning } from '../sql/sql-dialects';
-import type { Ask } from '../sql/visit';
+import type { Ask, Visit } from '../sql/visit';
 import type { BranchId } from './ids';
 
 export type Decision = 'commit' | 'rollback';
@@ -15,15 +15,18 @@ export interface Resource {
 
 /** What a server's error means to the protocol. */
 export type Meaning =
-  | 'no such branch'
-  | 'branch had no writes'
-  | 'branch is busy'
-  | 'prepare is off'
-  | 'no room to prepare'
-  | TableMeaning;
+  'no such branch' | 'branch is busy' | 'prepare is off' | 'no room to prepare' | TableMeaning;
 
 /** How a transaction stands, by the server's own record. */
 export type Fate = Decision | 'open';
+
+/** A transaction on a server. */
+export interface Origin {
+  /** See `BranchId`. */
+  readonly mark: string;
+  /** See `Dialect.serverOf`. */
+  readonly server: string;
+}
 
 /** The commands of a protocol in which a branch is named when it begins, and closed before it ends. */
 export interface Bracket {
@@ -62,11 +65,13 @@ export interface Dialect extends SqlDialect<Meaning> {
   /** What recovery's account needs, to list and finish any instance's branches. */
   readonly privileges: string;
 
-  /** See `BranchId`. */
-  markOf(connection: SqlConnection): Promise<string>;
+  /** `server` is a fingerprint that lasts through a restart, and that no other writable server has. */
+  serverOf(ask: Ask): Promise<{ server: string; isReplica: boolean }>;
+  originOf(connection: SqlConnection): Promise<Origin>;
   databaseOf(where: Pick<SqlConnection, 'database'>): string;
   prepare(id: BranchId): string;
-  finish(ask: Ask, id: BranchId, decision: Decision): Promise<unknown>;
+  /** Gives how the branch ended. `isOwner` says that this is the connection that prepared it. */
+  finish(ask: Ask, id: BranchId, decision: Decision, isOwner: boolean): Promise<Decision>;
   /** The ids of all prepared branches, whoever made them. */
   list(ask: Ask): Promise<string[]>;
   /** Where the server remembers how a transaction ended: the fate of each of `marks`. */
@@ -83,20 +88,13 @@ export interface LogDialect {
     name: string,
   ): Promise<{ schema: string | undefined; isFinal: boolean }>;
   create(table: string): string;
-  /** Writes a row in the connection's transaction. Gives that transaction's mark, if it has a fate. */
-  insert(
-    connection: SqlConnection,
-    table: string,
-    transaction: string,
-    rest: string,
-  ): Promise<string | undefined>;
+  /** Writes a row in the connection's transaction. */
+  insert(connection: SqlConnection, table: string, transaction: string, rest: string): Promise<Origin>;
   /** Where a commit shows before it is on disk: waits until that of the row is. */
   harden?(ask: Ask, table: string, transaction: string): Promise<unknown>;
   /** Closes the connection that has written the row of `transaction`, and has not committed it. */
-  evictWriter(ask: Ask, table: string, transaction: string): Promise<unknown>;
+  evictWriter(visit: Visit, table: string, transaction: string): Promise<unknown>;
   deleteFrom(table: string): string;
-  /** The clause that makes a SELECT see a commit that has only just let go of its locks. */
-  readonly latest: string;
   /** The clause that makes a write last through a crash. */
   readonly durably: string;
   /** The server's time, in whole seconds since 1970. */

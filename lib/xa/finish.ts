@@ -1,9 +1,10 @@
 /** The second phase for prepared branches, which coordinators and recovery share. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Ask, visit, type Visitor } from '../sql/visit';
+import type { Ask } from '../sql/visit';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
 import { type BranchId, textOf } from './ids';
+import type { Primaries } from './primaries';
 import { explainRecovery } from './remedies';
 
 const BUSY_TRIES = 20;
@@ -19,20 +20,27 @@ export type Finish =
   | { readonly status: 'finished' }
   /** It is not prepared. `fate` is how it ended, if the server remembers. */
   | { readonly status: 'gone'; readonly fate: Decision | undefined }
+  /** Its server answered the commit with a rollback, and will not remember that. */
+  | { readonly status: 'rolled back' }
   | { readonly status: 'in doubt'; readonly why: string; readonly cause?: unknown };
 
 const FINISHED: Finish = { status: 'finished' };
 
 /** Rejects if the connection fails, or the server refuses for a reason that the protocol does not know. */
-export async function finish(resource: Resource, ask: Ask, { id, decision }: Order): Promise<Finish> {
+export async function finish(
+  resource: Resource,
+  ask: Ask,
+  { id, decision }: Order,
+  isOwner: boolean,
+): Promise<Finish> {
   const { dialect } = resource;
   for (let tries = 1; ; tries++) {
     try {
-      await dialect.finish(ask, id, decision);
-      return FINISHED;
+      return (await dialect.finish(ask, id, decision, isOwner)) === decision
+        ? FINISHED
+        : { status: 'rolled back' };
     } catch (error) {
       const meaning = dialect.meaningOf(error);
-      if (meaning === 'branch had no writes') return FINISHED;
       if (meaning !== 'no such branch' && meaning !== 'branch is busy') throw error;
     }
     // The same answer comes for a branch that another connection is preparing, holding or finishing.
@@ -47,7 +55,7 @@ export async function finish(resource: Resource, ask: Ask, { id, decision }: Ord
 
 /** Who finishes branches elsewhere. `areOurs` says that it prepared them itself, and gave their connections up. */
 export interface Finisher {
-  readonly visitor: Visitor;
+  readonly primaries: Primaries;
   readonly log: DecisionLog;
   readonly areOurs: boolean;
 }
@@ -68,32 +76,47 @@ export async function finishElsewhere(
   try {
     const free = await takeOver(resource, orders, finisher, results);
     if (free.length > 0) {
-      await visit(resource, finisher.visitor, async ({ ask }) => {
-        for (const order of free) results.set(order, await finish(resource, ask, order).catch(failed));
+      await finisher.primaries.visit(resource, async (fresh) => {
+        for (const order of free) {
+          const result = await finish(resource, fresh.ask, order, false).catch(failed);
+          // A command that failed can leave the session with the branch's locks, or in another role.
+          if (result.status === 'in doubt' || result.status === 'rolled back') fresh.discard();
+          results.set(order, result);
+        }
       });
     }
   } catch (error) {
     rest = failed(error);
   }
+  for (const [{ id }, { status }] of results) if (status === 'rolled back') await noteRollback(id, finisher);
   return orders.map((order) => results.get(order) ?? rest);
+}
+
+/** Writes a heuristic outcome into its transaction's row. Never rejects. */
+export async function noteRollback(id: BranchId, { primaries, log }: Finisher): Promise<void> {
+  await log
+    .visit(primaries, (table) => table.noteRollback(id))
+    .catch((error: unknown) =>
+      primaries.visitor.supervisor.report(error, 'recording a heuristic outcome', undefined),
+    );
 }
 
 /** Gives the orders that can be carried out now, and notes those whose branches are held. */
 async function takeOver(
   resource: Resource,
   orders: readonly Order[],
-  { visitor, log, areOurs }: Finisher,
+  { primaries, log, areOurs }: Finisher,
   results: Map<Order, Finish>,
 ): Promise<readonly Order[]> {
   const { handover } = resource.dialect;
   if (!handover) return orders;
   const ids = orders.map(({ id }) => id);
-  const found = await visit(resource, visitor, ({ ask }) => handover.detach(ask, ids, areOurs));
+  const found = await primaries.visit(resource, ({ ask }) => handover.detach(ask, ids, areOurs));
   for (const order of orders) if (found.held.includes(order.id)) results.set(order, held(resource));
 
   const free = orders.filter(({ id }) => found.free.includes(id));
   const commits = free.flatMap(({ id, decision }) => (decision === 'commit' ? id.transaction : []));
-  if (commits.length > 0) await log.visit(visitor, (table) => table.keep(commits));
+  if (commits.length > 0) await log.visit(primaries, (table) => table.keep(commits));
   return free;
 }
 

@@ -8,6 +8,7 @@ import type {
 import { WITHDRAWN } from '../connection/lease';
 import type { Session } from '../connection/session';
 import type { SavepointAction } from '../sql/commands';
+import { askerOn } from '../sql/visit';
 import { onOneConnection } from '../stand-in/one-connection';
 import { cleanUp } from '../timing/deadline';
 import { Branch } from './branch';
@@ -29,7 +30,8 @@ export interface Coordinator {
 export class GlobalTransaction implements AdapterConnection {
   readonly #coordinator: Coordinator;
   readonly #session: Session;
-  readonly #id: string;
+  readonly #start = Date.now();
+  #id: string | undefined;
   readonly #branches: Branch[] = [];
   /** Those that are open, from the outermost. A resource that enlists inside them gets them too. */
   readonly #savepoints: string[] = [];
@@ -42,7 +44,6 @@ export class GlobalTransaction implements AdapterConnection {
   constructor(coordinator: Coordinator, session: Session) {
     this.#coordinator = coordinator;
     this.#session = session;
-    this.#id = newTransactionId(coordinator.name);
   }
 
   begin(definition: TransactionDefinition): void {
@@ -90,7 +91,7 @@ export class GlobalTransaction implements AdapterConnection {
       used.length < 2 || this.#isLocal
         ? this.#commitInTurn(used)
         : (this.#commit = new TwoPhaseCommit({
-            transaction: this.#id,
+            transaction: () => this.#identify(),
             log,
             session: this.#session,
             voters: used.filter(({ resource }) => resource !== log.resource),
@@ -109,6 +110,12 @@ export class GlobalTransaction implements AdapterConnection {
 
   release(): void {
     this.#leaveTurnstile?.();
+  }
+
+  /** The id is made as late as can be, when the most is known of where the log is. */
+  #identify(): string {
+    const { name, log } = this.#coordinator;
+    return (this.#id ??= newTransactionId(name, this.#start, log.tag));
   }
 
   #branchOn(resource: Resource): Promise<Branch> {
@@ -130,10 +137,11 @@ export class GlobalTransaction implements AdapterConnection {
     const branch = new Branch(
       resource,
       connection,
-      mayPrepare ? { transaction: this.#id, log: log.fingerprint } : undefined,
+      mayPrepare ? () => ({ transaction: this.#identify(), log: log.fingerprint }) : undefined,
     );
-    await branch.begin(this.#definition);
-    for (const name of this.#savepoints) await connection.savepoint?.('create', name);
+    if (!this.#isLocal && resource === log.resource)
+      await log.noteConnection(connection, askerOn(connection, branch.answerTimeout));
+    await branch.begin(this.#definition, this.#savepoints);
     this.#branches.push(branch);
     return branch;
   }

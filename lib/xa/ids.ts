@@ -9,11 +9,11 @@ export const FORMAT = 1;
 /** What an adapter's name and a resource's key may be. MySQL gives each half of an id 64 bytes. */
 export const NAME: RegExp = /^[\w.-]{1,32}$/;
 
-const STAMP_LENGTH = 9;
+const TIME_LENGTH = 9;
 const BRANCH = /^(rxtx1:[\w.-]+:[0-9a-z]{25}):([\w.-]+):([0-9a-f]+):([0-9a-f]{8}):([0-9a-f]{8}|-)$/;
 
 export interface BranchId {
-  /** `rxtx1:<name>:<start in ms, base 36><random>` */
+  /** `rxtx1:<name>:<start in ms, base 36><the log's tag, or random><random>` */
   readonly transaction: string;
   readonly resource: string;
   /** What the server knows it by: its transaction id on PostgreSQL, its connection's lock on MySQL. */
@@ -26,11 +26,22 @@ export interface BranchId {
 
 /** Sorts before the id of every transaction of `name` that starts at `time` or later. */
 export function idBefore(name: string, time: number): string {
-  return `rxtx${FORMAT}:${name}:${Math.max(Math.floor(time), 0).toString(36).padStart(STAMP_LENGTH, '0')}`;
+  return `rxtx${FORMAT}:${name}:${Math.max(Math.floor(time), 0).toString(36).padStart(TIME_LENGTH, '0')}`;
 }
 
-export function newTransactionId(name: string): string {
-  return idBefore(name, Date.now()) + randomMark();
+export function newTransactionId(name: string, start: number, logTag: string | undefined): string {
+  const random = randomMark();
+  return idBefore(name, start) + (logTag ? logTag + random.slice(logTag.length) : random);
+}
+
+/** Four characters for the place where a log is. The first is a letter from g to z, which a random one never is. */
+export function tagOf(place: string): string {
+  return (16 * 36 ** 3 + (parseInt(fingerprint(place), 16) % (20 * 36 ** 3))).toString(36);
+}
+
+/** The tag of the log that had the transaction's row, if its id has one. */
+export function logTagIn(transaction: string): string | undefined {
+  return /^[g-z].{3}/.exec(transaction.slice(-16))?.[0];
 }
 
 export function randomMark(): string {
@@ -46,7 +57,7 @@ export function isOf(name: string, id: string): boolean {
 /** A start in the future comes from a wrong clock, and must not put recovery off until then. */
 export function ageOf(transaction: string): number {
   const unique = transaction.slice(transaction.lastIndexOf(':') + 1);
-  return Math.abs(Date.now() - parseInt(unique.slice(0, STAMP_LENGTH), 36));
+  return Math.abs(Date.now() - parseInt(unique.slice(0, TIME_LENGTH), 36));
 }
 
 export function fingerprint(text: string): string {

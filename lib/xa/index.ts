@@ -2,4 +2,4 @@ export type { BranchInfo, RecoveryFailure, RecoveryReport } from './recovery-rep
 export type { SetupReport } from './setup';
 export { XaAdapter } from './xa-adapter';
 export { BranchInDoubtError, HeuristicOutcomeError, XaConfigurationError } from './xa-errors';
-export type { KeepRecoveringOptions, XaOptions } from './xa-options';
+export type { KeepRecoveringOptions, RecoverOptions, XaOptions } from './xa-options';

@@ -7,10 +7,20 @@ import { misconfigured } from './remedies';
 const PROBE = 0;
 const TRIES = 3;
 
+const ROLLED_BACK = ':rolled-back';
+const ENTRY = /^([\w.-]+):([0-9a-f]+)(:rolled-back)?(?::([0-9a-f]{8}))?$/;
+
+export interface LoggedBranch extends Pick<BranchId, 'transaction' | 'resource' | 'mark'> {
+  /** The server that prepared it. Rows of earlier releases do not say. */
+  readonly server: string | undefined;
+  /** Its server answered the commit with a rollback. */
+  readonly isRolledBack: boolean;
+}
+
 export interface LogRow {
   readonly transaction: string;
   /** Absent if the row is of a format that this release does not know. */
-  readonly branches: readonly Pick<BranchId, 'resource' | 'mark'>[] | undefined;
+  readonly branches: readonly LoggedBranch[] | undefined;
   /** How many seconds ago `keep` was called for it, if ever. */
   readonly keptFor: number | undefined;
 }
@@ -28,25 +38,30 @@ export class LogTable {
     this.visit = visit;
   }
 
+  /** Whether the transaction's row is here, and will be after a crash. */
+  async isCommitted(transaction: string, clause = ''): Promise<boolean> {
+    const { ask } = this.visit;
+    const rows = await ask(`SELECT id FROM ${this.name} WHERE id = '${transaction}' LIMIT 1${clause}`);
+    if (rows.length > 0) await this.#resource.dialect.log.harden?.(ask, this.name, transaction);
+    return rows.length > 0;
+  }
+
   /**
    * The decision on a transaction of which a branch has been seen prepared, or nothing while its coordinator
    * is still committing. One that is stuck on its row is cut off. A row may have been pruned since the branch
-   * was seen, so `'rollback'` holds only for the branches that are still prepared afterwards.
+   * was seen, so `'rollback'` holds only for the branches that are still prepared afterwards. Ask only the server
+   * to which the row was written.
    */
   async decisionOn(transaction: string): Promise<Decision | undefined> {
     const { dialect } = this.#resource;
-    const { ask } = this.visit;
-    const isCommitted = async (clause: string): Promise<boolean> => {
-      const rows = await ask(`SELECT id FROM ${this.name} WHERE id = '${transaction}'${clause}`);
-      if (rows.length > 0) await dialect.log.harden?.(ask, this.name, transaction);
-      return rows.length > 0;
-    };
     for (let tries = 1; tries <= TRIES; tries++) {
-      if (await isCommitted('')) return 'commit';
+      if (await this.isCommitted(transaction)) return 'commit';
       const key = await this.tryKey(transaction);
-      if (key === 'settled') return (await isCommitted(dialect.log.latest)) ? 'commit' : 'rollback';
+      // A locking read sees a commit that has only just let go of its locks, and no standby can answer it.
+      if (key === 'settled')
+        return (await this.isCommitted(transaction, ' FOR UPDATE')) ? 'commit' : 'rollback';
       if (key !== 'held' || tries === TRIES) continue;
-      await dialect.log.evictWriter(ask, this.name, transaction).catch((error: unknown) => {
+      await dialect.log.evictWriter(this.visit, this.name, transaction).catch((error: unknown) => {
         if (dialect.meaningOf(error) !== 'not allowed') throw error;
       });
     }
@@ -90,7 +105,7 @@ export class LogTable {
     const own = rows.filter(([id = '']) => /^[\w.:-]+$/.test(id));
     return own.map(([transaction = '', format, list = '', keptFor]) => ({
       transaction,
-      branches: format === String(FORMAT) ? parseBranches(list) : undefined,
+      branches: format === String(FORMAT) ? parseBranches(transaction, list) : undefined,
       keptFor: keptFor === undefined ? undefined : Number(keptFor),
     }));
   }
@@ -100,6 +115,17 @@ export class LogTable {
     const { log } = this.#resource.dialect;
     for (const id of transactions)
       await this.visit.ask(`UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durably}`);
+  }
+
+  /** Keeps a row from pruning for good, so that every pass reports what its server does not remember. */
+  noteRollback({ transaction, resource, mark }: BranchId): Promise<unknown> {
+    return this.#amend(transaction, `${resource}:${mark}`, `${resource}:${mark}${ROLLED_BACK}`);
+  }
+
+  /** Notes that `server` has taken over from those that prepared `branches`. */
+  async reassign(branches: readonly LoggedBranch[], server: string): Promise<void> {
+    for (const branch of branches)
+      await this.#amend(branch.transaction, entryOf(branch), entryOf({ ...branch, server }));
   }
 
   /** A row that has been kept since it was read stays. */
@@ -113,10 +139,26 @@ export class LogTable {
       );
     }
   }
+
+  #amend(transaction: string, from: string, to: string): Promise<unknown> {
+    return this.visit.ask(
+      `UPDATE ${this.name} SET branches = REPLACE(branches, '${from}', '${to}') ` +
+        `WHERE id = '${transaction}'${this.#resource.dialect.log.durably}`,
+    );
+  }
 }
 
-function parseBranches(list: string): LogRow['branches'] {
-  const matches = list.split(' ').map((entry) => /^([\w.-]+):([0-9a-f]+)$/.exec(entry));
-  if (matches.includes(null)) return undefined;
-  return matches.map((match) => ({ resource: match?.[1] ?? '', mark: match?.[2] ?? '' }));
+/** A branch as the column `branches` lists it. */
+export function entryOf({ resource, mark, isRolledBack, server }: LoggedBranch): string {
+  return `${resource}:${mark}${isRolledBack ? ROLLED_BACK : ''}${server ? `:${server}` : ''}`;
+}
+
+function parseBranches(transaction: string, list: string): LogRow['branches'] {
+  const branches: LoggedBranch[] = [];
+  for (const entry of list.split(' ')) {
+    const [, resource, mark = '', rolledBack, server] = ENTRY.exec(entry) ?? [];
+    if (resource === undefined) return undefined;
+    branches.push({ transaction, resource, mark, server, isRolledBack: rolledBack !== undefined });
+  }
+  return branches;
 }

@@ -2,9 +2,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SqlConnection } from '../sql/sql-connection';
 import { errnoOf } from '../sql/sql-dialects';
-import type { Ask } from '../sql/visit';
-import { type Handover, PATIENCE } from './dialect';
+import { type Ask, textOfRows } from '../sql/visit';
+import { type Handover, type Origin, PATIENCE } from './dialect';
 import { type BranchId, randomMark, textOf } from './ids';
+import { SERVER, serverIn } from './mysql-server';
 
 const NO_SUCH_THREAD = 1094;
 const NOT_OWNER_OF_THREAD = 1095;
@@ -14,17 +15,20 @@ const LOOK_AGAIN_AFTER = 50;
 /** How many ms to stay clear of the instant in which a connection closes. `Handover` says why. */
 const CLEARANCE = 200;
 
-const marks = new WeakMap<object, Promise<string>>();
+const origins = new WeakMap<object, Promise<Origin>>();
 
 /** A connection's id is used again after a restart. A lock that it holds for life names it alone. */
-export function markOf(connection: SqlConnection): Promise<string> {
+export function originOf(connection: SqlConnection): Promise<Origin> {
   const { serverSession } = connection;
-  let marking = marks.get(serverSession);
+  let marking = origins.get(serverSession);
   if (!marking) {
     const mark = randomMark().slice(-13);
-    marking = connection.ask(`DO GET_LOCK('rxtx:${mark}', 0)`).then(() => mark);
-    marking.catch(() => marks.delete(serverSession));
-    marks.set(serverSession, marking);
+    marking = connection.ask(`SELECT GET_LOCK('rxtx:${mark}', 0), ${SERVER} LIMIT 1`).then((rows) => {
+      const [[, ...server] = []] = textOfRows(rows);
+      return { mark, server: serverIn(server) };
+    });
+    marking.catch(() => origins.delete(serverSession));
+    origins.set(serverSession, marking);
   }
   return marking;
 }
@@ -52,7 +56,7 @@ export const HANDOVER: Handover = {
       const prepared = areOurs ? undefined : new Set(await listPrepared(ask));
       const threads = new Map<BranchId, string>();
       for (const id of ids.filter((each) => prepared?.has(textOf(each)) ?? true)) {
-        const [[thread] = []] = await ask(`SELECT IS_USED_LOCK('rxtx:${id.mark}')`);
+        const [[thread] = []] = await ask(`SELECT IS_USED_LOCK('rxtx:${id.mark}') LIMIT 1`);
         if (thread) threads.set(id, thread);
       }
       return threads;

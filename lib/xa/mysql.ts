@@ -1,14 +1,15 @@
 import { errnoOf, SQL_DIALECTS } from '../sql/sql-dialects';
-import type { Dialect, LogDialect, Meaning } from './dialect';
-import { type BranchId, fingerprint, qualifierOf, randomMark } from './ids';
-import { HANDOVER, kill, listPrepared, markOf } from './mysql-owners';
+import type { Dialect, LogDialect } from './dialect';
+import { type BranchId, fingerprint, qualifierOf, randomMark, textOf } from './ids';
+import { HANDOVER, kill, listPrepared, originOf } from './mysql-owners';
+import { inspect, isMariaDb, serverOf } from './mysql-server';
 
-const MEANINGS: Partial<Record<number, Meaning>> = {
-  1397: 'no such branch',
-  1402: 'branch had no writes',
-};
+const NO_SUCH_BRANCH = 1397;
+const ROLLED_BACK = 1402;
+const TIMED_OUT = 1613;
+const DEADLOCKED = 1614;
 
-/** MySQL 8 answers XA RECOVER with this if the account may not run it. */
+/** MySQL 8 also answers XA RECOVER with this, if the account may not run it. */
 const XA_FATAL_ERROR = 1401;
 
 const fingerprints = new Map<string, string>();
@@ -28,28 +29,32 @@ const LOG: LogDialect = {
 ) ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin`,
 
   async insert(connection, table, transaction, rest) {
-    const writer = await markOf(connection);
+    const origin = await originOf(connection);
     await connection.ask(
-      `INSERT INTO ${table} (id, format, branches, writer) VALUES ('${transaction}', ${rest}, '${writer}')`,
+      `INSERT INTO ${table} (id, format, branches, writer) VALUES ('${transaction}', ${rest}, '${origin.mark}')`,
     );
-    return undefined;
+    return origin;
   },
 
   // With no binary log, a row shows before its commit is in the redo log. A later commit waits for both.
   harden: (ask, table, transaction) =>
     ask(`UPDATE ${table} SET writer = '${randomMark()}' WHERE id = '${transaction}'`),
 
-  async evictWriter(ask, table, transaction) {
+  async evictWriter(visit, table, transaction) {
+    const { ask } = visit;
+    // If the SELECT does not run, the level waits for the connection's next transaction.
+    visit.discard();
     await ask('SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED');
     const [[thread] = []] = await ask(
-      `SELECT IS_USED_LOCK(CONCAT('rxtx:', writer)) FROM ${table} WHERE id = '${transaction}'`,
+      `SELECT IS_USED_LOCK(CONCAT('rxtx:', writer)) FROM ${table} WHERE id = '${transaction}' LIMIT 1`,
     );
     await kill(ask, thread);
   },
 
-  // A scan would wait for the rows of transactions that are deciding.
-  deleteFrom: (table) => `DELETE decision FROM ${table} AS decision FORCE INDEX (PRIMARY)`,
-  latest: ' LOCK IN SHARE MODE',
+  // A scan would wait for the rows of transactions that are deciding, and only this form of DELETE takes a hint.
+  // MariaDB's sql_safe_updates does not see that it uses the key. An alias would need a default database.
+  deleteFrom: (table) =>
+    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
   durably: '',
   now: 'unix_timestamp()',
 };
@@ -72,12 +77,12 @@ export const MYSQL: Dialect = {
   meaningOf(error) {
     const isRecoverRefused =
       errnoOf(error) === XA_FATAL_ERROR && (error as { sql?: string }).sql === 'XA RECOVER';
-    return isRecoverRefused
-      ? 'not allowed'
-      : (MEANINGS[errnoOf(error)] ?? SQL_DIALECTS.mysql.meaningOf(error));
+    if (isRecoverRefused) return 'not allowed';
+    return errnoOf(error) === NO_SUCH_BRANCH ? 'no such branch' : SQL_DIALECTS.mysql.meaningOf(error);
   },
 
-  markOf,
+  serverOf,
+  originOf,
 
   /** XA RECOVER lists the whole server's branches, those of a copy of the service in another database too. */
   databaseOf({ database }) {
@@ -87,27 +92,21 @@ export const MYSQL: Dialect = {
 
   prepare: (id) => `XA PREPARE ${xidOf(id)}`,
 
-  finish: (ask, id, decision) => ask(`XA ${decision.toUpperCase()} ${xidOf(id)}`),
+  async finish(ask, id, decision, isOwner) {
+    try {
+      await ask(`XA ${decision.toUpperCase()} ${xidOf(id)}`);
+      return decision;
+    } catch (error) {
+      const errno = errnoOf(error);
+      // MariaDB rolls back a branch that wrote nothing when its connection closes. MySQL keeps even that.
+      if (errno === ROLLED_BACK && !isOwner && (await isMariaDb(ask))) return decision;
+      if (errno === ROLLED_BACK || errno === TIMED_OUT || errno === DEADLOCKED) return 'rollback';
+      // This one comes both when the branch stays prepared and when the server has given it up.
+      if (errno === XA_FATAL_ERROR && !(await listPrepared(ask)).includes(textOf(id))) return 'rollback';
+      throw error;
+    }
+  },
 
   list: listPrepared,
-
-  async inspect(ask) {
-    const [[version = '', flush, hasBinlog, syncBinlog] = []] = await ask(
-      'SELECT version(), @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog',
-    );
-    const since = version.includes('MariaDB') ? '10.5.2' : '5.7.7';
-    const isOld = version.localeCompare(since, 'en', { numeric: true }) < 0;
-    const risk = 'so a power cut can undo part of a transaction. Set it to 1.';
-    return {
-      obstacle: isOld
-        ? `rolls a prepared branch back when its connection closes. Upgrade the server to ${since} or later.`
-        : undefined,
-      warnings: [
-        ...(flush === '0' || flush === '2' ? [`has innodb_flush_log_at_trx_commit = ${flush}, ${risk}`] : []),
-        ...(hasBinlog === '1' && syncBinlog !== '1'
-          ? [`has sync_binlog = ${syncBinlog ?? ''}, ${risk}`]
-          : []),
-      ],
-    };
-  },
+  inspect,
 };

@@ -1,7 +1,7 @@
 import { SQL_DIALECTS } from '../sql/sql-dialects';
 import type { Ask } from '../sql/visit';
 import type { Dialect, Fate, LogDialect, Meaning } from './dialect';
-import { textOf } from './ids';
+import { fingerprint, textOf } from './ids';
 
 const UNDEFINED_OBJECT = '42704';
 
@@ -21,6 +21,14 @@ const FATES: Partial<Record<string, Fate>> = {
 /** A decision that a crash could take back would leave the other branches committed alone. */
 const COMMIT_DURABLY =
   "CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
+
+/**
+ * The cluster, its timeline and the database. A promoted standby starts a new timeline, which only the recovery
+ * point shows until its first checkpoint is over.
+ */
+const SERVER =
+  "concat_ws(':', (pg_control_system()).system_identifier, greatest((pg_control_recovery()).min_recovery_end_timeline, " +
+  '(pg_control_checkpoint()).timeline_id), current_database())';
 
 /** The advisory lock by which recovery finds the connection that is deciding a transaction. */
 const lockOf = (transaction: string): number => parseInt(transaction.slice(-12), 16);
@@ -48,15 +56,15 @@ const LOG: LogDialect = {
 )`,
 
   async insert(connection, table, transaction, rest) {
-    const [[mark] = []] = await connection.ask(
+    const [[mark, server] = []] = await connection.ask(
       `INSERT INTO ${table} (id, format, branches) VALUES ('${transaction}', ${rest}) ` +
-        `RETURNING txid_current(), pg_try_advisory_xact_lock(${lockOf(transaction)}), ${COMMIT_DURABLY}`,
+        `RETURNING txid_current(), ${SERVER}, pg_try_advisory_xact_lock(${lockOf(transaction)}), ${COMMIT_DURABLY}`,
     );
-    return String(mark);
+    return { mark: String(mark), server: fingerprint(String(server)) };
   },
 
   // One that is working, or waiting for a replica to confirm its commit, is left to it.
-  evictWriter: (ask, _table, transaction) =>
+  evictWriter: ({ ask }, _table, transaction) =>
     ask(
       `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
         WHERE locktype = 'advisory' AND objsubid = 1 AND classid::bigint << 32 | objid::bigint = ${lockOf(transaction)}
@@ -64,7 +72,6 @@ const LOG: LogDialect = {
     ),
 
   deleteFrom: (table) => `DELETE FROM ${table}`,
-  latest: '',
   durably: ` RETURNING ${COMMIT_DURABLY}`,
   now: 'floor(extract(epoch FROM clock_timestamp()))',
 };
@@ -80,11 +87,18 @@ export const POSTGRESQL: Dialect = {
     return SQL_DIALECTS.postgresql.meaningOf(error) ?? MEANINGS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`];
   },
 
-  async markOf(connection) {
-    const [[mark, role] = []] = await connection.ask("SELECT txid_current(), current_setting('role')");
+  async serverOf(ask) {
+    const [[server = '', isReplica] = []] = await ask(`SELECT ${SERVER}, pg_is_in_recovery()`);
+    return { server: fingerprint(server), isReplica: isReplica === 't' };
+  },
+
+  async originOf(connection) {
+    const [[mark, server, role] = []] = await connection.ask(
+      `SELECT txid_current(), ${SERVER}, current_setting('role')`,
+    );
     // Only the role that prepared a branch may finish it, and that of a SET LOCAL ROLE is gone by then.
     if (role !== 'none') await connection.ask('SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT');
-    return String(mark);
+    return { mark: String(mark), server: fingerprint(String(server)) };
   },
 
   databaseOf: () => '-',
@@ -99,6 +113,7 @@ export const POSTGRESQL: Dialect = {
       if (this.meaningOf(error) !== 'not allowed') throw error;
       await askInDefaultRole(ask, command);
     }
+    return decision;
   },
 
   async list(ask) {
@@ -114,15 +129,11 @@ export const POSTGRESQL: Dialect = {
   },
 
   async inspect(ask, { isLog }) {
-    const [[slots, fsync, isReplica] = []] = await ask(
-      "SELECT current_setting('max_prepared_transactions'), current_setting('fsync'), pg_is_in_recovery()",
+    const [[slots, fsync] = []] = await ask(
+      "SELECT current_setting('max_prepared_transactions'), current_setting('fsync')",
     );
-    const obstacles = [
-      isReplica === 't' && 'is a replica. Point its pool at the primary.',
-      !isLog && slots === '0' && PREPARE_IS_OFF,
-    ];
     return {
-      obstacle: obstacles.find((obstacle) => obstacle !== false),
+      obstacle: !isLog && slots === '0' ? PREPARE_IS_OFF : undefined,
       warnings: fsync === 'on' ? [] : ['has fsync off, so a power cut can undo part of a transaction.'],
     };
   },

@@ -1,26 +1,25 @@
-import { visit, type Visitor } from '../sql/visit';
 import type { Resource } from './dialect';
-import type { LogRow } from './log-table';
-import type { Territory } from './recovery';
+import type { LoggedBranch, LogRow } from './log-table';
+import type { Pass } from './recovery';
 import type { Tally } from './recovery-report';
-import { explainRecovery } from './remedies';
-import { heuristic, XaConfigurationError } from './xa-errors';
+import { explainRecovery, ifFailedOver } from './remedies';
+import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';
 
 const PAGE = 1_000;
 
 /**
  * Deletes the rows whose branches have all been committed. A row is committed after its last PREPARE, and the
- * servers are asked after the row was read, so a branch that they do not list has ended.
+ * servers that prepared are asked after the row was read, so a branch that they do not list has ended.
  */
-export async function prune(territory: Territory, visitor: Visitor, tally: Tally): Promise<void> {
-  const { name, log, recoverAfter } = territory;
+export async function prune(pass: Pass): Promise<void> {
+  const { name, log, recoverAfter, primaries, tally } = pass;
   const time = Date.now() - recoverAfter + 1;
   const unreachable = new Set<Resource>();
   try {
     for (let after: string | undefined; ;) {
-      const rows = await log.visit(visitor, (table) => table.read(name, { after, time, limit: PAGE }));
-      const finished = await finishedAmong(rows, territory, { visitor, tally, unreachable });
-      if (finished.length > 0) await log.visit(visitor, (table) => table.remove(finished));
+      const rows = await log.visit(primaries, (table) => table.read(name, { after, time, limit: PAGE }));
+      const finished = await finishedAmong(rows, pass, unreachable);
+      if (finished.length > 0) await log.visit(primaries, (table) => table.remove(finished));
       tally.pruned += finished.length;
       if (rows.length < PAGE) return;
       after = rows.at(-1)?.transaction;
@@ -30,17 +29,12 @@ export async function prune(territory: Territory, visitor: Visitor, tally: Tally
   }
 }
 
-interface Pass {
-  readonly visitor: Visitor;
-  readonly tally: Tally;
-  readonly unreachable: Set<Resource>;
-}
-
 async function finishedAmong(
   rows: readonly LogRow[],
-  { resources, log }: Territory,
   pass: Pass,
+  unreachable: Set<Resource>,
 ): Promise<LogRow[]> {
+  const { resources, log, tally } = pass;
   const kept = new Set<string>();
   for (const { transaction, branches } of rows) {
     const stranger = branches?.find(({ resource }) => !resources.some(({ key }) => key === resource));
@@ -50,41 +44,75 @@ async function finishedAmong(
       ? `names the resource "${stranger.resource}", which this adapter lacks. Recover with one that has it, or delete the row if that database is gone.`
       : 'is of a later format. Recover with the release that wrote it.';
     const error = new XaConfigurationError(`The log's row for ${transaction} ${why}`);
-    pass.tally.failures.push({ resource: log.resource.key, transactionId: transaction, error });
+    tally.failures.push({ resource: log.resource.key, transactionId: transaction, error });
   }
-  for (const unfinished of await Promise.all(resources.map((resource) => unfinishedOn(resource, rows, pass))))
-    for (const transaction of unfinished) kept.add(transaction);
+  await Promise.all(
+    resources.map(async (resource) => {
+      let left = rows.flatMap(({ keptFor, branches = [] }) =>
+        branches
+          .filter((branch) => branch.resource === resource.key)
+          .map((branch) => ({ ...branch, keptFor })),
+      );
+      try {
+        if (left.length > 0 && !unreachable.has(resource)) left = await unfinishedOn(resource, left, pass);
+      } catch (error) {
+        unreachable.add(resource);
+        fail(tally, resource, explainRecovery(resource, error));
+      }
+      for (const { transaction } of left) kept.add(transaction);
+    }),
+  );
   return rows.filter(({ transaction }) => !kept.has(transaction));
 }
 
-/** The transactions among `rows` whose branch on `resource` is not known to be committed. */
-async function unfinishedOn(resource: Resource, rows: readonly LogRow[], pass: Pass): Promise<string[]> {
+type Candidate = LoggedBranch & Pick<LogRow, 'keptFor'>;
+
+/** Those of `branches` that are not known to be committed. */
+async function unfinishedOn(resource: Resource, branches: Candidate[], pass: Pass): Promise<Candidate[]> {
   const { key, dialect } = resource;
-  const here = rows.flatMap(({ transaction, keptFor, branches = [] }) =>
-    branches.filter((branch) => branch.resource === key).map(({ mark }) => ({ transaction, keptFor, mark })),
-  );
-  const marks = here.map(({ mark }) => mark);
-  const all = here.map(({ transaction }) => transaction);
-  if (here.length === 0 || pass.unreachable.has(resource)) return all;
-  try {
-    const { uptime, prepared, fates } = await visit(resource, pass.visitor, async ({ ask }) => ({
-      uptime: await dialect.handover?.uptime(ask),
-      prepared: new Set((await dialect.list(ask)).map((text) => text.split(':', 3).join(':'))),
-      fates: await dialect.fates?.(ask, marks),
-    }));
-    return all.filter((transactionId, index) => {
-      const fate = fates?.[index];
-      if (fate === 'rollback')
-        pass.tally.heuristic.push(heuristic('commit', { transactionId, resource: key }));
+  const { log, primaries, tally } = pass;
+  const hasFailedOver = pass.failedOver.includes(key);
+  const isElsewhere = (branch: Candidate, server: string): boolean => (branch.server ?? server) !== server;
+
+  const { server, here, uptime, prepared, fates } = await primaries.visit(resource, async (fresh, server) => {
+    const here = branches.filter((branch) => hasFailedOver || !isElsewhere(branch, server));
+    if (here.length < branches.length) {
+      fresh.discard();
+      const problem = `is not the server that prepared some branches in the log, so their rows stay. ${ifFailedOver(resource)}`;
+      fail(tally, resource, new WrongServerError(resource, problem));
+    }
+    return {
+      server,
+      here,
+      uptime: await dialect.handover?.uptime(fresh.ask),
+      prepared: new Set((await dialect.list(fresh.ask)).map((text) => text.split(':', 3).join(':'))),
+      fates: await dialect.fates?.(
+        fresh.ask,
+        here.map(({ mark }) => mark),
+      ),
+    };
+  });
+
+  const finished = new Set(
+    here.filter(({ transaction, isRolledBack, keptFor }, index) => {
+      const fate = isRolledBack ? 'rollback' : fates?.[index];
+      if (fate === 'rollback') noteHeuristic(tally, transaction, key);
       // Both are rounded to seconds.
-      const mayBeHidden = (uptime ?? -Infinity) + 1 >= (here[index]?.keptFor ?? Infinity);
-      return prepared.has(transactionId) || fate === 'rollback' || fate === 'open' || mayBeHidden;
-    });
-  } catch (error) {
-    pass.unreachable.add(resource);
-    fail(pass.tally, resource, explainRecovery(resource, error));
-    return all;
-  }
+      const mayBeHidden = (uptime ?? -Infinity) + 1 >= (keptFor ?? Infinity);
+      return !prepared.has(transaction) && fate !== 'rollback' && fate !== 'open' && !mayBeHidden;
+    }),
+  );
+  // The rows that stay need no second word of the failover.
+  const moved = here.filter((branch) => !finished.has(branch) && isElsewhere(branch, server));
+  if (moved.length > 0) await log.visit(primaries, (table) => table.reassign(moved, server));
+  return branches.filter((branch) => !finished.has(branch));
+}
+
+/** The pass may have seen it happen. */
+function noteHeuristic(tally: Tally, transactionId: string, resource: string): void {
+  if (tally.heuristic.some((known) => known.transactionId === transactionId && known.resource === resource))
+    return;
+  tally.heuristic.push(heuristic('commit', { transactionId, resource }));
 }
 
 /** A resource that is down is reported once in a pass. */

@@ -1,12 +1,13 @@
-import { visit, type Visitor } from '../sql/visit';
+import type { Visitor } from '../sql/visit';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
-import { finishElsewhere, type Finisher, type Order } from './finish';
-import { ageOf, type BranchId, isOf, parseBranchId } from './ids';
+import { finishElsewhere, type Order } from './finish';
+import { ageOf, type BranchId, isOf, logTagIn, parseBranchId } from './ids';
+import { Primaries } from './primaries';
 import { prune } from './prune';
 import type { RecoveryReport, Tally } from './recovery-report';
-import { explainRecovery } from './remedies';
-import { inDoubt } from './xa-errors';
+import { explainRecovery, ifFailedOver } from './remedies';
+import { heuristic, inDoubt } from './xa-errors';
 
 /** What a pass works on. */
 export interface Territory {
@@ -16,20 +17,34 @@ export interface Territory {
   readonly recoverAfter: number;
 }
 
+/** What the steps of one pass share. */
+export interface Pass extends Territory {
+  readonly primaries: Primaries;
+  /** The keys of the resources whose servers are said to have all that their predecessors committed. */
+  readonly failedOver: readonly string[];
+  readonly tally: Tally;
+}
+
 /** One pass: finishes the branches that are due as the log says, then prunes the log. Never rejects. */
-export async function recover(territory: Territory, visitor: Visitor): Promise<RecoveryReport> {
-  const tally: Tally = { committed: [], rolledBack: [], heuristic: [], failures: [], pruned: 0 };
+export async function recover(
+  territory: Territory,
+  visitor: Visitor,
+  failedOver: readonly string[],
+): Promise<RecoveryReport> {
+  const pass: Pass = {
+    ...territory,
+    // It is run once, and must not miss the transactions that the failover cut short.
+    recoverAfter: failedOver.length > 0 ? 0 : territory.recoverAfter,
+    primaries: new Primaries(visitor),
+    failedOver,
+    tally: { committed: [], rolledBack: [], heuristic: [], failures: [], pruned: 0 },
+  };
   const found = await Promise.all(
-    territory.resources.map(async (resource) => ({
-      resource,
-      ids: await findDue(territory, visitor, resource, tally),
-    })),
+    pass.resources.map(async (resource) => ({ resource, ids: await findDue(resource, pass) })),
   );
   const decisions = await decide(
-    territory.log,
-    visitor,
     found.flatMap(({ ids }) => ids),
-    tally,
+    pass,
   );
   await Promise.all(
     found.map(({ resource, ids }) => {
@@ -37,28 +52,24 @@ export async function recover(territory: Territory, visitor: Visitor): Promise<R
         const decision = decisions.get(id.transaction);
         return decision ? { id, decision } : [];
       });
-      return carryOut(resource, orders, { visitor, log: territory.log, areOurs: false }, tally);
+      return carryOut(resource, orders, pass);
     }),
   );
-  await prune(territory, visitor, tally);
-  return tally;
+  await prune(pass);
+  return pass.tally;
 }
 
-async function findDue(
-  { name, resources, log, recoverAfter }: Territory,
-  visitor: Visitor,
-  resource: Resource,
-  { failures }: Tally,
-): Promise<BranchId[]> {
+async function findDue(resource: Resource, pass: Pass): Promise<BranchId[]> {
+  const { name, resources, log, recoverAfter, primaries } = pass;
+  const { failures } = pass.tally;
   const { key, dialect } = resource;
   const leave = (transactionId: string, why: string): [] => {
     failures.push({ resource: key, transactionId, error: inDoubt(why, { transactionId, resource: key }) });
     return [];
   };
   try {
-    const [texts, database] = await visit(
+    const [texts, database] = await primaries.visit(
       resource,
-      visitor,
       async (fresh) => [await dialect.list(fresh.ask), dialect.databaseOf(fresh)] as const,
     );
     return texts
@@ -85,32 +96,43 @@ async function findDue(
   }
 }
 
-async function decide(
-  log: DecisionLog,
-  visitor: Visitor,
-  ids: readonly BranchId[],
-  { failures }: Tally,
-): Promise<Map<string, Decision | undefined>> {
-  const decisions = new Map<string, Decision | undefined>();
+async function decide(ids: readonly BranchId[], pass: Pass): Promise<Map<string, Decision>> {
+  const { log, primaries, failedOver, tally } = pass;
+  const decisions = new Map<string, Decision>();
+  const doubts = new Map<string, string>();
+  const elsewhere =
+    `the log's resource "${log.resource.key}" has no row for it, but is not the server that decided it. ` +
+    ifFailedOver(log.resource);
   let cause: unknown;
   if (ids.length === 0) return decisions;
   await log
-    .visit(visitor, async (table) => {
-      for (const transaction of new Set(ids.map((id) => id.transaction)))
-        decisions.set(transaction, await table.decisionOn(transaction));
+    .visit(primaries, async (table, tag) => {
+      for (const transaction of new Set(ids.map((id) => id.transaction))) {
+        if ((logTagIn(transaction) ?? tag) === tag || failedOver.includes(log.resource.key)) {
+          const decision = await table.decisionOn(transaction);
+          if (decision) decisions.set(transaction, decision);
+          else doubts.set(transaction, STILL_DECIDING);
+        } else {
+          table.visit.discard();
+          // A row proves a commit wherever it is found.
+          if (await table.isCommitted(transaction)) decisions.set(transaction, 'commit');
+          else doubts.set(transaction, elsewhere);
+        }
+      }
     })
     .catch((error: unknown) => (cause = error));
 
   for (const { transaction: transactionId, resource } of ids) {
-    if (decisions.get(transactionId)) continue;
-    const error = decisions.has(transactionId)
-      ? inDoubt(STILL_DECIDING, { transactionId, resource })
+    if (decisions.has(transactionId)) continue;
+    const why = doubts.get(transactionId);
+    const error = why
+      ? inDoubt(why, { transactionId, resource })
       : inDoubt('the log could not be read (see the cause). Recovery will try again.', {
           transactionId,
           resource,
           cause,
         });
-    failures.push({ resource, transactionId, error });
+    tally.failures.push({ resource, transactionId, error });
   }
   return decisions;
 }
@@ -122,14 +144,15 @@ const STILL_DECIDING =
 async function carryOut(
   resource: Resource,
   orders: readonly Order[],
-  finisher: Finisher,
-  tally: Tally,
+  { primaries, log, tally }: Pass,
 ): Promise<void> {
   if (orders.length === 0) return;
+  const finisher = { primaries, log, areOurs: false };
   for (const [index, result] of (await finishElsewhere(resource, orders, finisher)).entries()) {
     const { id, decision } = orders[index] as Order;
     const branch = { transactionId: id.transaction, resource: id.resource };
     if (result.status === 'finished') tally[decision === 'commit' ? 'committed' : 'rolledBack'].push(branch);
+    if (result.status === 'rolled back') tally.heuristic.push(heuristic(decision, branch));
     if (result.status === 'in doubt')
       tally.failures.push({ ...branch, error: inDoubt(result.why, { ...branch, cause: result.cause }) });
   }

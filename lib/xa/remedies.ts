@@ -9,6 +9,13 @@ export function misconfigured({ key, adapter }: Resource, problem: string, cause
   return new XaConfigurationError(`The resource "${key}" (${adapter.name}) ${problem}`, { cause });
 }
 
+export function ifFailedOver({ key }: Resource): string {
+  return (
+    'Point its pool at that server. If this one has taken over from it and has lost no commit, run ' +
+    `xa.recover({ failedOver: ['${key}'] }) once.`
+  );
+}
+
 export function explainPrepare(resource: Resource, error: unknown): unknown {
   return explain(resource, error, {
     'prepare is off': PREPARE_IS_OFF,

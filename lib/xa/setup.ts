@@ -1,25 +1,27 @@
 import { createUnlessThere } from '../sql/create-table';
-import { type Visit, visit, type Visitor } from '../sql/visit';
+import type { Visit, Visitor } from '../sql/visit';
 import type { Resource } from './dialect';
 import type { LogTable } from './log-table';
+import { Primaries } from './primaries';
 import type { Territory } from './recovery';
 import { explainRecovery, misconfigured } from './remedies';
 
 /** What `setup()` found. */
 export interface SetupReport {
-  /** The settings that allow two-phase commit, but would not keep it whole through a power cut. */
+  /** The settings that allow two-phase commit, but would not keep it whole through a crash or a power cut. */
   readonly warnings: readonly string[];
 }
 
 export async function setUp({ resources, log }: Territory, visitor: Visitor): Promise<SetupReport> {
+  const primaries = new Primaries(visitor);
   const warnings: string[] = [];
   for (const resource of resources) {
-    const found = await visit(resource, visitor, (fresh) =>
+    const found = await primaries.visit(resource, (fresh) =>
       inspect(resource, fresh, resource === log.resource),
     );
     warnings.push(...found.map((warning) => `The resource "${resource.key}" ${warning}`));
   }
-  await log.visit(visitor, async (table) => {
+  await log.visit(primaries, async (table) => {
     await create(log.resource, table);
     await tryOut(log.resource, table);
   });

@@ -5,7 +5,8 @@ import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../timing/deadline';
 import type { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Decision } from './dialect';
-import { type Finish, finish, finishElsewhere } from './finish';
+import { type Finish, finish, finishElsewhere, noteRollback } from './finish';
+import { Primaries } from './primaries';
 import { type BranchDetails, heuristic, inDoubt } from './xa-errors';
 
 const COMMITTED: CommitReply = { outcome: 'committed' };
@@ -16,7 +17,8 @@ const OVERDUE: Finish = {
 };
 
 export interface Participants {
-  readonly transaction: string;
+  /** Gives the transaction's id. */
+  readonly transaction: () => string;
   readonly log: DecisionLog;
   readonly session: Pick<Session, 'name' | 'supervisor' | 'fault'>;
   /** The branches to prepare. */
@@ -29,7 +31,7 @@ export interface Participants {
 export class TwoPhaseCommit {
   readonly #party: Participants;
   #decider: Branch | undefined;
-  /** What the log's server knows the deciding transaction by, if it remembers fates. */
+  /** What the log's server knows the deciding transaction by. */
   #deciderMark: string | undefined;
   #stopped: Failure | undefined;
   #onStop: ((reason: unknown) => void) | undefined;
@@ -72,16 +74,17 @@ export class TwoPhaseCommit {
   /** The first phase. Nothing is prepared until the row is written: `DecisionLog` says why. */
   async #prepare(): Promise<Branch> {
     const { transaction, log, voters } = this.#party;
-    const [decider, ids] = await Promise.all([
-      this.#party.enlistLog(),
-      Promise.all(voters.map((voter) => voter.identify())),
-    ]);
+    const decider = await this.#party.enlistLog();
+    this.#check();
+    const branches = await Promise.all(voters.map((voter) => voter.identify()));
     this.#check();
     this.#decider = decider;
-    [this.#deciderMark] = await Promise.all([
-      decider.run(log.write(decider.connection, transaction, ids)),
+    const [origin] = await Promise.all([
+      decider.run(log.write(decider.connection, transaction(), branches)),
       ...voters.map((voter) => voter.close()),
     ]);
+    this.#deciderMark = origin.mark;
+    decider.server = origin.server;
     this.#check();
     await Promise.all(voters.map((voter) => voter.prepare()));
     return decider;
@@ -108,8 +111,8 @@ export class TwoPhaseCommit {
     const { transaction, log, session, voters } = this.#party;
     const mark = this.#deciderMark;
     const [decision, fate] = await log
-      .visit(session, async (table) => [
-        await table.decisionOn(transaction),
+      .visit(this.#primaries(), async (table) => [
+        await table.decisionOn(transaction()),
         mark && (await log.resource.dialect.fates?.(table.visit.ask, [mark]).catch(() => undefined))?.[0],
       ])
       .catch((error: unknown) => {
@@ -166,19 +169,33 @@ export class TwoPhaseCommit {
     const order = { id: branch.id, decision };
     let result = OVERDUE;
     try {
-      return await finish(resource, branch.askerFor(decision), order);
+      result = await finish(resource, branch.askerFor(decision), order, true);
+      if (result.status !== 'rolled back') return result;
+      // The session may still have the branch's locks and isolation level.
+      branch.connection.abandon(heuristic(decision, this.#detailsOf(branch, undefined)));
     } catch (error) {
       this.#giveUp(branch, error, 'the second phase');
     }
     // It may be the only one that the log's pool has.
     if (decision === 'commit') this.#decider?.connection.abandon(session.fault?.error);
+    const finisher = { primaries: this.#primaries(), log, areOurs: true };
     // The subscriber need not wait for a pool whose connections may all be waiting for this branch's locks.
-    const retrying = finishElsewhere(resource, [order], { visitor: session, log, areOurs: true });
     await finishesWithin(
       CLEAN_UP_TIMEOUT,
-      retrying.then(([first = OVERDUE]) => (result = first)),
+      result.status === 'rolled back'
+        ? noteRollback(branch.id, finisher)
+        : finishElsewhere(resource, [order], finisher).then(([first = OVERDUE]) => (result = first)),
     );
     return result;
+  }
+
+  /** A fresh connection counts only if it leads to the server that the transaction ran on. */
+  #primaries(): Primaries {
+    const { session, voters } = this.#party;
+    const known = [this.#decider, ...voters].flatMap((branch) =>
+      branch?.server ? [[branch.resource, branch.server] as const] : [],
+    );
+    return new Primaries(session, known);
   }
 
   #giveUp({ connection }: Branch, error: unknown, during: string): void {
@@ -191,6 +208,7 @@ export class TwoPhaseCommit {
   #replyTo(decision: Decision, results: readonly Finish[], reply: CommitReply): CommitReply {
     const dissenter = this.#party.voters.find(({ state }, index) => {
       const result = results[index];
+      if (result?.status === 'rolled back') return true;
       // After a crash, the server gives the id of a transaction that was never prepared to another.
       return state === 'prepared' && result?.status === 'gone' && (result.fate ?? decision) !== decision;
     });
@@ -200,6 +218,6 @@ export class TwoPhaseCommit {
 
   #detailsOf({ resource }: Branch, cause: unknown): BranchDetails {
     const { transaction, session } = this.#party;
-    return { transactionId: transaction, resource: resource.key, transactionName: session.name, cause };
+    return { transactionId: transaction(), resource: resource.key, transactionName: session.name, cause };
   }
 }

@@ -14,10 +14,12 @@ import { recover, type Territory } from './recovery';
 import type { RecoveryReport } from './recovery-report';
 import { setUp, type SetupReport } from './setup';
 import { Turnstile } from './turnstile';
-import { XaConfigurationError } from './xa-errors';
+import { LogMovedError, WrongServerError, XaConfigurationError } from './xa-errors';
 import {
+  failedOverIn,
   KEEP_RECOVERING_CHECKS,
   type KeepRecoveringOptions,
+  type RecoverOptions,
   settingsFrom,
   type XaOptions,
 } from './xa-options';
@@ -68,13 +70,14 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
    * Finishes the branches that are older than `recoverAfter`, prunes the log, and emits a report. What it could
    * not do is in the report. It errors only if the log table is missing or unusable.
    */
-  recover(): Observable<RecoveryReport> {
-    return this.#pass(UNMANAGED).pipe(
+  recover(options?: RecoverOptions<Key>): Observable<RecoveryReport> {
+    return this.#pass(UNMANAGED, failedOverIn(options, this.#state.resources)).pipe(
       tap(({ failures }) => {
         const ofLog = failures.find(
           ({ resource, transactionId }) => resource === this.#state.log.resource.key && !transactionId,
         );
-        if (ofLog?.error instanceof XaConfigurationError) throw ofLog.error;
+        const error = ofLog?.error;
+        if (error instanceof XaConfigurationError && !(error instanceof WrongServerError)) throw error;
       }),
     );
   }
@@ -87,7 +90,7 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
       'options of keepRecovering()',
     );
     const supervisor = new Supervisor(onError);
-    return this.#pass(supervisor).pipe(
+    return this.#pass(supervisor, []).pipe(
       tap(({ heuristic, failures }) => {
         for (const error of [...heuristic, ...failures.map((failure) => failure.error)])
           supervisor.report(error, 'recovery', undefined);
@@ -110,12 +113,15 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
     );
   }
 
-  /** Whether any resource calls `error` transient. */
+  /** Whether any resource calls `error` transient, or the log's server changed under the transaction. */
   isTransient(error: unknown): boolean {
-    return this.#state.resources.some(({ adapter }) => adapter.isTransient?.(error));
+    return (
+      error instanceof LogMovedError ||
+      this.#state.resources.some(({ adapter }) => adapter.isTransient?.(error))
+    );
   }
 
-  #pass(supervisor: Supervisor): Observable<RecoveryReport> {
-    return onItsOwn(supervisor, (visitor) => recover(this.#state, visitor));
+  #pass(supervisor: Supervisor, failedOver: readonly string[]): Observable<RecoveryReport> {
+    return onItsOwn(supervisor, (visitor) => recover(this.#state, visitor, failedOver));
   }
 }

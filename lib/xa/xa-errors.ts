@@ -1,9 +1,27 @@
-import { TransactionError, type TransactionErrorDetails } from '../errors';
+import { TransactionError, type TransactionErrorDetails, UnexpectedRollbackError } from '../errors';
+import type { Resource } from './dialect';
 
 /** A server's setting, a table, a privilege or a resource does not allow two-phase commit. */
 export class XaConfigurationError extends TransactionError {
   override readonly name = 'XaConfigurationError';
   readonly code = 'XA_CONFIGURATION';
+}
+
+/** A resource's pool led to a server that cannot speak for it. The next connection may not. */
+export class WrongServerError extends XaConfigurationError {
+  constructor({ key, adapter }: Resource, problem: string) {
+    super(`The resource "${key}" (${adapter.name}) ${problem}`);
+  }
+}
+
+/** A transaction's id names another server than the one that would keep its decision. It is transient. */
+export class LogMovedError extends UnexpectedRollbackError {
+  constructor({ key }: Resource) {
+    super(
+      `The log's resource "${key}" has moved to another server, as in a failover, so the transaction was ` +
+        'rolled back. Run it again.',
+    );
+  }
 }
 
 export interface BranchDetails extends TransactionErrorDetails {
@@ -30,7 +48,7 @@ export class BranchInDoubtError extends BranchError {
   readonly code = 'BRANCH_IN_DOUBT';
 }
 
-/** Somebody ended a prepared branch against the decision, so the transaction is committed in part. */
+/** Somebody, or its own server, ended a prepared branch against the decision, so the transaction is committed in part. */
 export class HeuristicOutcomeError extends BranchError {
   override readonly name = 'HeuristicOutcomeError';
   readonly code = 'HEURISTIC_OUTCOME';
@@ -47,7 +65,7 @@ export function heuristic(decision: 'commit' | 'rollback', details: BranchDetail
   const [decided, done] = decision === 'commit' ? ['committed', 'rolled back'] : ['rolled back', 'committed'];
   return new HeuristicOutcomeError(
     `${details.transactionId} was ${decided}, but its branch on resource "${details.resource}" was ${done} by ` +
-      'hand, so the databases disagree. Repair the data' +
+      'hand or by its server, so the databases disagree. Repair the data' +
       (decision === 'commit' ? ", then delete the transaction's row from the log." : '.'),
     details,
   );

@@ -34,6 +34,15 @@ export interface XaOptions<Key extends string = string> {
   readonly acquireTimeout?: number | undefined;
 }
 
+/** The options of `recover()`. */
+export interface RecoverOptions<Key extends string = string> {
+  /**
+   * The resources that have moved to another server, which has every commit of the old one. Only you can know
+   * that, and if it is not so, recovery can undo half of a transaction. The pass ignores `recoverAfter`.
+   */
+  readonly failedOver?: readonly Key[] | undefined;
+}
+
 /** The options of `keepRecovering()`. */
 export interface KeepRecoveringOptions {
   /** Milliseconds from the end of one pass to the next. Default: 10,000. */
@@ -69,6 +78,17 @@ export const KEEP_RECOVERING_CHECKS: Checks<KeepRecoveringOptions> = {
   interval: aTimeout,
   onError: aFunction,
 };
+
+export function failedOverIn(options: unknown, resources: readonly Resource[]): readonly string[] {
+  const keys = resources.map(({ key }) => key);
+  const failedOver = satisfying<readonly string[]>(
+    `an array of keys among ${keys.map((key) => `'${key}'`).join(', ')}`,
+    (value) => Array.isArray(value) && value.every((key) => keys.includes(key as string)),
+  );
+  return [
+    ...(checkOptions<RecoverOptions>(options, { failedOver }, 'options of recover()').failedOver ?? []),
+  ];
+}
 
 export function settingsFrom(options: unknown): Settings {
   const label = (key: string): string => `"${key}" in XaAdapter options`;

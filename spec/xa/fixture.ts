@@ -138,5 +138,16 @@ export async function account(site: Site, ...grants: string[]) {
 
 let accounts = 0;
 
+/** Shows `tap` each command of a MySQL adapter before it is sent. It may change the `sql` and the `onResult`. */
+export function tapMysql(db, tap: (command) => void) {
+  db.capacity.pool.on('connection', (connection) => {
+    const { addCommand } = connection;
+    connection.addCommand = function (command) {
+      if (command.sql) tap(command);
+      return addCommand.call(this, command);
+    };
+  });
+}
+
 /** How many rows a pass prunes for a branch that it has committed. On MariaDB, the row is kept until a restart. */
 export const prunedFor = (layout: Layout) => (sitesOf(layout)[1].kind === 'pg' ? 1 : 0);

@@ -35,7 +35,7 @@ export function postgresSite(database: Database) {
   };
 }
 
-function mysqlSite(database: Database) {
+export function mysqlSite(database: Database) {
   const witness = createPool({ uri: database.url, connectionLimit: 1, rowsAsArray: true });
   const look = async (sql: string) => (await witness.query(sql))[0] as never[][];
   return {

@@ -46,6 +46,11 @@ describe('new XaAdapter()', () => {
     expect(() => make({})().keepRecovering({ interval: 0 })).to.throw(TypeError, '"interval"');
   });
 
+  it('checks the options of recover() at once', () => {
+    for (const failedOver of ['a', ['c'], true])
+      expect(() => make({})().recover({ failedOver })).to.throw(TypeError, "keys among 'a', 'b'");
+  });
+
   it('has errors with their released codes, and a heading for each in the docs', () => {
     const errors = Object.values(library).flatMap((type) =>
       type.prototype instanceof TransactionError ? new type('', {}) : [],
