@@ -13,6 +13,7 @@ export function serverIn([id, host, port, folder, uuid]: Row): string {
 
 // Each SELECT has a LIMIT, or else a session's sql_select_limit could hide its row.
 export const serverOf: Dialect['serverOf'] = async (ask) => {
+  // Whether read_only is a number or a word depends on the server.
   const [[isReadOnly, ...server] = []] = await ask(
     `SELECT CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only, ${SERVER} LIMIT 1`,
   );

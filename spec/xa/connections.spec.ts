@@ -38,6 +38,9 @@ describeXa('The connections of two-phase commit', () => {
     const layout = ['mysql', 'pg'] as const;
     const { proxies, transfer } = await setUp(layout, { proxied: true });
     const { xa, dbs } = await instance(layout, { max: 1 });
+    dbs[0].capacity.pool.on('connection', (connection) =>
+      connection.query('set innodb_lock_wait_timeout = 0'),
+    );
     let nextBorrower;
     tapMysql(dbs[0], (command) => {
       if (!command.sql.includes('IS_USED_LOCK')) return;
