@@ -1,11 +1,12 @@
 import type { Options } from 'amqplib';
-import { Observable } from 'rxjs';
+import type { Observable } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { Context, runIn } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import { checkOptions } from '../options/checks';
 import type { Isolation } from '../options/options';
 import { statement } from '../statement/statement';
+import { ColdObservable } from '../transaction/cold-observable';
 import {
   AMQP_ADAPTER_CHECKS,
   type AmqpAdapterOptions,
@@ -62,7 +63,7 @@ export class AmqpAdapter implements TransactionAdapter {
    */
   consume(queue: string, options?: ConsumeOptions): Observable<Delivery> {
     const settings = consumeSettings(queue, options);
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       if (subscriber.closed) return undefined;
       const context = baseContextOf(subscriber);
       const listener = {
@@ -118,7 +119,7 @@ export class AmqpAdapter implements TransactionAdapter {
   #settle(receipt: Receipt, settlement: Settlement): Observable<void> {
     noteUse(receipt);
     const settling = statement(this.#self, (session) => session.settle(receipt, settlement));
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       noteClaim(receipt, contextOf(subscriber));
       return settling.subscribe(subscriber);
     });

@@ -1,11 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { concatMap, map, Observable, of, throwError } from 'rxjs';
+import { concatMap, map, type Observable, of } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { Supervisor } from '../connection/supervisor';
 import { Context, runIn } from '../context/context';
 import { observerFor } from '../context/subscribers';
 import { aBoolean, aFunction, checkOptions, type Checks, satisfying } from '../options/checks';
 import { aTableName } from '../sql/sql-dialects';
+import { ColdObservable } from '../transaction/cold-observable';
 import { Backlog } from './backlog';
 import type { Handler } from './dispatcher';
 import { Doorbell } from './doorbell';
@@ -78,7 +79,7 @@ export class Outbox<Payload = unknown> {
     try {
       encoded = encode(message);
     } catch (error) {
-      return throwError(() => error);
+      return new ColdObservable((subscriber) => subscriber.error(error));
     }
     const { topic, key, headers, payload, size } = encoded;
     const { dialect } = this.#store;
@@ -104,7 +105,7 @@ export class Outbox<Payload = unknown> {
     const checked = aFunction<Handler>(handler, 'first argument of relay()');
     const settings = relaySettings(options);
     const store = this.#store;
-    return new Observable<OutboxMessage>((subscriber) => {
+    return new ColdObservable<OutboxMessage>((subscriber) => {
       const backlog = new Backlog(store.dialect, this.#messages.name, this.#leases.name);
       const relay = new Relay({
         store,

@@ -1,4 +1,4 @@
-import { catchError, concatMap, map, Observable, throwError } from 'rxjs';
+import { catchError, concatMap, map, type Observable, throwError } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { UNMANAGED } from '../connection/supervisor';
@@ -11,6 +11,7 @@ import { type SqlConnection, sqlFamilies, type SqlFamily } from '../sql/sql-conn
 import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../sql/visit';
 import { statement } from '../statement/statement';
 import { MAX_DELAY } from '../timing/deadline';
+import { ColdObservable } from '../transaction/cold-observable';
 import { type Place, placeIn } from '../transaction/place';
 import { type Dialect, DIALECTS } from './dialect';
 import type { Table } from './layout';
@@ -35,7 +36,8 @@ export class Store {
     this.family = family;
     this.dialect = DIALECTS[family];
     this.#owner = owner;
-    this.#manager = new ReactiveTransactionManager(db);
+    // No code of the user's runs in its scopes, and the user may have opted out.
+    this.#manager = new ReactiveTransactionManager(db, { adoptSubscriptions: false });
   }
 
   get poolHasEnded(): boolean {
@@ -44,7 +46,7 @@ export class Store {
 
   /** Subscribes to `work` in the subscriber's transaction. It errors if there is none. */
   inPlace<T>(caller: string, work: (place: Place) => Observable<T>): Observable<T> {
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       if (subscriber.closed) return;
       const place = placeIn(contextOf(subscriber), this.adapter);
       if (!place) {
@@ -61,7 +63,7 @@ export class Store {
   inTransaction<T>(work: Observable<T>): Observable<T> {
     // As long again as the wait for a connection, which counts towards it.
     const limit = Math.min(2 * acquireTimeoutOf(this.adapter), MAX_DELAY);
-    return new Observable((subscriber) => {
+    return new ColdObservable((subscriber) => {
       const timeout = placeIn(contextOf(subscriber), this.adapter) ? undefined : limit;
       this.#manager.execute(() => work, { name: this.#owner.toLowerCase(), timeout }).subscribe(subscriber);
     });

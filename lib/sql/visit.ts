@@ -1,4 +1,4 @@
-import { noop, Observable } from 'rxjs';
+import { noop, type Observable } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { Session } from '../connection/session';
@@ -7,6 +7,7 @@ import { Context, runIn } from '../context/context';
 import { observerFor } from '../context/subscribers';
 import { finishesWithin } from '../timing/deadline';
 import { onAbort } from '../timing/on-abort';
+import { ColdObservable } from '../transaction/cold-observable';
 import type { SqlConnection } from './sql-connection';
 import type { SqlDialect } from './sql-dialects';
 
@@ -87,6 +88,8 @@ export function answeredWithin<T>(
     const timer = setTimeout(() => {
       const error = new Error(`The database did not answer within ${limit} ms.`);
       reject(error);
+      // Closing the connection does not stop a command that waits for a lock.
+      connection.cancel().catch(noop);
       connection.abandon(error);
     }, limit);
     const stop = (): void => clearTimeout(timer);
@@ -101,7 +104,7 @@ export function textOfRows(rows: unknown[][]): Row[] {
 
 /** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
 export function onItsOwn<T>(supervisor: Supervisor, work: (visitor: Visitor) => Promise<T>): Observable<T> {
-  return new Observable((subscriber) => {
+  return new ColdObservable((subscriber) => {
     const observer = observerFor(subscriber);
     const controller = new AbortController();
     runIn(Context.EMPTY, () => work({ supervisor, signal: controller.signal })).then(

@@ -32,6 +32,14 @@ describeRabbitmq('AmqpAdapter', () => {
       expect(await witness.texts(output)).to.eql(['c']);
     });
 
+    it('publishes nothing if one publish was only awaited', async () => {
+      const { mq, tm, witness, output } = await setUp();
+      const work = async () =>
+        void [await value(mq.sendToQueue(output, 'a')), await mq.sendToQueue(output, 'b')];
+      expect((await failure(tm.run(work))).message).to.include('lastValueFrom');
+      expect(await witness.texts(output)).to.eql([]);
+    });
+
     it("never commits a concurrent transaction's publishes or acknowledgements", async () => {
       const { mq, tm, witness, input, output, left } = await setUp();
       await witness.fill(input, ids(60));

@@ -79,8 +79,7 @@ const MONGODB: Database = {
     ROLLBACK: 'abortTransaction',
   },
   async open() {
-    // The driver has no way to give up a stalled commit or abort, so each keeps its socket.
-    const fixture = await mongodb.setUp({ max: 2, adapter });
+    const fixture = await mongodb.setUp({ max: 1, adapter });
     const isEnded = () => fixture.proxy.openTransactions() === 0;
     return { ...fixture, on: fixture.proxy.on, isEnded };
   },

@@ -8,6 +8,7 @@ import {
   Transactional,
   transactional,
 } from '../../lib';
+import { Inbox, Outbox } from '../../lib/outbox';
 import { SERVERS } from '../stand-in/servers';
 import { manage } from '../support/clean-up';
 import { setUp } from '../support/fixture';
@@ -33,6 +34,9 @@ const FORGOTTEN = {
   'getTransaction()': ({ tm }) => tm.getTransaction(),
   'flush()': (_, tx) => tx.flush(),
   'a decorated method': ({ db, tm }) => decorate(tm, () => db.query(add(2)))(),
+  "an outbox's add()": ({ db }) => new Outbox(db).add({ topic: 'topic', payload: 1 }),
+  "an outbox's add() that would fail": ({ db }) => new Outbox(db).add({ payload: 1 }),
+  "an inbox's record()": ({ db }) => new Inbox(db).record('id'),
   'a routed query': ({ db }) => new RoutingAdapter({ targets: { a: db }, defaultKey: 'a' }).query(add(2)),
 };
 
