@@ -71,6 +71,7 @@ const INTEGRATIONS = [
   'amqplib',
   'kysely',
   'knex',
+  'pg-query-stream',
   'typeorm',
   'express',
   '@types/express',
