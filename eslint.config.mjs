@@ -1,39 +1,57 @@
+import { basename } from 'node:path';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
-/** From the bottom up. A folder of `lib/` may import only from those before it. */
+/** The folders of `lib/`, from the bottom up. Each may import only from those before it. */
 const LAYERS = [
-  'context',
-  'timing',
-  'options',
-  'adapter',
-  'events',
-  'connection',
-  'transaction',
-  'statement',
-  'manager',
-  'operators',
-  'batches',
-  'sql',
-  'stand-in',
-  'routing',
-  'decorator',
+  'core/context',
+  'core/timing',
+  'core/options',
+  'core/adapter',
+  'core/events',
+  'core/connection',
+  'core/transaction',
+  'core/statement',
+  'core/manager',
+  'core/operators',
+  'core/decorator',
+  'adapters/cursors',
+  'adapters/sql',
+  'adapters/stand-in',
 ];
 
 /** Each may import from every layer and from its own driver, but not from another of these. */
-const ENTRY_POINTS = {
-  pg: 'pg',
-  mysql: 'mysql2',
-  mongodb: 'mongodb',
-  amqp: 'amqplib',
+const LEAVES = {
+  'adapters/pg': 'pg',
+  'adapters/mysql': 'mysql2',
+  'adapters/mongodb': 'mongodb',
+  'adapters/amqp': 'amqplib',
+  'distributed/routing': undefined,
+  'distributed/xa': undefined,
+  'distributed/outbox': undefined,
+  'integrations/nestjs': '@nestjs/*',
+  'integrations/otel': '@opentelemetry/*',
   testing: undefined,
-  nestjs: '@nestjs/*',
-  otel: '@opentelemetry/*',
-  xa: undefined,
-  outbox: undefined,
 };
+
+const FOLDERS = [...LAYERS, ...Object.keys(LEAVES)];
+
+/** Lets `files` import from their own `folder` and from those in `allowed`, and from no other. */
+function importing(files, folder, allowed) {
+  const others = FOLDERS.filter((other) => other !== folder && !allowed.includes(other));
+  const group = [
+    '**/index',
+    ...others.map((other) => `**/${basename(other)}/*`),
+    ...others.flatMap((other) => LEAVES[other] ?? []),
+  ];
+  const message = 'Imports point one way: see docs/architecture.md.';
+  return {
+    files: [files],
+    rules: { 'no-restricted-imports': ['error', { patterns: [{ group, message }] }] },
+  };
+}
 
 export default defineConfig(
   { ignores: ['dist'] },
@@ -50,19 +68,12 @@ export default defineConfig(
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
     },
   },
-  [...LAYERS, ...Object.keys(ENTRY_POINTS)].map((layer, index) => {
-    const others = Object.entries(ENTRY_POINTS).filter(([name]) => name !== layer);
-    const above = [...LAYERS.slice(index + 1), ...others.map(([name]) => name)].map((name) => `**/${name}/*`);
-    const group = ['**/index', ...above, ...others.flatMap(([, driver]) => driver ?? [])];
-    return {
-      files: [`lib/${layer}/**/*.ts`],
-      rules: {
-        'no-restricted-imports': ['error', { patterns: [{ group, message: 'Imports point down.' }] }],
-      },
-    };
-  }),
+  // These two are for a folder that is not listed yet.
+  importing('lib/core/**/*.ts', undefined, []),
+  importing('lib/{adapters,distributed,integrations}/**/*.ts', undefined, LAYERS),
+  FOLDERS.map((folder, index) => importing(`lib/${folder}/**/*.ts`, folder, LAYERS.slice(0, index))),
   {
-    files: ['lib/{connection,transaction,statement,manager}/*.ts'],
+    files: ['lib/core/{connection,transaction,statement,manager}/*.ts'],
     rules: {
       'no-restricted-syntax': [
         'error',

@@ -2,8 +2,8 @@ import { createPool } from 'mysql2/promise';
 import { Pool } from 'pg';
 import { MysqlAdapter } from 'rxjs-transactional/mysql';
 import { PgAdapter } from 'rxjs-transactional/pg';
-import { mysqlIsMissing, startMysql } from '../examples/throwaway-servers/mysql';
-import { postgresIsMissing, startPostgres } from '../examples/throwaway-servers/postgres';
+import { mysqlIsMissing, startMysql } from '../throwaway-servers/mysql';
+import { postgresIsMissing, startPostgres } from '../throwaway-servers/postgres';
 
 /** How to start each SQL server, and open a pool and an adapter on it with their defaults. */
 export const SQL_DATABASES = {

@@ -6,13 +6,13 @@ export type {
   TransactionAdapter,
   TransactionDefinition,
   TransactionTrouble,
-} from './adapter/adapter';
-export type { ErrorHandler, ErrorOrigin } from './connection/supervisor';
+} from './core/adapter/adapter';
+export type { ErrorHandler, ErrorOrigin } from './core/connection/supervisor';
 export {
   type ManagerSource,
   Transactional,
   type TransactionalDecorator,
-} from './decorator/transactional-decorator';
+} from './core/decorator/transactional-decorator';
 export {
   BufferLimitError,
   CannotCreateTransactionError,
@@ -25,18 +25,18 @@ export {
   TransactionTimeoutError,
   UnexpectedRollbackError,
   UnsupportedTransactionOptionError,
-} from './errors';
-export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './events/messages';
+} from './core/errors';
+export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './core/events/messages';
 export {
   type LongTransactionOptions,
   type LongTransactionReport,
   reportLongTransactions,
-} from './events/report-long-transactions';
-export { currentTransaction } from './manager/current-transaction';
-export { type ManagerOptions, ReactiveTransactionManager } from './manager/reactive-transaction-manager';
-export { keepContext } from './operators/keep-context';
-export { transactional } from './operators/transactional';
-export { within } from './operators/within';
+} from './core/events/report-long-transactions';
+export { currentTransaction } from './core/manager/current-transaction';
+export { type ManagerOptions, ReactiveTransactionManager } from './core/manager/reactive-transaction-manager';
+export { keepContext } from './core/operators/keep-context';
+export { transactional } from './core/operators/transactional';
+export { within } from './core/operators/within';
 export type {
   ErrorMatcher,
   Isolation,
@@ -44,10 +44,10 @@ export type {
   Propagation,
   RetryOptions,
   TransactionOptions,
-} from './options/options';
-export { RoutingAdapter } from './routing/routing-adapter';
-export { UnknownRoutingKeyError } from './routing/routing-errors';
-export type { RoutingOptions, RoutingTarget } from './routing/routing-options';
-export { statement } from './statement/statement';
-export type { Transaction } from './transaction/transaction';
-export type { Outcome } from './transaction/unit';
+} from './core/options/options';
+export { RoutingAdapter } from './distributed/routing/routing-adapter';
+export { UnknownRoutingKeyError } from './distributed/routing/routing-errors';
+export type { RoutingOptions, RoutingTarget } from './distributed/routing/routing-options';
+export { statement } from './core/statement/statement';
+export type { Transaction } from './core/transaction/transaction';
+export type { Outcome } from './core/transaction/unit';

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { createPool, type Pool } from 'mysql2/promise';
 import { MysqlAdapter } from 'rxjs-transactional/mysql';
-import { startMysql } from '../../examples/throwaway-servers/mysql';
+import { startMysql } from '../../throwaway-servers/mysql';
 import { median } from './median';
 
 const insertOf = (row: (index: number) => string): string =>

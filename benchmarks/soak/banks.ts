@@ -5,9 +5,9 @@ import { map, type Observable } from 'rxjs';
 import type { TransactionAdapter } from 'rxjs-transactional';
 import { MysqlAdapter } from 'rxjs-transactional/mysql';
 import { PgAdapter } from 'rxjs-transactional/pg';
-import { mysqlIsMissing, startMysql } from '../../examples/throwaway-servers/mysql';
-import { postgresIsMissing, startPostgres } from '../../examples/throwaway-servers/postgres';
-import type { Database } from '../../examples/throwaway-servers/server';
+import { mysqlIsMissing, startMysql } from '../../throwaway-servers/mysql';
+import { postgresIsMissing, startPostgres } from '../../throwaway-servers/postgres';
+import type { Database } from '../../throwaway-servers/server';
 
 export interface Bank {
   readonly adapter: TransactionAdapter;

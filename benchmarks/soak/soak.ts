@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ReactiveTransactionManager } from 'rxjs-transactional';
-import type { Database } from '../../examples/throwaway-servers/server';
+import type { Database } from '../../throwaway-servers/server';
 import { audit, createTables } from './audit';
 import type { Bank, BankKind } from './banks';
 import { planOf } from './plan';

@@ -1,7 +1,7 @@
 import { Pool } from 'pg';
 import { catchError, defer, EMPTY, lastValueFrom, mergeMap, NEVER, range, Subject, takeUntil } from 'rxjs';
 import type { Observable } from 'rxjs';
-import { startPostgres } from '../throwaway-servers/postgres';
+import { startPostgres } from '../../throwaway-servers/postgres';
 import { Bank, SCHEMA } from './bank';
 
 const ACCOUNTS = 5;

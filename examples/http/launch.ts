@@ -1,5 +1,5 @@
 import { Pool } from 'pg';
-import { startPostgres } from '../throwaway-servers/postgres';
+import { startPostgres } from '../../throwaway-servers/postgres';
 import { SCHEMA } from './ledger';
 
 export interface Service {

@@ -2,8 +2,8 @@ import { type ChannelModel, connect } from 'amqplib';
 import { Pool } from 'pg';
 import { concat, lastValueFrom, take, tap } from 'rxjs';
 import { AmqpAdapter, confirmedPublisher } from 'rxjs-transactional/amqp';
-import { startPostgres } from '../throwaway-servers/postgres';
-import { startRabbitmq } from '../throwaway-servers/rabbitmq';
+import { startPostgres } from '../../throwaway-servers/postgres';
+import { startRabbitmq } from '../../throwaway-servers/rabbitmq';
 import { openShop } from './shop';
 import { openWarehouse } from './warehouse';
 

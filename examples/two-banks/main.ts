@@ -4,8 +4,8 @@ import path from 'node:path';
 import { createPool, type RowDataPacket } from 'mysql2/promise';
 import { Pool } from 'pg';
 import { lastValueFrom, type Observable } from 'rxjs';
-import { startMysql } from '../throwaway-servers/mysql';
-import { startPostgres } from '../throwaway-servers/postgres';
+import { startMysql } from '../../throwaway-servers/mysql';
+import { startPostgres } from '../../throwaway-servers/postgres';
 import { openBanks, SCHEMA } from './banks';
 
 const BALANCE = 'select balance from account where id = 1';

@@ -6,7 +6,7 @@ import express from 'express';
 import fastify from 'fastify';
 import { concat } from 'rxjs';
 import { disconnectSignal } from '../../examples/http/disconnect-signal';
-import { pipeline, send } from '../nestjs/client';
+import { pipeline, send } from '../integrations/nestjs/client';
 import { afterSpec } from '../support/clean-up';
 import { setUp, SLEEP } from '../support/fixture';
 import { boom$, deferred, ids, value } from '../support/observe';

@@ -1,8 +1,8 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { expect } from 'chai';
-import { postgresIsMissing } from '../../examples/throwaway-servers/postgres';
-import { rabbitmqIsMissing } from '../../examples/throwaway-servers/rabbitmq';
+import { postgresIsMissing } from '../../throwaway-servers/postgres';
+import { rabbitmqIsMissing } from '../../throwaway-servers/rabbitmq';
 import { describeIfPresent } from '../support/skips';
 
 describeIfPresent('RabbitMQ', rabbitmqIsMissing ?? postgresIsMissing, 'the example of orders', function () {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 import { expect } from 'chai';
-import { send } from '../nestjs/client';
+import { send } from '../integrations/nestjs/client';
 import { ids } from '../support/observe';
 import { look, serverUrl, until } from '../support/server';
 

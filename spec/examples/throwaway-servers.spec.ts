@@ -7,7 +7,7 @@ import { Client } from 'pg';
 import { failure } from '../support/observe';
 
 const HOLD_A_SERVER = `
-  require('./examples/throwaway-servers/postgres').startPostgres().then(({ url }) => {
+  require('./throwaway-servers/postgres').startPostgres().then(({ url }) => {
     console.log(url);
     process.stdin.once('data', () => { throw 'failed on purpose'; });
   });`;

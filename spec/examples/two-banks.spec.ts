@@ -1,8 +1,8 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { expect } from 'chai';
-import { mysqlIsMissing } from '../../examples/throwaway-servers/mysql';
-import { postgresIsMissing } from '../../examples/throwaway-servers/postgres';
+import { mysqlIsMissing } from '../../throwaway-servers/mysql';
+import { postgresIsMissing } from '../../throwaway-servers/postgres';
 import { describeIfPresent } from '../support/skips';
 
 describeIfPresent(

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { transactional } from '../../lib';
-import { SERVERS } from '../stand-in/servers';
+import { SERVERS } from '../adapters/stand-in/servers';
 import { failure, value } from '../support/observe';
 
 const add = (id: number) => `insert into item (id) values (${id})`;

@@ -8,11 +8,11 @@ import { expect } from 'chai';
 import { MongoClient } from 'mongodb';
 import { createConnection } from 'mysql2/promise';
 import { Client } from 'pg';
-import { startMongodb } from '../../examples/throwaway-servers/mongodb';
-import { startMysql } from '../../examples/throwaway-servers/mysql';
-import { startPostgres } from '../../examples/throwaway-servers/postgres';
-import { startRabbitmq } from '../../examples/throwaway-servers/rabbitmq';
-import type { Server } from '../../examples/throwaway-servers/server';
+import { startMongodb } from '../../throwaway-servers/mongodb';
+import { startMysql } from '../../throwaway-servers/mysql';
+import { startPostgres } from '../../throwaway-servers/postgres';
+import { startRabbitmq } from '../../throwaway-servers/rabbitmq';
+import type { Server } from '../../throwaway-servers/server';
 import { consumer, devDependencies, ROOT, run, tarball, tool } from './consumer';
 
 const [, README_TABLES] = /^```sql\n(.*?)^```/ms.exec(fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8'));
@@ -131,7 +131,8 @@ describe('the code in the docs', () => {
   }
 
   it('includes the examples, which type-check against the package', () => {
-    fs.cpSync(path.join(ROOT, 'examples'), path.join(project.folder, 'examples'), { recursive: true });
+    for (const folder of ['examples', 'throwaway-servers'])
+      fs.cpSync(path.join(ROOT, folder), path.join(project.folder, folder), { recursive: true });
     const flags = ['--strict', '--noEmit', '--module', 'node20', '--types', 'node'];
     expect(
       run(project.folder, tool('tsc'), [

@@ -2,8 +2,8 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
-import { startPostgres } from '../../examples/throwaway-servers/postgres';
-import type { Database } from '../../examples/throwaway-servers/server';
+import { startPostgres } from '../../throwaway-servers/postgres';
+import type { Database } from '../../throwaway-servers/server';
 import { consumer, peerDependencies, ROOT, run, scratchFolder, tarball, tool } from './consumer';
 
 const REQUIRING = `

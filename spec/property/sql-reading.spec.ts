@@ -1,9 +1,9 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { MYSQL_GRAMMAR } from '../../lib/mysql/grammar';
-import { isPlainStatement } from '../../lib/mysql/plain-statement';
-import { PG_GRAMMAR } from '../../lib/pg/grammar';
-import { intentOf } from '../../lib/sql/intent';
+import { MYSQL_GRAMMAR } from '../../lib/adapters/mysql/grammar';
+import { isPlainStatement } from '../../lib/adapters/mysql/plain-statement';
+import { PG_GRAMMAR } from '../../lib/adapters/pg/grammar';
+import { intentOf } from '../../lib/adapters/sql/intent';
 import { setUp } from '../support/fixture';
 import * as mysql from '../support/mysql';
 import { value } from '../support/observe';

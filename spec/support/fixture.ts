@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { Pool, type PoolConfig } from 'pg';
 import { map } from 'rxjs';
 import type { TransactionOptions } from '../../lib';
-import { PgAdapter, type PgAdapterOptions } from '../../lib/pg';
+import { PgAdapter, type PgAdapterOptions } from '../../lib/adapters/pg';
 import { afterSpec, manage } from './clean-up';
 import { serverUrl } from './server';
 import { tapCommands } from './wiretap';

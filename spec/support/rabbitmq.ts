@@ -1,5 +1,5 @@
 import type { Suite } from 'mocha';
-import { type Broker, rabbitmqIsMissing, startRabbitmq } from '../../examples/throwaway-servers/rabbitmq';
+import { type Broker, rabbitmqIsMissing, startRabbitmq } from '../../throwaway-servers/rabbitmq';
 import { describeIfPresent } from './skips';
 
 let started: Broker | undefined;

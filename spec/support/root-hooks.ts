@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { config } from 'rxjs';
 import sinon from 'sinon';
-import { postgresIsMissing } from '../../examples/throwaway-servers/postgres';
+import { postgresIsMissing } from '../../throwaway-servers/postgres';
 import { afterSpec, cleanUpAfterSpec } from './clean-up';
 import { stopMongodb } from './mongodb';
 import { stopMysql } from './mysql';

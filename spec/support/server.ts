@@ -1,6 +1,6 @@
 import { Client } from 'pg';
-import { startPostgres } from '../../examples/throwaway-servers/postgres';
-import type { Database } from '../../examples/throwaway-servers/server';
+import { startPostgres } from '../../throwaway-servers/postgres';
+import type { Database } from '../../throwaway-servers/server';
 
 const SCHEMA = `
   create table item (id int primary key, xid bigint default txid_current());

@@ -14,7 +14,7 @@ function runWithoutMariadb(env: object) {
     'tsx/cjs',
   ];
   const options = { encoding: 'utf8', env: { ...process.env, MYSQL_URL: '', ...env } } as const;
-  return spawnSync(process.execPath, [...args, 'spec/mysql/kill-query.spec.ts'], options);
+  return spawnSync(process.execPath, [...args, 'spec/adapters/mysql/kill-query.spec.ts'], options);
 }
 
 describe('a run of the specs with no MariaDB', function () {

@@ -2,12 +2,12 @@ import { APP_INTERCEPTOR } from '@nestjs/core';
 import { expect } from 'chai';
 import { concat, defer, map } from 'rxjs';
 import { transactional } from '../../lib';
-import { TransactionInterceptor, TransactionModule } from '../../lib/nestjs';
+import { TransactionInterceptor, TransactionModule } from '../../lib/integrations/nestjs';
 import { TestTransaction } from '../../lib/testing';
-import { controller, start } from '../nestjs/application';
-import { setUpTenants, stored, withSecondSchema } from '../routing/tenants';
-import { ORMS } from '../stand-in/orms';
-import { SERVERS } from '../stand-in/servers';
+import { controller, start } from '../integrations/nestjs/application';
+import { setUpTenants, stored, withSecondSchema } from '../distributed/routing/tenants';
+import { ORMS } from '../adapters/stand-in/orms';
+import { SERVERS } from '../adapters/stand-in/servers';
 import { afterSpec } from '../support/clean-up';
 import { boom, boom$, failure, value, values } from '../support/observe';
 

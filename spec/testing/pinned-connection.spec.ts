@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { TestTransaction } from '../../lib/testing';
-import { SERVERS } from '../stand-in/servers';
+import { SERVERS } from '../adapters/stand-in/servers';
 import { afterSpec } from '../support/clean-up';
 import { failure, value } from '../support/observe';
 

@@ -18,7 +18,7 @@ import {
   UnexpectedRollbackError,
   within,
 } from '../../lib';
-import { MongoAdapter } from '../../lib/mongodb';
+import { MongoAdapter } from '../../lib/adapters/mongodb';
 import { RecordingAdapter, TestTransaction } from '../../lib/testing';
 import { afterSpec, manage } from '../support/clean-up';
 import { PG_PATHS, setUp, SLEEP } from '../support/fixture';

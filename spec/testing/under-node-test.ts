@@ -4,7 +4,7 @@ import { after, afterEach, beforeEach, it } from 'node:test';
 import { Pool } from 'pg';
 import { lastValueFrom } from 'rxjs';
 import { ReactiveTransactionManager } from '../../lib';
-import { PgAdapter } from '../../lib/pg';
+import { PgAdapter } from '../../lib/adapters/pg';
 import { TestTransaction } from '../../lib/testing';
 
 const pool = new Pool({ connectionString: process.env.DATABASE_URL });

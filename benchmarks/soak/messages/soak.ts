@@ -4,7 +4,7 @@ import { type Channel, connect } from 'amqplib';
 import { concat, EMPTY, lastValueFrom, mergeMap, range, throwError } from 'rxjs';
 import { ReactiveTransactionManager, transactional } from 'rxjs-transactional';
 import { Inbox, Outbox } from 'rxjs-transactional/outbox';
-import { type Broker, rabbitmqIsMissing, startRabbitmq } from '../../../examples/throwaway-servers/rabbitmq';
+import { type Broker, rabbitmqIsMissing, startRabbitmq } from '../../../throwaway-servers/rabbitmq';
 import { type Bank, BANKS } from '../banks';
 import { until } from '../until';
 import { Crew } from './crew';

@@ -6,7 +6,7 @@ import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { lastValueFrom, merge, type Subscription } from 'rxjs';
 import { type RecoveryReport, XaAdapter } from 'rxjs-transactional/xa';
-import type { Database } from '../../../examples/throwaway-servers/server';
+import type { Database } from '../../../throwaway-servers/server';
 import { BANKS } from '../banks';
 import { ACCOUNTS } from '../plan';
 import { until } from '../until';

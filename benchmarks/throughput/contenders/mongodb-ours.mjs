@@ -1,7 +1,7 @@
 import { MongoClient } from 'mongodb';
 import { concat, EMPTY, merge } from 'rxjs';
 import { ReactiveTransactionManager } from '../../../dist/index.js';
-import { MongoAdapter } from '../../../dist/mongodb/index.js';
+import { MongoAdapter } from '../../../dist/adapters/mongodb/index.js';
 import { POOL_SIZE } from '../workloads/catalogue.mjs';
 import { laneCollections } from '../workloads/lane-collections.mjs';
 import { entriesOf } from '../workloads/orders.mjs';

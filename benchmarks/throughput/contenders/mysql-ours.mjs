@@ -1,5 +1,5 @@
 import { createPool } from 'mysql2/promise';
-import { MysqlAdapter } from '../../../dist/mysql/index.js';
+import { MysqlAdapter } from '../../../dist/adapters/mysql/index.js';
 import { POOL_SIZE } from '../workloads/catalogue.mjs';
 import { withObservables } from '../workloads/with-observables.mjs';
 

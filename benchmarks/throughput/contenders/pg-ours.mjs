@@ -1,4 +1,4 @@
-import { PgAdapter } from '../../../dist/pg/index.js';
+import { PgAdapter } from '../../../dist/adapters/pg/index.js';
 import { withObservables } from '../workloads/with-observables.mjs';
 import { createPool } from './pg-pool.mjs';
 

@@ -1,8 +1,8 @@
 import { createPool as createMysqlPool } from 'mysql2/promise';
 import { lastValueFrom } from 'rxjs';
-import { MysqlAdapter } from '../../../dist/mysql/index.js';
-import { PgAdapter } from '../../../dist/pg/index.js';
-import { XaAdapter } from '../../../dist/xa/index.js';
+import { MysqlAdapter } from '../../../dist/adapters/mysql/index.js';
+import { PgAdapter } from '../../../dist/adapters/pg/index.js';
+import { XaAdapter } from '../../../dist/distributed/xa/index.js';
 import { POOL_SIZE } from '../workloads/catalogue.mjs';
 import { DEBIT } from '../workloads/statements.mjs';
 import { withObservables } from '../workloads/with-observables.mjs';

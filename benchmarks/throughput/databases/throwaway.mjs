@@ -4,4 +4,4 @@ import { require } from 'tsx/cjs/api';
 for (const variable of ['DATABASE_URL', 'MYSQL_URL', 'MONGODB_URL']) delete process.env[variable];
 
 /** One of the throwaway servers' modules, which are in TypeScript. */
-export const throwaway = (name) => require(`../../../examples/throwaway-servers/${name}.ts`, import.meta.url);
+export const throwaway = (name) => require(`../../../throwaway-servers/${name}.ts`, import.meta.url);

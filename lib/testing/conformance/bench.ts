@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { defaultIfEmpty, ignoreElements, lastValueFrom, type Observable, tap } from 'rxjs';
-import type { AdapterOptions, TransactionAdapter } from '../../adapter/adapter';
-import { ReactiveTransactionManager } from '../../manager/reactive-transaction-manager';
-import { transactional } from '../../operators/transactional';
-import type { TransactionOptions } from '../../options/options';
-import type { Outcome } from '../../transaction/unit';
+import type { AdapterOptions, TransactionAdapter } from '../../core/adapter/adapter';
+import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
+import { transactional } from '../../core/operators/transactional';
+import type { TransactionOptions } from '../../core/options/options';
+import type { Outcome } from '../../core/transaction/unit';
 import type { ConformanceSubject } from './subject';
 
 const POLL_INTERVAL = 5;

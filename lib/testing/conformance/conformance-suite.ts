@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
-import type { TransactionAdapter } from '../../adapter/adapter';
-import { aFunction, invalid } from '../../options/checks';
-import { finishesWithin } from '../../timing/deadline';
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { aFunction, invalid } from '../../core/options/checks';
+import { finishesWithin } from '../../core/timing/deadline';
 import { Bench, completion, type Rule, sorted } from './bench';
 import { ENDING_RULES } from './ending-rules';
 import { FAULT_RULES } from './fault-rules';

@@ -13,9 +13,13 @@ import {
   tap,
   throwError,
 } from 'rxjs';
-import { IllegalTransactionStateError, TransactionClosedError, TransactionTimeoutError } from '../../errors';
-import { currentTransaction } from '../../manager/current-transaction';
-import { within } from '../../operators/within';
+import {
+  IllegalTransactionStateError,
+  TransactionClosedError,
+  TransactionTimeoutError,
+} from '../../core/errors';
+import { currentTransaction } from '../../core/manager/current-transaction';
+import { within } from '../../core/operators/within';
 import { assertFails, completion, errorOf, FAILURE, type Rule, sorted, upTo } from './bench';
 
 const failure$ = throwError(() => FAILURE);

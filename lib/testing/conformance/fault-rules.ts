@@ -1,7 +1,7 @@
 /** Statements that fail, run on, or lose their connection. */
 import assert from 'node:assert/strict';
 import { catchError, concat, defer, EMPTY, merge, NEVER, type Observable, takeUntil } from 'rxjs';
-import { UnsupportedTransactionOptionError } from '../../errors';
+import { UnsupportedTransactionOptionError } from '../../core/errors';
 import { assertFails, type Bench, completion, endingOf, errorOf, type Rule, until, upTo } from './bench';
 
 const ignoreErrors = catchError(() => EMPTY);

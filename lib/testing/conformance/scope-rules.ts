@@ -11,8 +11,12 @@ import {
   take,
   throwError,
 } from 'rxjs';
-import { PoolDeadlockError, UnexpectedRollbackError, UnsupportedTransactionOptionError } from '../../errors';
-import { ISOLATIONS } from '../../options/options';
+import {
+  PoolDeadlockError,
+  UnexpectedRollbackError,
+  UnsupportedTransactionOptionError,
+} from '../../core/errors';
+import { ISOLATIONS } from '../../core/options/options';
 import { assertFails, type Bench, completion, endingOf, errorOf, FAILURE, type Rule } from './bench';
 
 const failure$ = throwError(() => FAILURE);

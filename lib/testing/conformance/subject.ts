@@ -1,5 +1,5 @@
 import type { Observable } from 'rxjs';
-import type { AdapterOptions, TransactionAdapter } from '../../adapter/adapter';
+import type { AdapterOptions, TransactionAdapter } from '../../core/adapter/adapter';
 
 /**
  * How the conformance suite works with one kind of adapter, on a store of whole numbers.

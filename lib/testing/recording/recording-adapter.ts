@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
-import type { AdapterConnection, AdapterOptions, TransactionAdapter } from '../../adapter/adapter';
-import { ADAPTER_CHECKS, acquireTimeoutOf } from '../../adapter/adapter-options';
+import type { AdapterConnection, AdapterOptions, TransactionAdapter } from '../../core/adapter/adapter';
+import { ADAPTER_CHECKS, acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import {
   aCount,
   aFunction,
@@ -10,9 +10,9 @@ import {
   invalid,
   oneOf,
   satisfying,
-} from '../../options/checks';
-import { type Isolation, ISOLATIONS } from '../../options/options';
-import { statement } from '../../statement/statement';
+} from '../../core/options/checks';
+import { type Isolation, ISOLATIONS } from '../../core/options/options';
+import { statement } from '../../core/statement/statement';
 import { type RecordedCommand, RecordingConnection, Tape } from './recording-connection';
 import { type Responder, Script } from './script';
 

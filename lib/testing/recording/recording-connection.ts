@@ -1,5 +1,5 @@
-import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../adapter/adapter';
-import { isolationClause, type SavepointAction } from '../../sql/commands';
+import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
+import { isolationClause, type SavepointAction } from '../../adapters/sql/commands';
 import type { Script } from './script';
 
 const SAVEPOINT_COMMANDS: Record<SavepointAction, string> = {

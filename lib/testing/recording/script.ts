@@ -1,4 +1,4 @@
-import type { Failure } from '../../errors';
+import type { Failure } from '../../core/errors';
 
 /** Gives a statement's result, or throws its error. */
 export type Responder = (values: readonly unknown[], text: string) => unknown;

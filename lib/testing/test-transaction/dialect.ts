@@ -1,4 +1,4 @@
-import type { AdapterConnection, TransactionAdapter } from '../../adapter/adapter';
+import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
 
 type Command<T = unknown> = (connection: AdapterConnection) => Promise<T>;
 

@@ -1,7 +1,7 @@
-import type { AdapterConnection } from '../../adapter/adapter';
-import { IllegalTransactionStateError, UnexpectedRollbackError } from '../../errors';
-import { loanIsOver } from '../../statement/connection-errors';
-import type { Loan } from '../../statement/lend';
+import type { AdapterConnection } from '../../core/adapter/adapter';
+import { IllegalTransactionStateError, UnexpectedRollbackError } from '../../core/errors';
+import { loanIsOver } from '../../core/statement/connection-errors';
+import type { Loan } from '../../core/statement/lend';
 import type { SharedConnection } from './shared-connection';
 import type { VirtualConnection } from './virtual-connection';
 

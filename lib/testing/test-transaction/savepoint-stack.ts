@@ -1,6 +1,6 @@
-import type { TransactionTrouble } from '../../adapter/adapter';
-import type { Failure } from '../../errors';
-import type { SavepointAction } from '../../sql/commands';
+import type { TransactionTrouble } from '../../core/adapter/adapter';
+import type { Failure } from '../../core/errors';
+import type { SavepointAction } from '../../adapters/sql/commands';
 import type { SharedConnection } from './shared-connection';
 
 const PROBE = 'rxtx_test_probe';

@@ -1,11 +1,11 @@
 import { noop } from 'rxjs';
-import type { AdapterConnection, TransactionAdapter, TransactionTrouble } from '../../adapter/adapter';
-import { Session } from '../../connection/session';
-import { Supervisor } from '../../connection/supervisor';
-import { ImplicitCommitError, UnexpectedRollbackError } from '../../errors';
-import type { Isolation } from '../../options/options';
-import type { Loan } from '../../statement/lend';
-import { PhysicalTransaction } from '../../transaction/physical-transaction';
+import type { AdapterConnection, TransactionAdapter, TransactionTrouble } from '../../core/adapter/adapter';
+import { Session } from '../../core/connection/session';
+import { Supervisor } from '../../core/connection/supervisor';
+import { ImplicitCommitError, UnexpectedRollbackError } from '../../core/errors';
+import type { Isolation } from '../../core/options/options';
+import type { Loan } from '../../core/statement/lend';
+import { PhysicalTransaction } from '../../core/transaction/physical-transaction';
 import { type Dialect, dialectOf } from './dialect';
 
 /** The connection of a built-in adapter, which has `use()`. */

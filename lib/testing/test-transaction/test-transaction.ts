@@ -1,12 +1,12 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { noop } from 'rxjs';
-import type { ConnectionHost, TransactionAdapter } from '../../adapter/adapter';
-import { acquireTimeoutOf } from '../../adapter/adapter-options';
-import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../../errors';
-import { aTimeout, checkOptions, type Checks, invalid, oneOf } from '../../options/checks';
-import { type Isolation, ISOLATIONS } from '../../options/options';
-import { onOneConnection } from '../../stand-in/one-connection';
-import { finishesWithin } from '../../timing/deadline';
+import type { ConnectionHost, TransactionAdapter } from '../../core/adapter/adapter';
+import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../../core/errors';
+import { aTimeout, checkOptions, type Checks, invalid, oneOf } from '../../core/options/checks';
+import { type Isolation, ISOLATIONS } from '../../core/options/options';
+import { onOneConnection } from '../../adapters/stand-in/one-connection';
+import { finishesWithin } from '../../core/timing/deadline';
 import { SharedConnection } from './shared-connection';
 import { Turns } from './turns';
 

@@ -1,10 +1,10 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { noop } from 'rxjs';
-import type { AdapterConnection, ConnectionHost } from '../../adapter/adapter';
-import { Lease } from '../../connection/lease';
-import { Session } from '../../connection/session';
-import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../errors';
-import { Wakeup } from '../../timing/wakeup';
+import type { AdapterConnection, ConnectionHost } from '../../core/adapter/adapter';
+import { Lease } from '../../core/connection/lease';
+import { Session } from '../../core/connection/session';
+import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../core/errors';
+import { Wakeup } from '../../core/timing/wakeup';
 import { disguise } from './disguise';
 import type { SharedConnection } from './shared-connection';
 import { VirtualConnection } from './virtual-connection';

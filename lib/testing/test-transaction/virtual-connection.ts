@@ -4,10 +4,10 @@ import type {
   CommitReply,
   TransactionDefinition,
   TransactionTrouble,
-} from '../../adapter/adapter';
-import type { Failure } from '../../errors';
-import type { SavepointAction } from '../../sql/commands';
-import { Wakeup } from '../../timing/wakeup';
+} from '../../core/adapter/adapter';
+import type { Failure } from '../../core/errors';
+import type { SavepointAction } from '../../adapters/sql/commands';
+import { Wakeup } from '../../core/timing/wakeup';
 import { SavepointStack } from './savepoint-stack';
 import type { SharedConnection } from './shared-connection';
 

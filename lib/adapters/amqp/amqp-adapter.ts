@@ -1,0 +1,127 @@
+import type { Options } from 'amqplib';
+import type { Observable } from 'rxjs';
+import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
+import { Context, runIn } from '../../core/context/context';
+import { contextOf } from '../../core/context/subscribers';
+import { checkOptions } from '../../core/options/checks';
+import type { Isolation } from '../../core/options/options';
+import { statement } from '../../core/statement/statement';
+import { ColdObservable } from '../../core/transaction/cold-observable';
+import {
+  AMQP_ADAPTER_CHECKS,
+  type AmqpAdapterOptions,
+  aQueue,
+  type ConsumeOptions,
+  consumeSettings,
+  DEFAULT_REPLY_TIMEOUT,
+} from './amqp-options';
+import { AmqpSession, type Settlement } from './amqp-session';
+import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, receiptsInHand } from './attribution';
+import { Committer } from './committer';
+import { Consumer, type ConsumerSetup } from './consumer';
+import type { Delivery } from './delivery';
+import { type AmqpConnection, checkConnection } from './driver';
+import { FailureCounts } from './failure-counts';
+import { reopening } from './link';
+import { outgoing } from './outgoing';
+import { Publisher } from './publisher';
+import type { Receipt } from './receipt';
+import { TransactedChannel } from './transacted-channel';
+
+/**
+ * RabbitMQ through your own amqplib connection, which it never closes. Make one adapter for each connection.
+ * A transaction's publishes and acknowledgements take effect together, at its commit.
+ */
+export class AmqpAdapter implements TransactionAdapter {
+  readonly name: string = 'RabbitMQ';
+  readonly isolationLevels: readonly Isolation[] = [];
+  readonly requireTransaction: boolean;
+  readonly #setup: ConsumerSetup;
+  readonly #shared: Committer;
+  /** This adapter, typed with the connection that stays out of the public types. */
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
+  readonly #self = this as TransactionAdapter as TransactionAdapter<AmqpSession>;
+
+  constructor(connection: AmqpConnection, options?: AmqpAdapterOptions) {
+    checkConnection(connection, 'new AmqpAdapter()');
+    const given = checkOptions(options, AMQP_ADAPTER_CHECKS, 'AmqpAdapter options');
+    const timeout = given.replyTimeout ?? DEFAULT_REPLY_TIMEOUT;
+    const openChannel = (): Promise<TransactedChannel> => TransactedChannel.open(connection, timeout);
+    this.requireTransaction = given.requireTransaction ?? false;
+    this.#setup = {
+      timeout,
+      openChannel,
+      publisher: new Publisher(connection, timeout),
+      failures: new FailureCounts(),
+    };
+    this.#shared = new Committer(reopening(openChannel), timeout);
+  }
+
+  /**
+   * Emits the deliveries of a queue that exists, at most `prefetch` of them unsettled. It never completes, and
+   * fails with `ConsumerLostError` if its channel is lost.
+   */
+  consume(queue: string, options?: ConsumeOptions): Observable<Delivery> {
+    const settings = consumeSettings(queue, options);
+    return new ColdObservable((subscriber) => {
+      if (subscriber.closed) return undefined;
+      const context = baseContextOf(subscriber);
+      const listener = {
+        next: (receipt: Receipt) => emitFor(receipt, subscriber, context, this.#deliveryOf(receipt)),
+        error: (error: unknown) => runIn(context, () => subscriber.error(error)),
+      };
+      const consumer = runIn(Context.EMPTY, () => new Consumer(this.#setup, settings, listener));
+      return () => consumer.stop(receiptsInHand());
+    });
+  }
+
+  /**
+   * Publishes at the commit, or outside a transaction at once, and then waits for the broker's confirm. Emits once.
+   * The message is copied by this call, and is persistent unless `options` say otherwise.
+   */
+  publish(
+    exchange: string,
+    routingKey: string,
+    content: Uint8Array | string,
+    options?: Options.Publish,
+  ): Observable<void> {
+    const message = outgoing(exchange, routingKey, content, options);
+    return statement(this.#self, (session) => session.publish(message));
+  }
+
+  /** Like `publish`, straight to a queue. It is `mandatory` by default, so a missing queue is an error. */
+  sendToQueue(queue: string, content: Uint8Array | string, options?: Options.Publish): Observable<void> {
+    return this.publish('', aQueue(queue, 'queue of sendToQueue()'), content, options);
+  }
+
+  /** For the manager: a session, which waits for nothing. */
+  connect(): Promise<AdapterConnection> {
+    return Promise.resolve(new AmqpSession(this.#setup.publisher, this.#shared));
+  }
+
+  #deliveryOf(receipt: Receipt): Delivery {
+    const { content, fields, properties } = receipt.message;
+    // Copies, since the originals are what gets acknowledged, recognised and dead-lettered.
+    const copy = Buffer.from(content);
+    return {
+      get content() {
+        noteRead(receipt);
+        return copy;
+      },
+      fields: { ...fields },
+      properties: { ...properties, headers: properties.headers && { ...properties.headers } },
+      attempt: receipt.attempt,
+      ack: () => this.#settle(receipt, 'ack'),
+      reject: () => this.#settle(receipt, 'reject'),
+    };
+  }
+
+  #settle(receipt: Receipt, settlement: Settlement): Observable<void> {
+    noteUse(receipt);
+    const settling = statement(this.#self, (session) => session.settle(receipt, settlement));
+    return new ColdObservable((subscriber) => {
+      noteClaim(receipt, contextOf(subscriber));
+      return settling.subscribe(subscriber);
+    });
+  }
+}

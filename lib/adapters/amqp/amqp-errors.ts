@@ -1,0 +1,30 @@
+import { TransactionError } from '../../core/errors';
+
+/** The broker committed, but did not queue every message. The rest took effect. Never retried. */
+export class PartialCommitError extends TransactionError {
+  override readonly name = 'PartialCommitError';
+  readonly code = 'PARTIAL_COMMIT';
+}
+
+/** A message has no exchange or queue to go to, its headers do not fit a frame, or a queue would not take it. */
+export class PublishRefusedError extends TransactionError {
+  override readonly name = 'PublishRefusedError';
+  readonly code = 'PUBLISH_REFUSED';
+}
+
+/** A consumer could not start or go on. What it had not settled stays in the queue. */
+export class ConsumerLostError extends TransactionError {
+  override readonly name = 'ConsumerLostError';
+  readonly code = 'CONSUMER_LOST';
+}
+
+/** The delivery is settled already, or has gone back to the broker. Its transaction cannot commit. */
+export class StaleDeliveryError extends TransactionError {
+  override readonly name = 'StaleDeliveryError';
+  readonly code = 'STALE_DELIVERY';
+}
+
+/** Marks an error that the same message would meet on every attempt, so that an outbox's relay parks it at once. */
+export function undeliverable(error: Error): Error {
+  return Object.assign(error, { undeliverable: true });
+}

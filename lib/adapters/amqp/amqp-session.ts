@@ -1,0 +1,174 @@
+import type { Channel } from 'amqplib';
+import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
+import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
+import { PartialCommitError, StaleDeliveryError } from './amqp-errors';
+import type { Committer } from './committer';
+import { isRefusalBeforeCommit } from './driver';
+import { checkFrameSize } from './frame-size';
+import type { Outgoing } from './outgoing';
+import type { Publisher } from './publisher';
+import type { Receipt } from './receipt';
+
+export type Settlement = 'ack' | 'reject';
+
+/**
+ * One transaction's publishes and acknowledgements, which stay in memory until its commit. It holds no channel:
+ * an acknowledgement must go on the one that delivered, which other transactions need too.
+ */
+export class AmqpSession implements AdapterConnection {
+  readonly #publisher: Publisher;
+  /** For a transaction that settles nothing. */
+  readonly #shared: Committer;
+  readonly #messages: Outgoing[] = [];
+  #claims = new Map<Receipt, Settlement>();
+  #definition: TransactionDefinition | undefined;
+  #veto: Failure | undefined;
+
+  constructor(publisher: Publisher, shared: Committer) {
+    this.#publisher = publisher;
+    this.#shared = shared;
+  }
+
+  begin(definition: TransactionDefinition): void {
+    this.#definition = definition;
+  }
+
+  async publish(message: Outgoing): Promise<void> {
+    if (!this.#definition) return this.#publisher.publish(message);
+    this.#checkWritable();
+    await this.#publisher.topology.check(message);
+    this.#messages.push(message);
+  }
+
+  async settle(receipt: Receipt, settlement: Settlement): Promise<void> {
+    try {
+      this.#claim(receipt, settlement);
+    } catch (error) {
+      // Even if this is caught: the message comes again, and what was published for it would be published twice.
+      this.#veto ??= { error };
+      throw error;
+    }
+    if (this.#definition) return;
+    const reply = await this.commit().catch((cause: unknown) => {
+      const message =
+        'An acknowledgement was sent and no answer came, so the message may or may not come again.';
+      throw new CommitOutcomeUnknownError(message, { cause });
+    });
+    if (reply.outcome !== 'committed') throw reply.error;
+  }
+
+  async commit(): Promise<CommitReply> {
+    // From here on, a release must leave them alone.
+    const claims = this.#claims;
+    this.#claims = new Map();
+    const receipts = [...claims.keys()];
+    let reply: CommitReply | undefined;
+    try {
+      reply = await this.#send(claims);
+      return reply.outcome === 'mixed'
+        ? { ...reply, error: await this.#salvage(claims, reply.error) }
+        : reply;
+    } finally {
+      if (reply?.outcome !== 'committed') this.#publisher.topology.forget();
+      for (const receipt of receipts) conclude(receipt, reply);
+    }
+  }
+
+  stopCommit(reason: unknown): void {
+    this.#veto ??= { error: reason };
+  }
+
+  rollback(): void {
+    for (const receipt of this.#claims.keys()) receipt.unclaim();
+    this.#claims.clear();
+  }
+
+  release(): void {
+    this.rollback();
+  }
+
+  #claim(receipt: Receipt, settlement: Settlement): void {
+    this.#checkWritable();
+    if (this.#claims.get(receipt) === settlement) return;
+    const transactionName = this.#definition?.name;
+    const [first] = this.#claims.keys();
+    if (first && first.consumer !== receipt.consumer) {
+      throw new IllegalTransactionStateError(
+        'Deliveries of two consumers came on two channels, which RabbitMQ cannot commit together. Settle them ' +
+          'in a transaction each.',
+        { transactionName },
+      );
+    }
+    if (!receipt.claim()) {
+      throw new StaleDeliveryError(
+        'The delivery is settled already, or went back to the broker after a failure, its ackTimeout or the ' +
+          'end of its consumer. Nothing was sent. If it went back, it comes again as a new delivery.',
+        { transactionName },
+      );
+    }
+    this.#claims.set(receipt, settlement);
+  }
+
+  #checkWritable(): void {
+    if (!this.#definition?.readOnly) return;
+    throw new IllegalTransactionStateError(
+      "A read-only transaction cannot publish or settle a message. Leave readOnly out, or use 'REQUIRES_NEW'.",
+      { transactionName: this.#definition.name },
+    );
+  }
+
+  /** Rejects if the outcome is unknown. */
+  async #send(claims: ReadonlyMap<Receipt, Settlement>): Promise<CommitReply> {
+    const [first] = claims.keys();
+    if (this.#veto) return { outcome: 'rolled-back', error: this.#veto.error };
+    if (!first && this.#messages.length === 0) return { outcome: 'committed' };
+    try {
+      // Ahead of the commit, in which a queue that refused the copy would not stop the acknowledgement.
+      for (const [receipt, settlement] of claims) {
+        if (settlement === 'reject' && receipt.consumer.isConnected) await receipt.copy('rejected');
+      }
+    } catch (error) {
+      return { outcome: 'rolled-back', error };
+    }
+    return (first?.consumer.committer ?? this.#shared).commit((channel) =>
+      this.#write(channel, claims.keys()),
+    );
+  }
+
+  #write(channel: Channel, receipts: Iterable<Receipt>): void {
+    if (this.#veto) throw this.#veto.error;
+    // Again, since a connection that has recovered may have reached a node with another limit.
+    for (const { frameSize } of this.#messages) checkFrameSize(frameSize, channel);
+    const publish = ({ exchange, routingKey, content, options }: Outgoing): boolean =>
+      channel.publish(exchange, routingKey, content, options);
+    for (const message of this.#messages) if (!message.isDirectReply) publish(message);
+    for (const { message } of receipts) channel.ack(message);
+    // Up to RabbitMQ 4.1 these do not wait for the commit. As the last, they are ignored if anything else is refused.
+    for (const message of this.#messages) if (message.isDirectReply) publish(message);
+  }
+
+  /** The deliveries are gone from their queue, and not all that should have come of them exists. */
+  async #salvage(claims: ReadonlyMap<Receipt, Settlement>, cause: unknown): Promise<Error> {
+    const acknowledged = [...claims].filter(([, settlement]) => settlement === 'ack');
+    const copies = await Promise.allSettled(acknowledged.map(([receipt]) => receipt.copy('partial-commit')));
+    const fate = copies.every(({ status }) => status === 'fulfilled')
+      ? ' The dead-letter queue has a copy of each delivery that it acknowledged.'
+      : ' Not every delivery that it acknowledged could be copied to the dead-letter queue.';
+    return new PartialCommitError(
+      'RabbitMQ found no queue for a message, or a queue refused one, and the rest of the transaction took ' +
+        `effect.${copies.length > 0 ? fate : ''} Repair the route, and publish only what is missing.`,
+      { transactionName: this.#definition?.name, cause },
+    );
+  }
+}
+
+/** With no `reply` the channel is gone, and the broker decides whether the message comes again. */
+function conclude(receipt: Receipt, reply: CommitReply | undefined): void {
+  if (reply?.outcome !== 'rolled-back') {
+    receipt.settle();
+    return;
+  }
+  // A lost channel counts against no message, except the one whose transaction made the broker close it.
+  if (isRefusalBeforeCommit(reply.error)) receipt.countFailure();
+  receipt.unclaim();
+}

@@ -1,0 +1,84 @@
+import type { Channel } from 'amqplib';
+import { CannotCreateTransactionError } from '../../core/errors';
+import { finishesWithin } from '../../core/timing/deadline';
+
+/** The error for work that was given up before any of it had gone to the broker. */
+export function notSentInTime(timeout: number): Error {
+  return new CannotCreateTransactionError(
+    `RabbitMQ had no channel ready within ${timeout} ms, and nothing was sent. Check that it can be reached ` +
+      'and has no memory or disk alarm, or raise replyTimeout.',
+  );
+}
+
+function unanswered(timeout: number): Error {
+  return new Error(`RabbitMQ did not answer within ${timeout} ms. It may have a memory or disk alarm.`);
+}
+
+/** One channel, from its opening to its end. It is never reopened, so its delivery tags keep their meaning. */
+export class Link<Kind extends Channel = Channel> {
+  readonly channel: Kind;
+  readonly timeout: number;
+  isOpen = true;
+  /** Why it ended, if the broker said so or a reply was overdue. A lost connection gives its channels no reason. */
+  cause: unknown;
+  onEnd: (() => void) | undefined;
+
+  private constructor(channel: Kind, timeout: number) {
+    this.channel = channel;
+    this.timeout = timeout;
+    channel.on('error', (error) => (this.cause ??= error));
+    channel.on('close', () => this.#end());
+  }
+
+  /** A recovering connection keeps the request until it is back, so a channel may come when nobody waits. */
+  static async open<Kind extends Channel>(opening: Promise<Kind>, timeout: number): Promise<Link<Kind>> {
+    const linking = opening.then((channel) => new Link(channel, timeout));
+    if (await finishesWithin(timeout, linking)) return linking;
+    linking.then((late) => late.close(), ignore);
+    throw notSentInTime(timeout);
+  }
+
+  /** Like `reply`, for a request that prepares the way, and after which no message has been sent. */
+  prepare<T>(request: Promise<T>): Promise<T> {
+    return this.reply(request, notSentInTime);
+  }
+
+  /** Waits for a reply. If it is overdue the channel is given up, since nobody knows its state. */
+  async reply<T>(request: Promise<T>, overdue: (timeout: number) => Error = unanswered): Promise<T> {
+    if (await finishesWithin(this.timeout, request)) return request;
+    const error = overdue(this.timeout);
+    this.close(error);
+    throw error;
+  }
+
+  /** Does not wait for the broker, which then requeues what was not acknowledged. */
+  close(cause?: unknown): void {
+    if (!this.isOpen) return;
+    this.cause ??= cause;
+    // It fails only if the connection is going, and that closes the channel too.
+    this.channel.close().catch(ignore);
+    this.#end();
+  }
+
+  #end(): void {
+    if (!this.isOpen) return;
+    this.isOpen = false;
+    this.onEnd?.();
+  }
+}
+
+/** Gives a function that opens a channel on first need, and another whenever the last has ended. */
+export function reopening<T extends { readonly isOpen: boolean }>(open: () => Promise<T>): () => Promise<T> {
+  let current: T | undefined;
+  let opening: Promise<T> | undefined;
+  return () => {
+    if (current?.isOpen) return Promise.resolve(current);
+    return (opening ??= open()
+      .then((opened) => (current = opened))
+      .finally(() => (opening = undefined)));
+  };
+}
+
+function ignore(): void {
+  // The caller has had its answer.
+}

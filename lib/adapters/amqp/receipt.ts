@@ -1,0 +1,205 @@
+import type { ConsumeMessage } from 'amqplib';
+import type { CommitReply } from '../../core/adapter/adapter';
+import type { Verdict } from '../../core/manager/run-watcher';
+import { backoff } from '../../core/timing/backoff';
+import { MAX_DELAY } from '../../core/timing/deadline';
+import type { Consumer } from './consumer';
+import { deadLetter, type DeadLetterReason } from './dead-letter';
+import { isNotFound } from './driver';
+import { returnsOf } from './failure-counts';
+
+const LONGEST_RETRY_DELAY = 60_000;
+/** Between tries at a dead-letter queue that is out of reach. */
+const FIRST_PAUSE = 100;
+const LONGEST_PAUSE = 5_000;
+
+/** A stream puts this header on each delivery. */
+const STREAM_OFFSET = 'x-stream-offset';
+
+/**
+ * ```text
+ * open ◀──▶ claimed ──▶ over
+ *   ▲          ▲          ▲
+ *   └──────▶ failed ──▶ leaving
+ * ```
+ * `claimed`: a transaction holds its acknowledgement. `failed`: it waits out its delay, and can still be claimed,
+ * as by `catchError(() => delivery.reject())`. `leaving`: it is on its way back, or to the dead-letter queue.
+ */
+type State = 'open' | 'claimed' | 'failed' | 'leaving' | 'over';
+
+/** A delivery's life, from its arrival until the broker has it back or has been told to drop it. */
+export class Receipt {
+  readonly consumer: Consumer;
+  readonly message: ConsumeMessage;
+  readonly attempt: number;
+  /** A scope is known to have been opened for it, so it waits in no operator's buffer. */
+  isStarted = false;
+  /** Those that this process has seen. The count is this receipt's until the message goes back. */
+  #failures: number;
+  #state: State = 'open';
+  /** The scopes that work on it. They may retry, so a failure counts only when the last has ended. */
+  #scopes = 0;
+  #isDoomed = false;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(consumer: Consumer, message: ConsumeMessage) {
+    this.consumer = consumer;
+    this.message = message;
+    this.#failures = consumer.failures.take(consumer.settings.queue, message);
+    this.attempt = Math.max(this.#failures, returnsOf(message)) + 1;
+  }
+
+  get isOpen(): boolean {
+    return this.#state === 'open';
+  }
+
+  get isAtWork(): boolean {
+    return this.#scopes > 0 || this.#state === 'claimed';
+  }
+
+  /** Returns whether to emit it. Not so if its last attempt failed, and lost the channel before it was moved. */
+  begin(): boolean {
+    const { maxAttempts, ackTimeout } = this.consumer.settings;
+    if (this.#failures >= maxAttempts) void this.#moveToDeadLetters();
+    else this.#timer = setTimeout(() => this.fail(), ackTimeout);
+    return this.isOpen;
+  }
+
+  /** A scope that takes over after a failure keeps the delivery, which fails again unless the scope settles it. */
+  enter(): void {
+    this.#scopes++;
+    if (this.#state !== 'failed') return;
+    this.#isDoomed = true;
+    this.#moveTo('open');
+  }
+
+  /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
+  leave(verdict?: Verdict): void {
+    this.#scopes--;
+    if (verdict === 'cancelled' && this.consumer.excuses(this) && this.#scopes === 0) this.giveBack();
+    else if (this.isOpen && (verdict === 'failed' || verdict === 'cancelled')) this.#isDoomed = true;
+    this.#review();
+  }
+
+  /** Returns whether the caller now has the sole right to acknowledge it. */
+  claim(): boolean {
+    if (this.#state !== 'open' && this.#state !== 'failed') return false;
+    this.#moveTo('claimed');
+    this.#isDoomed = false;
+    return true;
+  }
+
+  /** The claim's transaction has rolled back. */
+  unclaim(): void {
+    this.#isDoomed = true;
+    if (this.consumer.isConnected) this.#moveTo('open');
+    else this.#forfeit();
+    this.#review();
+  }
+
+  /** The claim's transaction has committed, or may have. */
+  settle(): void {
+    this.#moveTo('over');
+  }
+
+  /** Counts the attempt, and sets the time at which the message comes again or is dead-lettered. */
+  fail(): void {
+    if (!this.isOpen) return;
+    const { maxAttempts, retryDelay } = this.consumer.settings;
+    this.countFailure();
+    this.#moveTo('failed');
+    const delay = Math.min(backoff(this.attempt, retryDelay, LONGEST_RETRY_DELAY), MAX_DELAY);
+    this.#timer =
+      this.attempt >= maxAttempts
+        ? setTimeout(() => void this.#moveToDeadLetters())
+        : setTimeout(() => void this.#requeue(), delay);
+  }
+
+  countFailure(): void {
+    this.#failures = this.attempt;
+  }
+
+  /** Requeues it at once, with no failure counted, unless it is claimed or has failed. */
+  giveBack(): void {
+    if (this.isOpen) void this.#requeue();
+  }
+
+  /** Its channel has ended. A claim ends with its transaction, which cannot commit now. */
+  lose(): void {
+    if (this.#state !== 'claimed') this.#forfeit();
+  }
+
+  /** Resolves when the dead-letter queue has a copy. */
+  async copy(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
+    const { settings, publisher, frameMax } = this.consumer;
+    await publisher.topology.ensureDeadLetterQueue(settings);
+    await publisher.publish(deadLetter(settings, this.message, reason, attempts, frameMax));
+  }
+
+  #review(): void {
+    if (this.#isDoomed && this.#scopes === 0) this.fail();
+    this.consumer.review();
+  }
+
+  async #requeue(): Promise<void> {
+    const { consumer, message } = this;
+    this.#passCountOn();
+    if (message.properties.headers?.[STREAM_OFFSET] === undefined)
+      return this.#depart(() => consumer.committer.commit((channel) => channel.reject(message, true)));
+    // A stream takes nothing back, and closes the connection of whoever tries. If the header was only passed on by a
+    // publisher, this is right too: the message stays unacknowledged, so the end of the channel requeues it.
+    this.#moveTo('over');
+    consumer.repeat(message);
+  }
+
+  /** In two steps. In one transaction, a queue that refused the copy would not stop the acknowledgement. */
+  async #moveToDeadLetters(tries = 1, since = performance.now()): Promise<void> {
+    const { consumer } = this;
+    this.#moveTo('leaving');
+    try {
+      await this.copy('failed', this.#failures);
+    } catch (error) {
+      // While the dead-letter queue's node is down, this message waits and the others are consumed.
+      const mayWait = isNotFound(error) && performance.now() - since < consumer.settings.ackTimeout;
+      if (!mayWait || !consumer.isConnected) consumer.abandon(error);
+      else if (consumer.isStopped) await this.#requeue();
+      else {
+        const pause = backoff(tries, FIRST_PAUSE, LONGEST_PAUSE);
+        this.#timer = setTimeout(() => void this.#moveToDeadLetters(tries + 1, since), pause);
+      }
+      return;
+    }
+    return this.#depart(() => consumer.committer.commit((channel) => channel.ack(this.message)));
+  }
+
+  /** If that fails, the end of the channel is the one way left to give the message back. */
+  async #depart(send: () => Promise<CommitReply>): Promise<void> {
+    this.#moveTo('leaving');
+    try {
+      const reply = await send();
+      if (reply.outcome !== 'committed') this.consumer.abandon(reply.error);
+    } catch (error) {
+      this.consumer.abandon(error);
+    }
+    this.#moveTo('over');
+  }
+
+  /** The broker has it back, or will have. */
+  #forfeit(): void {
+    this.#passCountOn();
+    this.#moveTo('over');
+  }
+
+  /** Leaves the count for the message's next delivery. */
+  #passCountOn(): void {
+    const { failures, settings } = this.consumer;
+    if (this.#failures > 0) failures.put(settings.queue, this.message, this.#failures);
+    this.#failures = 0;
+  }
+
+  #moveTo(state: State): void {
+    clearTimeout(this.#timer);
+    this.#state = state;
+    if (state === 'over') this.consumer.dismiss(this);
+  }
+}

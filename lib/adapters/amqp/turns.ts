@@ -1,0 +1,23 @@
+import { finishesWithin } from '../../core/timing/deadline';
+import { notSentInTime } from './link';
+
+/** Runs tasks one at a time, in order. One whose turn has not come within `timeout` is rejected, and never runs. */
+export class Turns {
+  readonly #timeout: number;
+  #last: Promise<unknown> = Promise.resolve();
+
+  constructor(timeout: number) {
+    this.#timeout = timeout;
+  }
+
+  run<T>(task: () => Promise<T>): Promise<T> {
+    const ahead = this.#last;
+    const result = finishesWithin(this.#timeout, ahead).then((hasTurn) => {
+      if (!hasTurn) throw notSentInTime(this.#timeout);
+      return task();
+    });
+    // Without the results, which would keep one another for ever.
+    this.#last = Promise.allSettled([ahead, result]).then(() => undefined);
+    return result;
+  }
+}

@@ -1,0 +1,17 @@
+import { type Check, satisfying } from '../../core/options/checks';
+
+const DEFAULT_BATCH_SIZE = 1_000;
+
+const aBatchSize: Check<number> = satisfying(
+  'a whole number from 1 to 2147483647',
+  (value) => Number.isInteger(value) && (value as number) >= 1 && (value as number) < 2 ** 31,
+);
+
+/** Other keys are the driver's business, but a misspelt `batchSize` would be silently ignored. */
+export function batchSizeOf(options: string | { readonly batchSize?: number | undefined }): number {
+  if (typeof options === 'string') return DEFAULT_BATCH_SIZE;
+  const misspelt = Object.keys(options).find((key) => key !== 'batchSize' && /size/i.test(key));
+  if (misspelt)
+    throw new TypeError(`Unknown key ${JSON.stringify(misspelt)} in readBatches(). Use batchSize.`);
+  return aBatchSize(options.batchSize ?? DEFAULT_BATCH_SIZE, '"batchSize" of readBatches()');
+}

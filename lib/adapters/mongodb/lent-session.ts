@@ -1,0 +1,90 @@
+import type { ClientSession, MongoError } from 'mongodb';
+import type { TransactionDefinition } from '../../core/adapter/adapter';
+import { IllegalTransactionStateError } from '../../core/errors';
+import { loanIsOver, refusals } from '../../core/statement/connection-errors';
+import type { MongoSession } from './mongo-session';
+import { isSavedDocumentsKey, SavedDocuments } from './mongoose-documents';
+
+const TRANSACTION_METHODS = ['startTransaction', 'withTransaction', 'commitTransaction', 'abortTransaction'];
+
+/** What a lent session asks of its connection. */
+export interface Lender {
+  /** Absent outside a transaction. */
+  readonly definition: TransactionDefinition | undefined;
+  readonly trouble: { readonly cause?: unknown } | undefined;
+  readonly isEnding: boolean;
+  /** The server has answered one of the lent session's operations. */
+  answered(): void;
+}
+
+/**
+ * A session behind a guard, which serves all the callbacks of a transaction because Mongoose's documents
+ * keep it. The driver reads `hasEnded` when an operation starts and again as it builds the command, so that
+ * is where a stray one is stopped. It is stopped by a throw, because Mongoose answers `true` by dropping
+ * the session from a document and saving it outside any transaction.
+ */
+export class LentSession {
+  readonly guard: ClientSession;
+  readonly documents: SavedDocuments = new SavedDocuments();
+  /** The objections of the callbacks that are running, from the outermost. */
+  readonly loans: (() => Error | undefined)[] = [];
+  readonly #lender: Lender;
+  readonly #transactionOfCaller: () => TransactionDefinition | undefined;
+  /** An operation may have started since the last reply. */
+  #mayAwaitReply = false;
+
+  /** `transactionOfCaller` throws if the running code belongs to a transaction that has ended. */
+  constructor(
+    session: MongoSession,
+    lender: Lender,
+    transactionOfCaller: () => TransactionDefinition | undefined,
+  ) {
+    const { definition } = lender;
+    const refused = refusals(['endSession', ...(definition ? TRANSACTION_METHODS : [])], definition?.name);
+    this.#lender = lender;
+    this.#transactionOfCaller = transactionOfCaller;
+    this.guard = new Proxy(session.native, {
+      get: (target, key) => {
+        if (key === 'hasEnded') return this.#hasEnded();
+        // The driver calls this with each reply.
+        if (key === 'advanceOperationTime') this.#noteReply();
+        if (key === 'commitTransaction' && !definition) session.mayBeCommitting = true;
+        if (definition && isSavedDocumentsKey(key)) return this.documents;
+        return refused[key] ?? (Reflect.get(target, key) as unknown);
+      },
+    });
+  }
+
+  /**
+   * Whether a callback's error can be from this session, and not from a write that was made without it and
+   * may have taken effect. In a transaction, the driver labels only a failed login as a retryable write.
+   */
+  mayHaveCaused(error: MongoError): boolean {
+    if (error.hasErrorLabel('RetryableWriteError') && !error.hasErrorLabel('HandshakeError')) return false;
+    return this.#mayAwaitReply || error.hasErrorLabel('SystemOverloadedError');
+  }
+
+  #noteReply(): void {
+    this.#mayAwaitReply = false;
+    this.#lender.answered();
+  }
+
+  /** Throws unless the session may be used, or may be taken for an ordinary one that has ended. */
+  #hasEnded(): boolean {
+    const { definition, trouble, isEnding } = this.#lender;
+    const caller = this.#transactionOfCaller();
+    if (caller && caller !== definition) {
+      throw new IllegalTransactionStateError(
+        'A session from use() was used inside another transaction, and would have missed it. If a Mongoose ' +
+          'document remembers it, pass the current one: save({ session }).',
+        { transactionName: caller.name },
+      );
+    }
+    if (isEnding) return true;
+    const objection = this.loans.at(-1);
+    const error = objection && !trouble ? objection() : loanIsOver(definition?.name, trouble?.cause);
+    if (error) throw error;
+    this.#mayAwaitReply = true;
+    return false;
+  }
+}

@@ -1,0 +1,126 @@
+import type { ClientSession, Document, MongoClient, TransactionOptions } from 'mongodb';
+import { noop } from 'rxjs';
+import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
+import { internalsOf, type SessionInternals } from './driver';
+import { withTimeLimit } from './time-limit';
+
+/**
+ * A `ClientSession`, and the commands that end its transaction. The adapter sends those itself, because the
+ * driver's methods take no signal, hide a failed abort, and send nothing while the first operation is
+ * unanswered. It falls back on them if it does not know the driver's private members.
+ */
+export class MongoSession {
+  readonly native: ClientSession;
+  readonly options: TransactionOptions;
+  /** A commit may be under way on the server, or done. */
+  mayBeCommitting = false;
+  readonly #client: MongoClient;
+  readonly #internals: SessionInternals | undefined;
+  /** The driver forgets a transaction that is over for it with the session's next command, such as killCursors. */
+  #hasTriedToEnd = false;
+
+  constructor(client: MongoClient, options: TransactionOptions) {
+    this.native = client.startSession({ defaultTransactionOptions: options });
+    this.options = options;
+    this.#client = client;
+    this.#internals = internalsOf(this.native);
+  }
+
+  get isDriverKnown(): boolean {
+    return this.#internals !== undefined;
+  }
+
+  /** Whether an operation is known to have got no answer, so far or at all. */
+  get hasUnansweredOperation(): boolean {
+    const internals = this.#internals;
+    if (!internals) return false;
+    const isStarting = internals.transaction.state === 'STARTING_TRANSACTION';
+    return (isStarting && this.#hasReachedServer) || internals.serverSession.isDirty;
+  }
+
+  /** One try. The first goes to the transaction's own mongos, and later ones to any, as the driver's do. */
+  async commit(fields: Document, signal: AbortSignal): Promise<void> {
+    const transaction = this.#internals?.transaction;
+    if (!transaction || !(this.mayBeCommitting || transaction.state === 'TRANSACTION_IN_PROGRESS'))
+      return this.native.commitTransaction(); // This sends nothing for an empty transaction.
+    this.mayBeCommitting = true;
+    try {
+      await this.#send({ commitTransaction: 1, ...fields }, this.native, signal);
+    } finally {
+      this.#leave('TRANSACTION_COMMITTED');
+    }
+  }
+
+  /** One try. It also works after a commit that failed, and after the session has ended. */
+  async abort(signal: AbortSignal): Promise<void> {
+    const { native } = this;
+    const transaction = this.#internals?.transaction;
+    if (!transaction || !this.#hasReachedServer) {
+      if (native.inTransaction()) await native.abortTransaction();
+      return;
+    }
+    if (transaction.state === 'STARTING_TRANSACTION') {
+      this.retire();
+      // Otherwise the driver would add `startTransaction` to the command.
+      transaction.transition('TRANSACTION_IN_PROGRESS');
+    }
+    try {
+      if (this.mayBeCommitting && transaction.recoveryToken) {
+        // A mongos passes an abort on to shards that have prepared, while others may have committed.
+        // killSessions spares a prepared transaction.
+        await this.#kill(signal);
+      } else {
+        // An abort needs no majority: a failover aborts the transaction too.
+        const command = { abortTransaction: 1, writeConcern: { w: 1 } };
+        await this.#send(command, native.inTransaction() ? native : asIfOpen(native), signal);
+      }
+    } finally {
+      this.#leave('TRANSACTION_ABORTED');
+    }
+  }
+
+  /** Asks the server to stop what the session is doing. The Stable API and some hosted tiers refuse that. */
+  kill(): void {
+    withTimeLimit(CLEAN_UP_TIMEOUT, (signal) => this.#kill(signal)).catch(noop);
+  }
+
+  /** Keeps the driver from reusing the session's id, so that nothing late can hit another transaction. */
+  retire(): void {
+    if (this.#internals && !this.native.hasEnded) this.#internals.serverSession.isDirty = true;
+  }
+
+  get #hasReachedServer(): boolean {
+    const { transaction, txnNumberIncrement } = this.#internals as SessionInternals;
+    return this.#hasTriedToEnd || (transaction.state !== 'NO_TRANSACTION' && txnNumberIncrement === 0);
+  }
+
+  async #kill(signal: AbortSignal): Promise<void> {
+    this.retire();
+    // An id that is back in the driver's pool may be somebody else's by now.
+    if (!this.#internals?.serverSession.isDirty) return;
+    const command = { killSessions: [this.native.id] };
+    await this.#client.db('admin').command(command, { readPreference: 'primary', signal });
+  }
+
+  #send(command: Document, session: ClientSession, signal: AbortSignal): Promise<Document> {
+    const recoveryToken = this.#internals?.transaction.recoveryToken;
+    return this.#client
+      .db('admin')
+      .command(
+        { ...command, ...(recoveryToken && { recoveryToken }) },
+        { session, readPreference: 'primary', signal },
+      );
+  }
+
+  /** Tells the driver that the transaction is over, so that `endSession()` sends no abort of its own. */
+  #leave(state: 'TRANSACTION_COMMITTED' | 'TRANSACTION_ABORTED'): void {
+    this.#hasTriedToEnd = true;
+    const transaction = this.#internals?.transaction;
+    if (transaction?.state === 'TRANSACTION_IN_PROGRESS') transaction.transition(state);
+  }
+}
+
+/** The driver refuses a session that has ended, though its id and its transaction's number still hold. */
+function asIfOpen(session: ClientSession): ClientSession {
+  return Object.create(session, { hasEnded: { value: false } }) as ClientSession;
+}

@@ -1,0 +1,277 @@
+import type { QueryOptions } from 'mysql2';
+import type {
+  CommitReply,
+  ConnectionHost,
+  TransactionDefinition,
+  TransactionTrouble,
+} from '../../core/adapter/adapter';
+import type { Isolation } from '../../core/options/options';
+import { isolationClause, type SavepointAction, SQL_ISOLATIONS } from '../sql/commands';
+import { intentOf } from '../sql/intent';
+import { SessionState } from '../sql/session-state';
+import type { SqlConnection } from '../sql/sql-connection';
+import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
+import type { Loan } from '../../core/statement/lend';
+import type { Patience } from '../../core/statement/stream-watch';
+import { Lane } from '../../core/transaction/lane';
+import { lendConnection } from './connection-loan';
+import { type DriverPool, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
+import { MYSQL_GRAMMAR } from './grammar';
+import { sendWithRiders } from './riders';
+import { TransactionWatch } from './transaction-watch';
+import { type Reply, Wire } from './wire';
+
+/** The two servers call it by different names, and some versions by both. */
+const READ_ISOLATION =
+  "SHOW SESSION VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')";
+
+/** What the connections of one adapter share. */
+export interface ConnectionSettings {
+  readonly pool: DriverPool;
+  readonly acquireTimeout: number;
+  readonly replyTimeout: number;
+}
+
+/** One pooled mysql2 connection, for as long as it is checked out. */
+export class MysqlConnection implements SqlConnection {
+  /** The prepared statements of cursors, which outlive a transaction unless they are closed. */
+  readonly cursors: Set<QueryOptions> = new Set();
+  readonly #settings: ConnectionSettings;
+  readonly #session = new SessionState();
+  readonly #wire: Wire;
+  readonly #watch: TransactionWatch;
+  /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
+  #lane: Lane | undefined;
+  /** The core's names of the savepoints that are open, from the outermost. */
+  readonly #savepoints: string[] = [];
+  /** Commands that wait to travel with the next statement. */
+  #riders: string[] = [];
+  #isBegun = false;
+  #isReadOnly = false;
+  #name: string | undefined;
+  #hadAutocommit: boolean;
+
+  constructor(settings: ConnectionSettings, native: Native, host: ConnectionHost) {
+    this.#settings = settings;
+    this.#wire = new Wire(native, settings.replyTimeout, (error) => host.lost(error));
+    this.#watch = new TransactionWatch(this.#wire);
+    this.#hadAutocommit = this.#has(STATUS.autocommit);
+  }
+
+  get trouble(): TransactionTrouble | undefined {
+    return this.#watch.trouble;
+  }
+
+  get serverSession(): object {
+    return this.#settings.pool.config.resetOnRelease ? this : this.#wire.native;
+  }
+
+  get database(): string {
+    return this.#wire.native.config.database ?? '';
+  }
+
+  get isLost(): boolean {
+    return this.#wire.lost !== undefined;
+  }
+
+  begin({ isolation, readOnly, name }: TransactionDefinition, xaStart?: string): Promise<void> | undefined {
+    this.#name = name;
+    this.#isReadOnly = readOnly;
+    this.#watch.isInTransaction = true;
+    this.#watch.isXaBranch = xaStart !== undefined;
+    // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
+    if (isolation) this.#riders.push(`SET TRANSACTION ${isolationClause(isolation)}`);
+    this.#riders.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
+    return this.#flushUnlessTheyRide();
+  }
+
+  flush(): Promise<void> {
+    return this.#inTurn(() => this.#sendRiders());
+  }
+
+  /** A failure loses the connection, so that nothing runs without what was put off. */
+  async #sendRiders(): Promise<void> {
+    const isBeginning = !this.#isBegun;
+    const riders = this.#takeRiders();
+    try {
+      for (const sql of takesSeveral(this.#wire.native) && riders.length > 0 ? [riders.join('; ')] : riders)
+        await this.#wire.ask(sql);
+    } catch (error) {
+      this.#wire.lose(error);
+      throw error;
+    }
+    if (isBeginning) this.#hadAutocommit = this.#has(STATUS.autocommit);
+  }
+
+  async commit(command = 'COMMIT'): Promise<CommitReply> {
+    this.#watch.isInTransaction = false;
+    try {
+      if (this.#isBegun) await this.#wire.ask(command, false);
+      return { outcome: 'committed' };
+    } catch (error) {
+      if (!isCommitRefusal(error)) throw error;
+      // The reply has no status, so the connection may still be in the transaction.
+      this.#wire.lose(error);
+      return { outcome: 'rolled-back', error };
+    }
+  }
+
+  /** Also after the server has ended the transaction: only this clears its isolation level and access mode. */
+  async rollback(command = 'ROLLBACK'): Promise<void> {
+    this.#watch.isInTransaction = false;
+    if (this.#isBegun) await this.#watch.checkRollback((await this.#wire.ask(command)).warningStatus);
+  }
+
+  /** Savepoints are named by depth. The next at that depth replaces one, which saves every RELEASE. */
+  savepoint(action: SavepointAction, name: string): Promise<void> {
+    return this.#inTurn(async () => {
+      if (action === 'create') this.#savepoints.push(name);
+      const depth = this.#savepoints.lastIndexOf(name);
+      const savepoint = `SAVEPOINT rxtx_savepoint_${depth}`;
+      if (action === 'create') {
+        this.#riders.push(savepoint);
+        await this.#flushUnlessTheyRide();
+        return;
+      }
+      this.#savepoints.length = depth;
+      const unsent = this.#riders.indexOf(savepoint);
+      if (unsent >= 0) this.#riders.length = unsent;
+      if (unsent >= 0 || action === 'release' || this.trouble) return;
+      this.#riders = [];
+      await this.#watch.checkRollback((await this.#wire.ask(`ROLLBACK TO ${savepoint}`)).warningStatus);
+    });
+  }
+
+  cancel(): Promise<void> {
+    return this.#wire.killStatement();
+  }
+
+  ask(sql: string): Promise<unknown[][]> {
+    return this.#riders.length > 0
+      ? this.#sendRiders().then(() => this.ask(sql))
+      : this.#wire.askKillably(sql);
+  }
+
+  abandon(error: unknown): void {
+    this.#wire.lose(error);
+  }
+
+  query<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
+    const mayCarry =
+      method === 'query' &&
+      this.#riders.length > 0 &&
+      takesSeveral(this.#wire.native) &&
+      this.#watch.isPlain(options.sql);
+    const reply = this.run(
+      options.sql,
+      (wire) =>
+        this.#riders.length > 0
+          ? sendWithRiders<T>(wire, this.#takeRiders(), options)
+          : wire.send<T>(method, options),
+      mayCarry,
+    );
+    return this.#watch.isInTransaction ? reply : reply.then(this.#refuseOpenTransaction);
+  }
+
+  /** Makes the exchanges of one statement. `sql` is absent if they run none of a user's text. */
+  run<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>, carriesRiders = false): Promise<T> {
+    return this.#inTurn(() => {
+      // It would autocommit.
+      if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
+      const observe = (): Promise<T> =>
+        this.#watch.observe(sql, sql === undefined ? exchange : this.#noting(sql, exchange));
+      return this.#riders.length > 0 && !carriesRiders ? this.#sendRiders().then(observe) : observe();
+    });
+  }
+
+  /** The level that the session gives a transaction which sets none. */
+  async readIsolation(): Promise<Isolation | undefined> {
+    const [[, level] = []] = await this.#inTurn(() => this.#wire.askForRows(READ_ISOLATION));
+    return SQL_ISOLATIONS.find((known) => known === String(level).replace('-', '_'));
+  }
+
+  countWrites(): Promise<string> {
+    return this.#inTurn(() => this.#watch.countWrites());
+  }
+
+  lend(objection: () => Error | undefined, patience: Patience = () => Infinity): Loan<Native> {
+    const lane = (this.#lane ??= new Lane());
+    return lendConnection({
+      wire: this.#wire,
+      transactionName: this.#name,
+      acquireTimeout: this.#settings.acquireTimeout,
+      objection,
+      patience,
+      run: (sql, exchange) => this.run(sql, exchange),
+      hasQueue: () => lane.hasQueue,
+      onFailure: (wasUnsent) => {
+        // It may have been the command that undoes a lock or a setting.
+        if (wasUnsent) this.#session.spoil();
+        else this.#session.spend();
+      },
+      finish: async () => {
+        // The lane is first come, first served, so this waits for all that was submitted.
+        await this.#inTurn(() => Promise.resolve());
+        if (!this.#watch.isInTransaction && !this.#wire.lost) this.#refuseOpenTransaction(undefined);
+      },
+    });
+  }
+
+  closeCursor(cursor: QueryOptions): void {
+    if (this.cursors.delete(cursor) && !this.#wire.lost) this.#wire.native.unprepare(cursor);
+  }
+
+  release(destroy: boolean): void {
+    for (const cursor of this.cursors) this.closeCursor(cursor);
+    const hasLeftovers =
+      this.#session.isSpent ||
+      (this.#wire.hasMetReadOnly && !this.#isReadOnly) ||
+      this.#has(STATUS.inTransaction) ||
+      (this.#hadAutocommit && !this.#has(STATUS.autocommit)) ||
+      // The locks of LOCK TABLES outlast a ROLLBACK.
+      this.trouble?.kind === 'committed';
+    this.#wire.release(destroy || hasLeftovers);
+  }
+
+  /** Until a connection is lent, the core alone starts work on it, and one piece at a time. */
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const lane = this.#lane;
+    if (!lane) return work();
+    const turn = lane.take();
+    const working =
+      turn.state === 'waiting'
+        ? new Promise<void>((resolve) => (turn.onChange = resolve)).then(work)
+        : work();
+    return working.finally(() => lane.leave(turn));
+  }
+
+  /** `exchange`, after a look at what its text leaves on the session and asks of it. */
+  #noting<T>(sql: string, exchange: (wire: Wire) => Promise<T>): (wire: Wire) => Promise<T> {
+    return (wire) => {
+      const intent = intentOf(sql, MYSQL_GRAMMAR);
+      const refusal = wire.diagnostics.admit(sql, intent);
+      if (refusal) return Promise.reject(refusal);
+      this.#session.note(intent, this.#watch.isInTransaction);
+      return exchange(wire);
+    };
+  }
+
+  #has(flag: number): boolean {
+    return (this.#wire.status & flag) !== 0;
+  }
+
+  #flushUnlessTheyRide(): Promise<void> | undefined {
+    // Whoever has been lent the connection could go ahead of them.
+    return takesSeveral(this.#wire.native) && !this.#lane ? undefined : this.#sendRiders();
+  }
+
+  #takeRiders(): string[] {
+    this.#isBegun ||= this.#riders.length > 0;
+    return this.#riders.splice(0);
+  }
+
+  readonly #refuseOpenTransaction = <T>(result: T): T => {
+    if (this.#has(STATUS.inTransaction)) throw transactionLeftOpen();
+    return result;
+  };
+}

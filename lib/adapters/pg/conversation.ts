@@ -1,0 +1,296 @@
+import type { QueryResult } from 'pg';
+import type { Failure } from '../../core/errors';
+import { intentOf } from '../sql/intent';
+import { SessionState } from '../sql/session-state';
+import { noReply, RELEASED } from '../../core/statement/connection-errors';
+import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
+import { type Client, type ServerStatus, sqlStateOf } from './driver';
+import { PG_GRAMMAR } from './grammar';
+import { handToPg, isSimpleQuery, mayExtend } from './hand-to-pg';
+import { ASK_WITNESS, WITNESS } from './messages';
+import { begunTwice, endedAhead } from './pg-errors';
+import type { Prepared } from './prepared-statements';
+import type { Statement } from './query-config';
+import type { Rider } from './riders';
+import type { Interceptor, Tap } from './tap';
+import { TransactionWatch } from './transaction-watch';
+
+const ACTIVE_SQL_TRANSACTION = '25001';
+const READ_ONLY_TRANSACTION = '25006';
+const IN_FAILED_TRANSACTION = '25P02';
+const INVALID_CURSOR_NAME = '34000';
+
+/** Whom a conversation tells of what it cannot deal with. */
+export interface Owner {
+  readonly replyTimeout: number;
+  lost(error: unknown): void;
+  cancel(): Promise<void>;
+}
+
+/** Hears of a statement that failed before it began to run, and may replace its outcome. */
+type OnRefused = (error: unknown) => Promise<QueryResult> | undefined;
+
+/** Any message of the server. Each kind has some of these. */
+interface Message extends Error {
+  readonly text: string;
+  readonly code?: string;
+  readonly status: ServerStatus;
+}
+
+/**
+ * The exchanges on one checked-out client. Every statement goes through pg as it would without the library.
+ * Riders are written in front of it, and their replies are taken out before pg sees them. They go only in front of
+ * the extended protocol: some poolers hold them until Sync, and would let a simple query overtake them.
+ */
+export class Conversation implements Interceptor {
+  readonly watch: TransactionWatch = new TransactionWatch();
+  readonly session: SessionState = new SessionState();
+  /** Add to them only while the client is idle, since their replies must be the next to come. */
+  riders: Rider[] = [];
+  /** Once set, nothing is sent. */
+  lost: Failure | undefined;
+  /** How many statements have been handed to pg. */
+  submitted = 0;
+  /** The server has refused a write because the transaction is read-only. */
+  hasMetReadOnly = false;
+  readonly #client: Client;
+  readonly #tap: Tap;
+  readonly #owner: Owner;
+  #unansweredRiders = 0;
+  /** The exchange under way has come as far as running its statement. */
+  #isBound = false;
+  /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
+  #onReady: (() => void) | undefined;
+  #afterExchange: ((lost: Failure | undefined) => void) | undefined;
+  /** Set while a simple query waits to go by itself. Those behind it keep their order. */
+  #clearing: Promise<void> | undefined;
+  #draining: Promise<void> | undefined;
+  #onDrain: (() => void) | undefined;
+
+  constructor(client: Client, tap: Tap, owner: Owner) {
+    this.#client = client;
+    this.#tap = tap;
+    this.#owner = owner;
+    tap.interceptor = this;
+    client.on('error', this.lose);
+  }
+
+  get isIdle(): boolean {
+    // While it calls back, pg says that it is ready although others are in flight.
+    return this.#client.readyForQuery && !this.#client._sentQueryQueue?.length;
+  }
+
+  /** Whether the client can go to the next borrower as it is. */
+  get isClean(): boolean {
+    return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
+  }
+
+  /** Whether the server has a transaction open, ours or the borrower's own. */
+  get hasTransaction(): boolean {
+    return this.watch.isInTransaction || this.#tap.status !== 'I';
+  }
+
+  send(statement: Statement, prepared?: Prepared, onRefused?: OnRefused): Promise<QueryResult> {
+    const isSimple = !prepared && isSimpleQuery(statement);
+    const isExtended = isSimple && (this.riders.length > 0 || this.#needsWitness);
+    if (isExtended && !this.#clearing && !mayExtend(this.#client, statement)) this.#clearing = this.#clear();
+    if (this.#clearing) return this.#clearing.then(() => this.send(statement, prepared, onRefused));
+    return new Promise((resolve, reject) => {
+      // Once released, the client may be another transaction's.
+      if (this.lost) throw this.lost.error;
+      const isBehindOthers = !this.isIdle;
+      let state = 'submitting' as 'submitting' | 'sent' | 'failed';
+      const callback = (error: Error | null, result: QueryResult): void => {
+        if (error) this.#fail(error, state === 'submitting', isBehindOthers, onRefused).then(resolve, reject);
+        // After a value that it could not encode, pg calls back a second time.
+        else if (state !== 'failed') resolve(result);
+        if (error) state = 'failed';
+      };
+      this.#lead(statement.text, !isSimple || isExtended);
+      try {
+        handToPg(this.#client, statement, prepared, isExtended, callback);
+      } finally {
+        this.#write();
+      }
+      if (state === 'submitting') state = 'sent';
+    });
+  }
+
+  /** Sends the riders by themselves. */
+  async flush(): Promise<void> {
+    if (this.riders.length > 0) await this.promptly(this.send({ text: '' }));
+  }
+
+  /** Gives the connection up unless `reply`, which takes the server no time, comes soon. */
+  promptly<T>(reply: Promise<T>): Promise<T> {
+    const { replyTimeout } = this.#owner;
+    const timer = setTimeout(() => this.lose(noReply(replyTimeout)), replyTimeout);
+    return reply.finally(() => clearTimeout(timer));
+  }
+
+  /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
+  submit<T>(text: unknown, values: unknown, query: () => T): T {
+    if (typeof text === 'string') this.noteUsers(text, values);
+    this.#lead(text, false);
+    try {
+      return query();
+    } finally {
+      this.#write();
+    }
+  }
+
+  noteUsers(text: string, values: unknown): void {
+    this.session.note(intentOf(text, PG_GRAMMAR, values), this.watch.isInTransaction);
+  }
+
+  /** Calls `listener` when the exchange that has just started is over, or its connection is. */
+  afterExchange(listener: (lost: Failure | undefined) => void): void {
+    this.#afterExchange = listener;
+  }
+
+  /** What is ahead of a pipelined statement may fail to begin the transaction, or end it. It must not autocommit then. */
+  get #needsWitness(): boolean {
+    return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasWitness;
+  }
+
+  /** Waits until a statement needs nothing in front of it. */
+  async #clear(): Promise<void> {
+    try {
+      await this.flush();
+      await this.quiet();
+      if (this.watch.isOver) this.lose(endedAhead());
+    } finally {
+      this.#clearing = undefined;
+    }
+  }
+
+  /** Starts to gather the messages of one write, with those that must go in front of a statement. */
+  #lead(text: unknown, takesClosings: boolean): void {
+    const { isIdle, riders } = this;
+    const { pipeline } = this.#client;
+    const tap = this.#tap;
+    const { closings } = tap.statements;
+    // The statements that were issued together follow within this tick.
+    if (tap.gather() && pipeline) process.nextTick(tap.spill);
+    if (takesClosings && closings.length > 0 && (isIdle || pipeline))
+      for (const bytes of closings.splice(0)) tap.add(bytes);
+    for (const { bytes } of riders) tap.add(bytes);
+    this.#unansweredRiders += riders.length;
+    if (riders.length > 0) this.riders = [];
+    if (this.#needsWitness) tap.add(ASK_WITNESS);
+    this.submitted++;
+    this.watch.onSent(text, isIdle);
+  }
+
+  #write(): void {
+    if (!this.#client.pipeline) this.#tap.spill();
+  }
+
+  /** Resolves when pg has nothing left to send or to hear. */
+  async quiet(): Promise<void> {
+    while (!this.lost && !this.isIdle) {
+      await (this.#draining ??= new Promise((resolve) => {
+        this.#onDrain = () => {
+          this.#client.off('drain', this.#onDrain as () => void);
+          this.#draining = this.#onDrain = undefined;
+          resolve();
+        };
+        this.#client.on('drain', this.#onDrain);
+      }));
+    }
+  }
+
+  stop(): void {
+    this.lost ??= RELEASED;
+    if (!this.isIdle) this.watch.abandon();
+    this.#tap.interceptor = undefined;
+    this.#client.off('error', this.lose);
+    this.#wake();
+  }
+
+  async #fail(
+    error: Error,
+    isAtOnce: boolean,
+    wasBehindOthers: boolean,
+    onRefused: OnRefused | undefined,
+  ): Promise<QueryResult> {
+    const mayReplace = !isAtOnce && !this.#isBound && !this.lost;
+    if (isAtOnce) void onRefused?.(error);
+    await this.#recover(error, isAtOnce);
+    const replacement = mayReplace ? onRefused?.(error) : undefined;
+    if (replacement) return replacement;
+    // Sent on its own, it would have waited, and the error that failed the transaction would have come first.
+    const isEcho = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
+    const cause = isEcho ? this.watch.trouble?.cause : undefined;
+    throw cause instanceof Error ? cause : error;
+  }
+
+  /** pg reports an error before the exchange is over. Waits until the transaction's state is known. */
+  async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
+    if (this.lost) return;
+    if (!wasRefusedAtOnce && this.watch.serverError)
+      return this.promptly(new Promise((resolve) => (this.#onReady = resolve)));
+    if (wasRefusedAtOnce) {
+      // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
+      await Promise.resolve();
+      if (this.#client.pipeline) return this.quiet();
+      if (await finishesWithin(CLEAN_UP_TIMEOUT, this.quiet())) return;
+    } else if (error.message !== 'Query read timeout') {
+      return;
+    }
+    // pg's query_timeout stops waiting but leaves the statement running, and it could still take effect.
+    this.#owner.cancel().catch(() => undefined);
+    this.lose(error);
+  }
+
+  intercept(event: string | symbol, message: Message): boolean {
+    if (event === 'dataRow') return false;
+    if (this.#unansweredRiders > 0) return this.#interceptForRider(event, message);
+    if (event === 'bindComplete') {
+      this.#isBound = true;
+    } else if (event === 'commandComplete') {
+      this.watch.onCommand(message.text);
+    } else if (event === 'readyForQuery') {
+      this.watch.onReady(message.status);
+      this.#isBound = false;
+      this.#onReady?.();
+      this.#onReady = undefined;
+      this.#endExchange();
+    } else if (event === 'errorMessage') {
+      const isWitnessGone = message.code === INVALID_CURSOR_NAME && message.message.includes(WITNESS);
+      if (isWitnessGone) this.lose(endedAhead());
+      else this.watch.serverError = message;
+      this.hasMetReadOnly ||= message.code === READ_ONLY_TRANSACTION;
+    } else if (event === 'notice' && this.watch.isBeginning && message.code === ACTIVE_SQL_TRANSACTION) {
+      this.lose(begunTwice());
+    }
+    return false;
+  }
+
+  /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
+  #interceptForRider(event: string | symbol, message: Message): boolean {
+    if (event === 'commandComplete') this.#unansweredRiders--;
+    else if (event === 'errorMessage') this.lose(message);
+    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.lose(begunTwice());
+    return event === 'parseComplete' || event === 'commandComplete';
+  }
+
+  readonly lose = (error: unknown): void => {
+    if (this.lost) return;
+    this.lost = { error: this.watch.serverError ?? error };
+    this.#wake();
+    this.#owner.lost(this.lost.error);
+  };
+
+  #wake(): void {
+    this.#onReady?.();
+    this.#onDrain?.();
+    this.#endExchange();
+  }
+
+  #endExchange(): void {
+    const listener = this.#afterExchange;
+    this.#afterExchange = undefined;
+    listener?.(this.lost);
+  }
+}

@@ -1,0 +1,78 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { ClientBase } from 'pg';
+import { refusals } from '../../core/statement/connection-errors';
+import { CursorRelay, cursorOf, Exchange } from './cursor-relay';
+import type { Client, Submittable } from './driver';
+import { bindToCaller, isSubmittable } from './submittables';
+
+/** pg's client, without the methods that would take it from the pool. */
+export type LentClient = ClientBase;
+
+type Callback = (...values: unknown[]) => unknown;
+
+/** The start of a statement that a user hands to pg. */
+export interface Submission {
+  readonly text: unknown;
+  readonly values: unknown;
+  readonly submittable?: Submittable;
+}
+
+interface Lender {
+  readonly objection: () => Error | undefined;
+  readonly submit: (submission: Submission, query: () => unknown) => unknown;
+}
+
+/**
+ * The client, behind a guard. A reference that outlives the loan would otherwise send its statements
+ * into whichever transaction has the connection by then.
+ */
+export function guardClient(
+  client: Client,
+  transactionName: string | undefined,
+  { objection, submit }: Lender,
+): LentClient {
+  const hand = (submission: Submission, args: unknown[]): unknown =>
+    submit(submission, () => (client.query as Callback).apply(client, args));
+
+  const handSubmittable = (submittable: Submittable): unknown =>
+    hand({ text: submittable.text, values: submittable.values, submittable }, [submittable]);
+
+  const sendExchange = (exchange: Exchange): void => {
+    const error = objection();
+    if (error) process.nextTick(() => exchange.handleError(error));
+    else handSubmittable(exchange);
+  };
+
+  const query = (...args: unknown[]): unknown => {
+    const [given, ...rest] = args;
+    const config = given as Partial<Submittable> | null | undefined;
+    // pg calls back in the context of its socket.
+    const callback = [...rest, config?.callback].find((arg): arg is Callback => typeof arg === 'function');
+    const error = objection();
+    if (error) return refuse(error, given, callback);
+
+    if (!isSubmittable(given)) {
+      const values = typeof rest[0] === 'function' ? undefined : rest[0];
+      const submission = { text: config?.text ?? given, values: values ?? config?.values };
+      return hand(submission, callback ? [given, values, AsyncResource.bind(callback)] : args);
+    }
+    if (!(given instanceof Exchange)) bindToCaller(given, rest);
+    const cursor = cursorOf(given);
+    if (cursor) cursor.submit(new CursorRelay(cursor, sendExchange));
+    else handSubmittable(given);
+    return given;
+  };
+  const guarded = refusals(['release', 'end'], transactionName);
+  guarded.query = query;
+
+  return new Proxy(client, {
+    get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
+  }) as unknown as LentClient;
+}
+
+/** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */
+function refuse(error: Error, given: unknown, callback: Callback | undefined): unknown {
+  if (isSubmittable(given) && (!callback || given instanceof Exchange || 'pipe' in given)) throw error;
+  if (callback) process.nextTick(callback, error);
+  return callback ? undefined : Promise.reject(error);
+}

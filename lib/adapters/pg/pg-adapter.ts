@@ -1,0 +1,155 @@
+import type { ClientBase, Pool, QueryResult, QueryResultRow } from 'pg';
+import type { Observable } from 'rxjs';
+import type {
+  AdapterConnection,
+  AdapterOptions,
+  ConnectionHost,
+  TransactionAdapter,
+} from '../../core/adapter/adapter';
+import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../../core/adapter/adapter-options';
+import { batchSizeOf } from '../cursors/batch-size';
+import { batchedRead } from '../cursors/batched-read';
+import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options/checks';
+import type { Isolation } from '../../core/options/options';
+import { SQL_ISOLATIONS } from '../sql/commands';
+import { listeners, sqlFamilies } from '../sql/sql-connection';
+import { refuseStandIn } from '../stand-in/stand-in-pool';
+import { type Emitted, lend } from '../../core/statement/lend';
+import { statement } from '../../core/statement/statement';
+import { checkOut } from './check-out';
+import { type DriverPool, sqlStateOf } from './driver';
+import { listen } from './listen';
+import type { ConnectionSettings, PgConnection } from './pg-connection';
+import { PgCursor } from './pg-cursor';
+import { isStaleStatement } from './prepared-statements';
+import { type PgBatchQuery, type PgQuery, type Statement, toStatement } from './query-config';
+import { pgStandIn } from './stand-in';
+import { StatementNames } from './statement-names';
+
+const SERIALIZATION_FAILURE = '40001';
+const DEADLOCK_DETECTED = '40P01';
+
+/** The options of a `PgAdapter`. */
+export interface PgAdapterOptions extends AdapterOptions {
+  /** Keeps statements that have values prepared on the server. Off by default, since many poolers lose them. */
+  readonly prepare?: boolean | undefined;
+  /** Sends BEGIN and savepoints by themselves, for a proxy that cannot take them with the next statement. */
+  readonly separateBegin?: boolean | undefined;
+}
+
+const CHECKS: Checks<PgAdapterOptions> = { ...ADAPTER_CHECKS, prepare: aBoolean, separateBegin: aBoolean };
+
+/**
+ * PostgreSQL through your own `pg.Pool`, which it never closes. Make one adapter for each pool:
+ * a statement joins the transactions of its own adapter only.
+ */
+export class PgAdapter implements TransactionAdapter {
+  readonly name: string = 'PostgreSQL';
+  readonly isolationLevels: readonly Isolation[] = SQL_ISOLATIONS;
+  readonly defaultIsolation: Isolation = 'READ_COMMITTED';
+  readonly supportsSavepoints: boolean = true;
+  readonly acquireTimeout: number;
+  readonly requireTransaction: boolean;
+  readonly #pool: DriverPool;
+  readonly #prepare: boolean;
+  readonly #settings: ConnectionSettings;
+  readonly #names = new StatementNames();
+  #standIn: Pool | undefined;
+  /** This adapter, typed with the connection that stays out of the public types. */
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
+  readonly #self = this as TransactionAdapter as TransactionAdapter<PgConnection>;
+
+  constructor(pool: Pool, options?: PgAdapterOptions) {
+    if (!isPool(pool)) throw invalid('first argument of new PgAdapter()', pool, 'a pg.Pool');
+    refuseStandIn(pool, 'new PgAdapter()');
+    const checked = checkOptions(options, CHECKS, 'PgAdapter options');
+    this.#pool = pool as DriverPool;
+    this.#prepare = checked.prepare ?? false;
+    this.acquireTimeout = acquireTimeoutOf(checked);
+    this.requireTransaction = checked.requireTransaction ?? false;
+    this.#settings = {
+      pool: this.#pool,
+      acquireTimeout: this.acquireTimeout,
+      replyTimeout: replyTimeoutOf(checked),
+      separateBegin: checked.separateBegin ?? false,
+    };
+    sqlFamilies.set(this, 'postgresql');
+    listeners.set(this, (channel) => listen(this.#pool, channel));
+  }
+
+  /**
+   * A stand-in for the pool, to hand to an ORM or to existing code. Its statements run in the caller's
+   * transaction, where a BEGIN becomes a savepoint. Its `end()` leaves your pool open.
+   */
+  get pool(): Pool {
+    return (this.#standIn ??= pgStandIn({
+      pool: this.#pool,
+      adapter: this.#self,
+      names: this.#names,
+      run: (checked) => this.#run(checked),
+    }));
+  }
+
+  /** Runs a statement on subscription, in the subscriber's transaction if it has one. Emits pg's result. */
+  query<Row extends QueryResultRow = QueryResultRow>(
+    query: string | PgQuery,
+    values?: readonly unknown[],
+  ): Observable<QueryResult<Row>> {
+    return this.#run(this.#names.complete(toStatement(query, values, 'query()')));
+  }
+
+  /**
+   * Lends the native client to `callback`, as one statement, and emits what it returns: a value, a
+   * Promise's result or an Observable's values. The client stops working when the callback is done.
+   */
+  use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
+    return lend(
+      this.#self,
+      (connection, objection, patience) => connection.lend(objection, patience),
+      callback,
+    );
+  }
+
+  /**
+   * Reads a large result in constant memory. The next batch is fetched when the Promise or Observable
+   * that `handler` returned has finished. Emits the number of rows read.
+   */
+  // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- the caller states the row type, as with query()
+  readBatches<Row extends QueryResultRow = QueryResultRow>(
+    query: string | PgBatchQuery,
+    handler: (rows: Row[]) => unknown,
+  ): Observable<number> {
+    const checked = toStatement(query, undefined, 'readBatches()');
+    const createCursor = (): PgCursor<Row> => new PgCursor(checked);
+    return batchedRead(
+      this.#self,
+      { batchSize: batchSizeOf(query), needsTransaction: true, createCursor },
+      handler,
+    );
+  }
+
+  /** For the manager: the pool and its size. */
+  get capacity(): { readonly pool: object; readonly size: number } {
+    return { pool: this.#pool, size: this.#pool.options.max };
+  }
+
+  /** For the manager: takes a connection from the pool. */
+  connect(host: ConnectionHost): Promise<AdapterConnection> {
+    return checkOut(this.#settings, host);
+  }
+
+  /** Whether `error` is a serialization failure, a deadlock or a stale prepared statement, which `retry` repeats by default. */
+  isTransient(error: unknown): boolean {
+    const state = sqlStateOf(error);
+    return state === SERIALIZATION_FAILURE || state === DEADLOCK_DETECTED || isStaleStatement(error);
+  }
+
+  #run<Row extends QueryResultRow>(checked: Statement): Observable<QueryResult<Row>> {
+    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
+  }
+}
+
+function isPool(value: unknown): boolean {
+  const pool = value as Partial<Pool> | null | undefined;
+  return typeof pool?.connect === 'function' && typeof pool.options?.max === 'number';
+}

@@ -1,0 +1,269 @@
+import type { QueryResult, QueryResultRow } from 'pg';
+import type {
+  CommitReply,
+  ConnectionHost,
+  TransactionDefinition,
+  TransactionTrouble,
+} from '../../core/adapter/adapter';
+import { type SavepointAction, savepointCommands } from '../sql/commands';
+import type { SqlConnection } from '../sql/sql-connection';
+import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
+import type { Loan } from '../../core/statement/lend';
+import type { Patience } from '../../core/statement/stream-watch';
+import { sendCancelRequest } from './cancel-request';
+import { lendClient } from './client-loan';
+import { Conversation, type Owner } from './conversation';
+import { type Client, type DriverPool, sqlStateOf } from './driver';
+import { canDefer } from './hand-to-pg';
+import type { LentClient } from './lent-client';
+import { begunTwice } from './pg-errors';
+import type { Statement } from './query-config';
+import { addSavepoint, beginCommand, beginRider, type Rider, ROLLBACK } from './riders';
+import type { Tap } from './tap';
+
+/** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
+const DOUBTFUL_STATES = /^08|^40003$/;
+
+/** Enough to fill a network's round trip, and few enough that a rollback does not wait long for the rest. */
+const PIPELINE_DEPTH = 64;
+
+const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
+const COMMITTED: CommitReply = { outcome: 'committed' };
+
+/** What the connections of one adapter share. */
+export interface ConnectionSettings {
+  readonly pool: DriverPool;
+  readonly acquireTimeout: number;
+  readonly replyTimeout: number;
+  readonly separateBegin: boolean;
+}
+
+/** One pooled pg client, for as long as it is checked out. */
+export class PgConnection implements SqlConnection, Owner {
+  readonly #settings: ConnectionSettings;
+  readonly #client: Client;
+  readonly #tap: Tap;
+  readonly #host: ConnectionHost;
+  readonly #conversation: Conversation;
+  #name: string | undefined;
+  #begin: Rider | undefined;
+  #isReadOnly = false;
+  #loans = 0;
+
+  constructor(settings: ConnectionSettings, client: Client, tap: Tap, host: ConnectionHost) {
+    this.#settings = settings;
+    this.#client = client;
+    this.#tap = tap;
+    this.#host = host;
+    this.#conversation = new Conversation(client, tap, this);
+  }
+
+  get trouble(): TransactionTrouble | undefined {
+    return this.#conversation.watch.trouble;
+  }
+
+  /** pg's query_timeout would count the time that a statement spends behind the others. */
+  get pipelineDepth(): number {
+    const { pipeline, connectionParameters } = this.#client;
+    return pipeline && !connectionParameters.query_timeout && this.#conversation.watch.hasWitness
+      ? PIPELINE_DEPTH
+      : 1;
+  }
+
+  get replyTimeout(): number {
+    return this.#settings.replyTimeout;
+  }
+
+  get serverSession(): object {
+    return this.#client;
+  }
+
+  get database(): string {
+    return this.#client.database ?? '';
+  }
+
+  get isLost(): boolean {
+    return this.#conversation.lost !== undefined;
+  }
+
+  /** BEGIN is still waiting for a statement, so the server has nothing to commit or roll back. */
+  get #isUnbegun(): boolean {
+    return this.#begin !== undefined && this.#conversation.riders[0] === this.#begin;
+  }
+
+  /** Whether commands wait to travel with the next statement. */
+  get #defers(): boolean {
+    return !this.#settings.separateBegin && canDefer(this.#client);
+  }
+
+  begin(definition: TransactionDefinition): Promise<void> | undefined {
+    const conversation = this.#conversation;
+    // The pool's 'connect' listener may have a statement under way.
+    if (!conversation.isIdle && !conversation.lost)
+      return conversation.promptly(conversation.quiet()).then(() => this.begin(definition));
+    if (this.#tap.status !== 'I') throw begunTwice();
+    this.#name = definition.name;
+    this.#isReadOnly = definition.readOnly;
+    if (!this.#defers) return this.#sendBegin(beginCommand(definition));
+    this.#begin = beginRider(beginCommand(definition), this.#client.pipeline === true);
+    conversation.riders.push(this.#begin);
+    conversation.watch.isInTransaction = true;
+    return undefined;
+  }
+
+  flush(): Promise<void> | undefined {
+    return this.#conversation.riders.length > 0 ? this.#conversation.flush() : undefined;
+  }
+
+  commit(text = 'COMMIT'): Promise<CommitReply> {
+    if (!this.#leaveTransaction()) return Promise.resolve(COMMITTED);
+    return this.#conversation
+      .send({ text, values: undefined, config: undefined })
+      .then(replyToCommit, (error: unknown) => {
+        const state = sqlStateOf(error);
+        if (this.#conversation.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
+        return { outcome: 'rolled-back', error };
+      });
+  }
+
+  async rollback(): Promise<void> {
+    if (this.#leaveTransaction()) await this.#conversation.send({ text: 'ROLLBACK' });
+  }
+
+  savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
+    const { isIdle, riders } = this.#conversation;
+    // In a failed transaction SAVEPOINT fails, and that is for its statement to hear.
+    const mayRide = this.#defers && isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
+    return mayRide && addSavepoint(riders, action, name) ? undefined : this.#sendSavepoint(action, name);
+  }
+
+  cancel(): Promise<void> {
+    return sendCancelRequest(this.#settings.pool, this.#client);
+  }
+
+  ask(text: string): Promise<unknown[][]> {
+    // pg is quicker with a text than with a config, which only rows need.
+    const config = /^SELECT|RETURNING/.test(text) ? AS_TEXT : undefined;
+    return this.#conversation
+      .send({ text, config })
+      .then(({ rows }) => (config ? (rows as unknown[][]) : []));
+  }
+
+  abandon(error: unknown): void {
+    this.#conversation.lose(error);
+  }
+
+  lost(error: unknown): void {
+    this.#host.lost(error);
+  }
+
+  /** With `prepare`, a statement that has values and no name of its own gets one. */
+  query<Row extends QueryResultRow>(statement: Statement, prepare = false): Promise<QueryResult<Row>> {
+    const { watch } = this.#conversation;
+    if (watch.isOver) return Promise.reject(loanIsOver(this.#name));
+    this.#conversation.noteUsers(statement.text, statement.values);
+    // pg prepares an empty statement under a name that it does not know, and the name is then taken for good.
+    const name = statement.text === '' && statement.config?.name;
+    if (name && !this.#tap.statements.isOnServer(name)) this.#conversation.session.spoil();
+    const mayName =
+      prepare && canDefer(this.#client) && statement.config?.name === undefined && !!statement.values?.length;
+    const result = mayName ? this.#sendPrepared(statement) : this.#conversation.send(statement);
+    return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
+      QueryResult<Row>
+    >;
+  }
+
+  lend(objection: () => Error | undefined, patience: Patience = () => Infinity): Loan<LentClient> {
+    const conversation = this.#conversation;
+    this.#loans++;
+    return lendClient({
+      client: this.#client,
+      conversation,
+      transactionName: this.#name,
+      acquireTimeout: this.#settings.acquireTimeout,
+      objection,
+      patience,
+      onEnded: () => {
+        this.#loans--;
+        if (!conversation.watch.isInTransaction && !conversation.lost) this.#refuseOpenTransaction(undefined);
+      },
+    });
+  }
+
+  /** Resolves when all that has been handed to pg is finished. */
+  quiet(): Promise<void> {
+    return this.#conversation.quiet();
+  }
+
+  release(destroy: boolean): void {
+    const { isClean, session, hasMetReadOnly } = this.#conversation;
+    // A primary that has become a standby refuses writes, and a new connection may reach its successor.
+    const isDoubtful = destroy || !isClean || session.isSpent || (hasMetReadOnly && !this.#isReadOnly);
+    this.#conversation.stop();
+    this.#client.release(isDoubtful);
+    // pg says goodbye and waits for the server to hang up, which a stalled network never does.
+    if (isDoubtful) this.#client.connection.stream.destroy();
+  }
+
+  /** Returns whether the server has a transaction to end. Its end releases the savepoints too. */
+  #leaveTransaction(): boolean {
+    const isBegun = !this.#isUnbegun;
+    this.#conversation.riders.length = 0;
+    this.#conversation.watch.isInTransaction = false;
+    return isBegun;
+  }
+
+  async #sendBegin(text: string): Promise<void> {
+    const conversation = this.#conversation;
+    const { watch } = conversation;
+    watch.isBeginning = true;
+    watch.hasWitness = false;
+    await conversation.promptly(conversation.send({ text }));
+    watch.isBeginning = false;
+    watch.isInTransaction = true;
+  }
+
+  async #sendSavepoint(action: SavepointAction, name: string): Promise<void> {
+    const conversation = this.#conversation;
+    const { watch } = conversation;
+    // A lent client may have statements under way, which take as long as they take.
+    if (!conversation.isIdle) await conversation.quiet();
+    watch.isOwnCommand = true;
+    try {
+      await conversation.promptly(conversation.send({ text: savepointCommands(action, name).join('; ') }));
+    } finally {
+      watch.isOwnCommand = false;
+    }
+  }
+
+  /** A statement that turns out stale is prepared afresh, and sent again if nothing else is lost by that. */
+  #sendPrepared(statement: Statement): Promise<QueryResult> {
+    const conversation = this.#conversation;
+    const { statements } = this.#tap;
+    const { isInTransaction } = conversation.watch;
+    const isFirst = !isInTransaction || this.#isUnbegun;
+    const { text } = statement;
+    const prepared = statements.find(text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
+    if (!prepared) return conversation.send(statement);
+
+    const wasOnServer = statements.isOnServer(prepared.name);
+    const { riders, submitted } = conversation;
+    return conversation.send(statement, prepared, (error) => {
+      const isAlone = isFirst && conversation.submitted === submitted + 1;
+      if (!statements.noteRefusal(text, error, wasOnServer) || !isAlone) return undefined;
+      if (isInTransaction) conversation.riders = [ROLLBACK, ...riders];
+      conversation.watch.trouble = undefined;
+      return conversation.send(statement, statements.find(text, true));
+    });
+  }
+
+  readonly #refuseOpenTransaction = <T>(result: T): T => {
+    if (this.#tap.status !== 'I') throw transactionLeftOpen();
+    return result;
+  };
+}
+
+/** In a failed transaction COMMIT and PREPARE TRANSACTION succeed, and only the tag tells of the rollback. */
+function replyToCommit({ command }: QueryResult): CommitReply {
+  return command === 'COMMIT' || command === 'PREPARE' ? COMMITTED : { outcome: 'rolled-back' };
+}

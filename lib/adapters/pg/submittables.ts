@@ -1,0 +1,55 @@
+/** Query objects, cursors and streams, which pg calls submittables: they write their own messages. */
+import { AsyncResource } from 'node:async_hooks';
+import { Readable, Stream, Writable } from 'node:stream';
+import { noop } from 'rxjs';
+import type { OpenStream } from '../../core/statement/stream-watch';
+import { Exchange } from './cursor-relay';
+import type { Submittable, Wire } from './driver';
+
+export function isSubmittable(value: unknown): value is Submittable {
+  return typeof (value as Partial<Submittable> | null | undefined)?.submit === 'function';
+}
+
+/** Takes a callback as pg does, and has it and the events come in the caller's context instead of the socket's. */
+export function bindToCaller(submittable: Submittable, rest: readonly unknown[]): void {
+  const callback =
+    submittable.callback ?? (rest.find((arg) => typeof arg === 'function') as typeof noop | undefined);
+  if (callback) submittable.callback = AsyncResource.bind(callback);
+  for (const emitter of [submittable, submittable.cursor]) {
+    if (emitter?.emit) emitter.emit = AsyncResource.bind(emitter.emit, undefined, emitter);
+  }
+}
+
+/**
+ * Ends a submittable that pg will not finish. A stream keeps its error for a later reader, and the work that it
+ * was part of fails too, so one that has no listener must not end the process.
+ */
+export function failSubmittable(submittable: Submittable, error: unknown, wire?: Wire): void {
+  if (submittable instanceof Stream) submittable.on('error', noop);
+  if (submittable instanceof Writable || (submittable instanceof Readable && !submittable.cursor))
+    submittable.destroy(error as Error);
+  if (!(submittable instanceof Readable) || submittable.cursor) submittable.handleError?.(error, wire);
+}
+
+/** Whether its user has let go of it, and whether they have yet to start on it. */
+export function usageOf(submittable: Submittable): 'abandoned' | 'untouched' | 'in use' {
+  if (!(submittable instanceof Readable)) return 'in use';
+  if (submittable.destroyed) return 'abandoned';
+  return submittable.readableFlowing === null && !submittable.readableDidRead ? 'untouched' : 'in use';
+}
+
+/** How to tell that the submittable which has the connection is waiting for its user. */
+export function progressOf(
+  submittable: Submittable,
+  { stream }: Wire,
+): Pick<OpenStream, 'progress' | 'waitsForUser'> {
+  return {
+    progress: () => stream.bytesRead + stream.bytesWritten + stream.readableLength,
+    waitsForUser() {
+      if (submittable instanceof Exchange) return submittable.isIdle;
+      // COPY FROM has nothing to send, or COPY TO has stopped taking what the server sends.
+      if (!(submittable instanceof Writable)) return stream.readableLength > 0;
+      return !submittable.writableEnded && !submittable.destroyed && submittable.writableLength === 0;
+    },
+  };
+}

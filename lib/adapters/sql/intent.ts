@@ -1,0 +1,172 @@
+import type { Isolation } from '../../core/options/options';
+import { codeOf, matchesInCode, type Syntax, type Token, tokensAt } from './lexer';
+
+/**
+ * What a statement means for its connection.
+ *
+ * - `'control'`: it begins or ends a transaction. `'commit'` is set too if it may keep the work.
+ * - `'session'`: it leaves something that later statements meet, such as a setting or a temporary table.
+ * - `'lock'`: it leaves something that the connection only holds, such as a lock or a LISTEN. `'unlock'` ends that.
+ * - `'counts-rows'`: it leaves a count for FOUND_ROWS().
+ * - `'last-id'`, `'found-rows'`, `'row-count'`, `'warnings'`: it asks that of an earlier statement.
+ * - `'draws-id'`: it draws from a sequence, so its `'last-id'` needs no earlier statement.
+ */
+export type Trait =
+  | 'control'
+  | 'commit'
+  | 'session'
+  | 'lock'
+  | 'unlock'
+  | 'counts-rows'
+  | 'last-id'
+  | 'found-rows'
+  | 'row-count'
+  | 'warnings'
+  | 'draws-id';
+
+export const LOOKS_BACK: readonly Trait[] = ['last-id', 'found-rows', 'row-count', 'warnings'];
+
+export interface Modes {
+  readonly isolation?: Isolation;
+  readonly readOnly?: boolean;
+}
+
+/** What a text means for its connection. */
+export interface Intent {
+  /** `'irregular'` is transaction control that no scope can stand for. */
+  readonly kind: 'begin' | 'set-modes' | 'commit' | 'rollback' | 'irregular' | 'plain';
+  readonly modes?: Modes;
+  readonly traits: ReadonlySet<Trait>;
+  /** The settings that it changes until the transaction ends. `undefined` is one whose name is computed. */
+  readonly localSettings: readonly (string | undefined)[];
+  /** It only gives settings constant values, so it would do the same on another connection. */
+  readonly isRepeatable: boolean;
+}
+
+/** One statement, while it is being read. */
+export interface Reading {
+  readonly sql: string;
+  readonly values: unknown;
+  readonly head: readonly Token[];
+  readonly code: string;
+  readonly traits: Set<Trait>;
+  readonly localSettings: (string | undefined)[];
+  /** It has opened the body of a function, whose statements are not run and last until an END. */
+  opensBody: boolean;
+}
+
+/** What differs between the servers' SQL, as far as the library reads it. Its patterns see tokens and single spaces. */
+export interface Grammar extends Syntax {
+  /** Global. Matches a `;` that something follows, and the words that tell something wherever they stand. */
+  readonly marks: RegExp;
+  /** Each matches a whole statement. The first group of the first two is the list of modes. */
+  readonly regular: Readonly<Record<'begin' | 'set-modes' | 'commit' | 'rollback', RegExp>>;
+  readonly repeatable: RegExp;
+  /** Whether SET TRANSACTION comes before the transaction that it describes. */
+  readonly setsAhead: boolean;
+  /** Whether a rollback undoes a change of the session's settings. */
+  readonly rollsBackSettings: boolean;
+  readHead(reading: Reading): void;
+  readMark(reading: Reading, match: RegExpExecArray): void;
+}
+
+export const PLAIN: Intent = { kind: 'plain', traits: new Set(), localSettings: [], isRepeatable: false };
+
+/** Enough for the longest BEGIN. */
+const HEAD_TOKENS = 32;
+
+/** The first word of most statements, which then mean nothing unless they have a mark. */
+const ORDINARY = /^\s*(?:select|insert|update|delete|with)[ \n]/i;
+
+const MODE =
+  /(?: ,)? (?:isolation level (serializable|repeatable read|read (?:un)?committed)|read (only|write)|not deferrable)/gy;
+
+/** `values` are the statement's parameters. */
+export function intentOf(sql: string, grammar: Grammar, values?: unknown): Intent {
+  grammar.marks.lastIndex = 0;
+  if (ORDINARY.test(sql) && !grammar.marks.test(sql)) return PLAIN;
+
+  const traits = new Set<Trait>();
+  const localSettings: (string | undefined)[] = [];
+  let first: Reading | undefined;
+  let count = 0;
+  let hasRolledBack = false;
+  for (const reading of statementsOf(sql, grammar, values, localSettings)) {
+    first ??= reading;
+    count++;
+    // What follows a ROLLBACK autocommits.
+    if (hasRolledBack) traits.add('commit');
+    hasRolledBack ||= reading.traits.has('control') && /^(?:rollback|abort)/.test(reading.code);
+    if (reading.traits.has('draws-id')) reading.traits.delete('last-id');
+    for (const trait of reading.traits) if (count === 1 || !LOOKS_BACK.includes(trait)) traits.add(trait);
+  }
+
+  const whole = count === 1 && first && first.head.length < HEAD_TOKENS ? first.code : '';
+  const regular = regularControl(whole, grammar);
+  // MySQL's SET TRANSACTION is used up by the next transaction.
+  if (regular) traits.delete('session');
+  const kind = regular ?? { kind: traits.has('control') ? 'irregular' : 'plain' };
+  return {
+    ...kind,
+    traits,
+    localSettings,
+    isRepeatable: traits.has('session') && grammar.repeatable.test(whole),
+  };
+}
+
+export function hasAny({ traits }: Intent, wanted: readonly Trait[]): boolean {
+  return traits.size > 0 && wanted.some((trait) => traits.has(trait));
+}
+
+/** Gives each statement that would run, once all its marks have been read. */
+function* statementsOf(
+  sql: string,
+  grammar: Grammar,
+  values: unknown,
+  localSettings: (string | undefined)[],
+): Generator<Reading> {
+  let isInBody = false;
+  const start = (at: number): Reading | undefined => {
+    const head = tokensAt(sql, at, grammar, HEAD_TOKENS);
+    const isSkipped = isInBody || head.length === 0;
+    if (head[0]?.text === 'end') isInBody = false;
+    if (isSkipped) return undefined;
+    const traits = new Set<Trait>();
+    const reading = { sql, values, head, code: codeOf(head), traits, localSettings, opensBody: false };
+    grammar.readHead(reading);
+    return reading;
+  };
+
+  let current = start(0);
+  for (const match of matchesInCode(sql, grammar.marks, grammar)) {
+    if (match[0] !== ';') {
+      if (current && !current.opensBody) grammar.readMark(current, match);
+      continue;
+    }
+    if (current) yield current;
+    isInBody ||= current?.opensBody === true;
+    current = start(match.index + 1);
+  }
+  if (current) yield current;
+}
+
+function regularControl(code: string, { regular }: Grammar): Pick<Intent, 'kind' | 'modes'> | undefined {
+  if (regular.commit.test(code)) return { kind: 'commit' };
+  if (regular.rollback.test(code)) return { kind: 'rollback' };
+  const begin = regular.begin.exec(code);
+  const match = begin ?? regular['set-modes'].exec(code);
+  const modes = match ? modesIn(match[1] ?? '') : undefined;
+  return modes && { kind: begin ? 'begin' : 'set-modes', modes };
+}
+
+/** Gives nothing if the list has a mode that scopes lack. */
+function modesIn(list: string): Modes | undefined {
+  let modes: Modes = {};
+  let read = 0;
+  for (const [mode, level, access] of list.matchAll(MODE)) {
+    read += mode.length;
+    if (level) modes = { ...modes, isolation: level.toUpperCase().replace(' ', '_') as Isolation };
+    if (access) modes = { ...modes, readOnly: access === 'only' };
+  }
+  return read === list.length && !list.startsWith(' ,') ? modes : undefined;
+}

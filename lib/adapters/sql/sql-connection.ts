@@ -1,0 +1,36 @@
+/** What two-phase commit and the outbox need from the built-in SQL adapters. It is no part of the public interface. */
+import type { Observable } from 'rxjs';
+import type {
+  AdapterConnection,
+  CommitReply,
+  TransactionAdapter,
+  TransactionDefinition,
+} from '../../core/adapter/adapter';
+
+export type SqlFamily = 'postgresql' | 'mysql';
+
+/** The adapters whose connections are `SqlConnection`s. */
+export const sqlFamilies: WeakMap<TransactionAdapter, SqlFamily> = new WeakMap();
+
+/** The adapters that can listen for notifications on a channel. */
+export const listeners: WeakMap<TransactionAdapter, (channel: string) => Observable<void>> = new WeakMap();
+
+/** Each `command` stands in for the usual one. Only MySQL has others for `begin` and `rollback`. */
+export interface SqlConnection extends AdapterConnection {
+  /** The same object for as long as the server keeps this session's state. */
+  readonly serverSession: object;
+  /** The database that the pool is set to, as it is spelled there. */
+  readonly database: string;
+  /** Once true, nothing is sent. */
+  readonly isLost: boolean;
+
+  begin(definition: TransactionDefinition, command?: string): Promise<void> | undefined;
+  /** With a command that prepares, `'committed'` says that it is prepared. */
+  commit(command?: string): Promise<CommitReply>;
+  rollback(command?: string): Promise<void>;
+  cancel(): Promise<void>;
+  /** Runs a command of the library's own. Its rows are free of the pool's settings. */
+  ask(sql: string): Promise<unknown[][]>;
+  /** Gives the connection up at once, as if it had died with `error`. */
+  abandon(error: unknown): void;
+}

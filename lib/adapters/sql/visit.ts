@@ -1,0 +1,119 @@
+import { noop, type Observable } from 'rxjs';
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import { Session } from '../../core/connection/session';
+import type { Supervisor } from '../../core/connection/supervisor';
+import { Context, runIn } from '../../core/context/context';
+import { observerFor } from '../../core/context/subscribers';
+import { finishesWithin } from '../../core/timing/deadline';
+import { onAbort } from '../../core/timing/on-abort';
+import { ColdObservable } from '../../core/transaction/cold-observable';
+import type { SqlConnection } from './sql-connection';
+import type { SqlDialect } from './sql-dialects';
+
+export type Row = (string | undefined)[];
+
+/** Runs a command within a time limit, and gives its rows as text. */
+export type Ask = (sql: string) => Promise<Row[]>;
+
+/** On whose behalf a database is visited. */
+export interface Visitor {
+  readonly supervisor: Supervisor;
+  readonly signal?: AbortSignal;
+}
+
+/** A connection that is borrowed outside any transaction. */
+export interface Visit {
+  readonly database: string;
+  /** Gives the connection up if no answer comes within the adapter's `acquireTimeout`. */
+  readonly ask: Ask;
+  /** Cancels the command after `ms`, and gives false if that had to be done. */
+  attempt(sql: string, ms: number): Promise<boolean>;
+  /** Has the connection closed after the visit, so that nobody else gets it. */
+  discard(): void;
+}
+
+export async function visit<T>(
+  { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect<string> },
+  { supervisor, signal }: Visitor,
+  work: (visit: Visit) => Promise<T>,
+): Promise<T> {
+  signal?.throwIfAborted();
+  const session = new Session({ adapter, name: undefined, supervisor, enclosing: [] });
+  const discard = (): void => {
+    session.isSoiled = true;
+  };
+  const leave = (): void => {
+    discard();
+    void session.close();
+  };
+  const stopListening = signal && onAbort(signal, leave);
+  supervisor.hold();
+  try {
+    const connection = await session.borrow(adapter);
+    const ask = askerOn(connection, acquireTimeoutOf(adapter));
+    // It may fail with half of its changes made.
+    const isChanged = await dialect.normalize?.(ask).catch((error: unknown) => {
+      discard();
+      throw error;
+    });
+    if (isChanged) discard();
+    const attempt = async (sql: string, ms: number): Promise<boolean> => {
+      const asking = Promise.resolve(session.send(() => ask(sql).then(noop)));
+      if (await finishesWithin(ms, asking)) return true;
+      discard();
+      await session.interrupt(connection);
+      return false;
+    };
+    return await work({ database: connection.database, ask, attempt, discard });
+  } finally {
+    stopListening?.();
+    await session.close();
+    supervisor.letGo();
+  }
+}
+
+/** Asks on `connection`, and gives it up if an answer takes more than `limit` ms. */
+export function askerOn(connection: SqlConnection, limit: number): Ask {
+  return (sql) => answeredWithin(limit, connection, connection.ask(sql)).then(textOfRows);
+}
+
+/** Waits for an exchange on `connection`, and gives that up if it takes more than `limit` ms. */
+export function answeredWithin<T>(
+  limit: number,
+  connection: SqlConnection,
+  exchange: Promise<T>,
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => {
+      const error = new Error(`The database did not answer within ${limit} ms.`);
+      reject(error);
+      // Closing the connection does not stop a command that waits for a lock.
+      connection.cancel().catch(noop);
+      connection.abandon(error);
+    }, limit);
+    const stop = (): void => clearTimeout(timer);
+    exchange.then(stop, stop);
+    exchange.then(resolve, reject);
+  });
+}
+
+export function textOfRows(rows: unknown[][]): Row[] {
+  return rows.map((row) => row.map((cell) => (cell as string | number | Buffer | null)?.toString()));
+}
+
+/** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
+export function onItsOwn<T>(supervisor: Supervisor, work: (visitor: Visitor) => Promise<T>): Observable<T> {
+  return new ColdObservable((subscriber) => {
+    const observer = observerFor(subscriber);
+    const controller = new AbortController();
+    runIn(Context.EMPTY, () => work({ supervisor, signal: controller.signal })).then(
+      (result) => {
+        observer.next(result);
+        observer.complete();
+      },
+      (error: unknown) => observer.error(error),
+    );
+    return () => controller.abort();
+  });
+}

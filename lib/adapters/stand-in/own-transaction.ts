@@ -1,0 +1,128 @@
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { UNMANAGED } from '../../core/connection/supervisor';
+import type { Context } from '../../core/context/context';
+import type { Failure } from '../../core/errors';
+import { openScope } from '../../core/manager/propagation';
+import { reportUnheard } from '../../core/manager/report-unheard';
+import { DEFAULT_OPTIONS, resolveOptions } from '../../core/options/resolve-options';
+import type { Intent, Modes } from '../sql/intent';
+import { statement } from '../../core/statement/statement';
+import { bindingFor, enclosingSessions } from '../../core/transaction/bindings';
+import type { Scope } from '../../core/transaction/scope';
+import { onOneConnection } from './one-connection';
+import { type Backend, type Enqueue, runStatement, type SavepointRules } from './request';
+import { released } from './stand-in-errors';
+
+/** The scope that stands for the transaction which an ORM believes it has begun. */
+export class OwnTransaction {
+  readonly isNested: boolean;
+  readonly #adapter: TransactionAdapter;
+  readonly #rulesFor: Backend<unknown>['savepointRules'];
+  readonly #outer: Context;
+  #modes: Modes;
+  /** A scope forgets its context when it ends, and a late statement must still find it closed. */
+  #opened: { readonly scope: Scope; readonly context: Context } | undefined;
+  #refusal: Failure | undefined;
+  #rules: SavepointRules | undefined;
+  #isUsed = false;
+
+  constructor(
+    { adapter, savepointRules }: Backend<unknown>,
+    outer: Context,
+    isNested: boolean,
+    modes: Modes,
+  ) {
+    this.#adapter = adapter;
+    this.#rulesFor = savepointRules;
+    this.#outer = outer;
+    this.isNested = isNested;
+    this.#modes = modes;
+  }
+
+  /** Whether it has had a statement, after which its modes are fixed. */
+  get isUsed(): boolean {
+    return this.#isUsed;
+  }
+
+  /** A statement has failed, and only a rollback can follow. */
+  get hasFailed(): boolean {
+    return this.#opened?.scope.unit?.veto() !== undefined;
+  }
+
+  /** Only a nested scope can be refused. An outermost one waits for its first statement, and its last modes. */
+  begin(modes: Modes = {}): void {
+    if (this.#refusal) throw this.#refusal.error;
+    this.#modes = { ...this.#modes, ...modes };
+    if (!this.isNested) return;
+    this.#opened?.scope.commit();
+    this.#opened = undefined;
+    this.#open();
+  }
+
+  /** Whether this is an open savepoint, and `context` belongs to a transaction that is not in or under its own. */
+  isForeign(context: Context): boolean {
+    const scope = this.#opened?.scope;
+    if (!this.isNested || !scope?.isOpen || !scope.unit) return false;
+    const hasTransaction = bindingFor(context, this.#adapter)?.scope?.unit !== undefined;
+    return hasTransaction && !enclosingSessions(context).includes(scope.unit.transaction.session);
+  }
+
+  /** The context for its next statement. Throws if that is refused. */
+  enter(sql: string, intent: Intent): Context {
+    const { scope, context } = this.#open();
+    if (!this.#isUsed && (this.isNested || onOneConnection.has(this.#adapter))) {
+      const enqueue: Enqueue<never> = (operation) => {
+        const fail = (error: unknown): void => scope.rollback({ error });
+        // It has to fail the scope before it leaves the queue, for which the commit waits.
+        const work = statement(this.#adapter, (connection) => operation(connection as never).catch(fail));
+        runStatement(work, context).catch(fail);
+      };
+      const isWritable = !this.isNested || !scope.unit?.transaction.definition.readOnly;
+      this.#rules = this.#rulesFor(enqueue, isWritable && this.#modes.readOnly === true);
+    }
+    this.#isUsed = true;
+    this.#rules?.admit(sql, intent);
+    return context;
+  }
+
+  async commit(): Promise<void> {
+    const { scope } = this.#open();
+    this.#rules?.beforeCommit();
+    scope.commit();
+    const { failure } = await scope.ended;
+    if (failure) throw failure.error;
+  }
+
+  async rollback(): Promise<void> {
+    const ending = await this.#undo()?.ended;
+    if (ending?.outcome === 'unknown') throw ending.failure?.error;
+  }
+
+  /** Rolls back for a caller who has left. */
+  abandon(): void {
+    const scope = this.#undo();
+    void scope?.ended.then((ending) => reportUnheard(scope, ending));
+  }
+
+  #undo(): Scope | undefined {
+    const scope = this.#opened?.scope;
+    if (!scope) this.#refusal ??= { error: released() };
+    scope?.rollback(undefined);
+    return scope;
+  }
+
+  #open(): { readonly scope: Scope; readonly context: Context } {
+    if (this.#refusal) throw this.#refusal.error;
+    if (this.#opened) return this.#opened;
+    const adapter = this.#adapter;
+    const supervisor = bindingFor(this.#outer, adapter)?.scope?.supervisor ?? UNMANAGED;
+    try {
+      const options = resolveOptions({ ...this.#modes, propagation: 'NESTED' }, DEFAULT_OPTIONS);
+      const scope = openScope({ adapter, supervisor, ...options }, this.#outer);
+      return (this.#opened = { scope, context: scope.context });
+    } catch (error) {
+      this.#refusal = { error };
+      throw error;
+    }
+  }
+}

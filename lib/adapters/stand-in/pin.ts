@@ -1,0 +1,89 @@
+import type { EventEmitter } from 'node:events';
+import { noop } from 'rxjs';
+import { Session } from '../../core/connection/session';
+import { UNMANAGED } from '../../core/connection/supervisor';
+import { type Context, runIn } from '../../core/context/context';
+import type { Loan } from '../../core/statement/lend';
+import type { Patience } from '../../core/statement/stream-watch';
+import { enclosingSessions } from '../../core/transaction/bindings';
+import type { Backend, Lender } from './request';
+import { released } from './stand-in-errors';
+
+type Listener = (...values: unknown[]) => void;
+
+/** A real connection, kept outside any scope for code that leaves something on it: a setting, a lock, a LISTEN. */
+export class Pin<Native extends EventEmitter> {
+  /** Whether its user has a transaction open on it, going by the statements issued so far. */
+  transaction: 'none' | 'open' | 'perhaps' = 'none';
+  /** It has been given something that statements meet, such as a setting, and not only a lock or a LISTEN. */
+  hasSessionState = false;
+  readonly #patience: Patience;
+  readonly #session: Session;
+  readonly #listeners: ReadonlyMap<string, Listener>;
+  #lending: Promise<Loan<Native>> | undefined;
+  #loan: Loan<Native> | undefined;
+
+  constructor(
+    { adapter, events }: Backend<Native>,
+    context: Context,
+    face: EventEmitter,
+    patience: Patience,
+  ) {
+    this.#patience = patience;
+    const passOn =
+      (event: string): Listener =>
+      (...values) => {
+        // The statements fail too, so an error that nobody listens for need not end the process.
+        if (face.listenerCount(event) > 0) process.nextTick(() => face.emit(event, ...values));
+      };
+    const inContext =
+      (listener: Listener): Listener =>
+      (...values) =>
+        runIn(context, () => listener(...values));
+    const enclosing = enclosingSessions(context);
+    this.#listeners = new Map(events.map((event) => [event, inContext(passOn(event))]));
+    this.#session = new Session({ adapter, name: undefined, supervisor: UNMANAGED, enclosing });
+    this.#session.listen(inContext(passOn('error')));
+  }
+
+  get native(): Native | undefined {
+    return this.#loan?.native;
+  }
+
+  async send<Result>(operation: (native: Native) => Promise<Result>): Promise<Result> {
+    const { native } = await (this.#lending ??= this.#borrow());
+    if (this.#session.fault) throw this.#session.fault.error;
+    if (this.#session.isLeaving) throw released();
+    return operation(native);
+  }
+
+  /** The adapter destroys a connection that comes back in a transaction, which rolls that back. */
+  async release(): Promise<void> {
+    await this.#loan?.end().catch(noop);
+    this.#close();
+  }
+
+  destroy(): void {
+    this.#session.isSoiled = true;
+    this.#close();
+  }
+
+  async #borrow(): Promise<Loan<Native>> {
+    try {
+      const connection = (await this.#session.connect()) as Lender<Native>;
+      if (this.#session.isLeaving) throw released();
+      const loan = (this.#loan = connection.lend(() => undefined, this.#patience));
+      for (const [event, listener] of this.#listeners) loan.native.on(event, listener);
+      return loan;
+    } catch (error) {
+      // What follows counts on the statement that failed here, so it fails too.
+      this.#session.lose(error);
+      throw error;
+    }
+  }
+
+  #close(): void {
+    for (const [event, listener] of this.#listeners) this.#loan?.native.off(event, listener);
+    void this.#session.close();
+  }
+}

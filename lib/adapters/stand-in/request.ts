@@ -1,0 +1,98 @@
+import { lastValueFrom, type Observable } from 'rxjs';
+import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
+import { type Context, currentContext, runIn } from '../../core/context/context';
+import { TransactionClosedError } from '../../core/errors';
+import type { Grammar, Intent } from '../sql/intent';
+import { lend, type Loan } from '../../core/statement/lend';
+import type { Patience } from '../../core/statement/stream-watch';
+import { innermostScope } from '../../core/transaction/bindings';
+
+/** An adapter's connection that can lend the driver's own. */
+export interface Lender<Native> extends AdapterConnection {
+  lend(objection: () => Error | undefined, patience: Patience): Loan<Native>;
+}
+
+/** Queues an operation in a savepoint, behind its statements so far. If it fails, the savepoint is rolled back. */
+export type Enqueue<Connection> = (operation: (connection: Connection) => Promise<unknown>) => void;
+
+/** What makes a savepoint behave as the transaction that an ORM takes it for. */
+export interface SavepointRules {
+  /** Called ahead of each statement. Throws if the statement cannot have the effect that it would have there. */
+  admit(sql: string, intent: Intent): void;
+  beforeCommit(): void;
+}
+
+/** The adapter behind a stand-in. */
+export interface Backend<Native> {
+  readonly adapter: TransactionAdapter<Lender<Native>>;
+  readonly grammar: Grammar;
+  /** The driver's events that a pinned connection passes on. */
+  readonly events: readonly string[];
+  readonly savepointRules: (enqueue: Enqueue<never>, isReadOnly: boolean) => SavepointRules;
+}
+
+export type Command = 'BEGIN' | 'SET' | 'COMMIT' | 'ROLLBACK';
+
+/** One call of a driver's query method, and each way in which it can be answered. */
+export interface Request<Native, Result> {
+  readonly sql: string;
+  readonly values: unknown;
+  /** It tells nobody of its outcome by itself, so the stand-in can send it a second time. */
+  readonly isRepeatable?: boolean;
+  /** Has the adapter run it. `patience` is for a stream. */
+  run(context: Context, patience: Patience): Promise<Result>;
+  /** Gives the statement to the driver as it is. */
+  sendOn(native: Native, isCommit: boolean): Promise<Result>;
+  /** The server's answer to a command that is never sent. */
+  replyTo(command: Command): Result;
+}
+
+export function runStatement<Result>(statement: Observable<Result>, context: Context): Promise<Result> {
+  return runIn(context, () => lastValueFrom(statement));
+}
+
+/** Runs a statement that needs the driver's own connection, as a stream does. */
+export function runLent<Connection extends Lender<Native>, Native, Result>(
+  adapter: TransactionAdapter<Connection>,
+  context: Context,
+  patience: Patience,
+  work: (native: Native, connection: Connection) => Promise<Result>,
+): Promise<Result> {
+  const lending = lend(
+    adapter,
+    (connection, objection, own) => {
+      const loan = connection.lend(objection, () => Math.min(own(), patience()));
+      return { ...loan, native: () => work(loan.native, connection) };
+    },
+    (start) => start(),
+  );
+  return runStatement(lending as Observable<Result>, context);
+}
+
+/** Calls back in the caller's context, and outside the promise, so that a throw is uncaught as under the driver. */
+export function callBack<T>(
+  outcome: Promise<T>,
+  onValue: (value: T) => void,
+  onError: (error: unknown) => void,
+): void {
+  outcome.then(
+    (value) => process.nextTick(onValue, value),
+    (error: unknown) => process.nextTick(onError, error),
+  );
+}
+
+/** Whether the caller's transaction has rolled back, so that a statement's error may be the reason for that. */
+export function isCutOff(): boolean {
+  return innermostScope(currentContext())?.heir.isRolledBack === true;
+}
+
+/**
+ * As under the driver, an error that nobody listens for is thrown. One that comes of a timeout or of a client that
+ * left must not be, and goes to `onError`. Returns whether this was such an error.
+ */
+export function reportIfCutOff(error: unknown): boolean {
+  const scope = innermostScope(currentContext());
+  if (!scope || !(isCutOff() || error instanceof TransactionClosedError)) return false;
+  scope.supervisor.report(error, 'a statement with no callback', scope.name);
+  return true;
+}

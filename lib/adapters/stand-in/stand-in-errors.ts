@@ -1,0 +1,61 @@
+import { IllegalTransactionStateError, TransactionClosedError } from '../../core/errors';
+
+export function controlOnPool(): Error {
+  return new IllegalTransactionStateError(
+    'A statement that begins or ends a transaction was given to db.pool itself, and was not sent. Take a ' +
+      'connection from db.pool and send it there, or use transactional().',
+  );
+}
+
+export function irregularControl(): Error {
+  return new IllegalTransactionStateError(
+    'A statement could have begun or ended a transaction inside the open one, so it was not sent. Send ' +
+      'BEGIN, COMMIT and ROLLBACK each by itself, with no option but an isolation level and an access mode.',
+  );
+}
+
+export function begunTwice(): Error {
+  return new IllegalTransactionStateError(
+    'BEGIN was sent on a connection from db.pool whose transaction is still open. End that first, or ' +
+      'take another connection.',
+  );
+}
+
+export function begunElsewhere(): Error {
+  return new IllegalTransactionStateError(
+    'A connection from db.pool has a BEGIN open in another transaction, so a statement from this one was ' +
+      'not sent. Give each concurrent transaction a connection, or a query runner, of its own.',
+  );
+}
+
+export function perhapsInTransaction(): Error {
+  return new IllegalTransactionStateError(
+    'A connection from db.pool may have a transaction of its own open, so a statement from inside another ' +
+      'was not sent. Send COMMIT or ROLLBACK on it first, or take another connection.',
+  );
+}
+
+export function stateElsewhere(): Error {
+  return new IllegalTransactionStateError(
+    'A connection from db.pool was given a setting, a lock or the like outside any transaction, and this statement ' +
+      "would have missed it on the transaction's connection, so it was not sent. Set it inside the transaction, or " +
+      'for every connection in a listener on your own pool.',
+  );
+}
+
+export function nothingToLookBackOn(): Error {
+  return new IllegalTransactionStateError(
+    'A statement asked what an earlier one did, as LAST_INSERT_ID() and currval() do, but outside a ' +
+      'transaction the two may get different connections. It was not sent. Put both in a transaction.',
+  );
+}
+
+export function released(): Error {
+  return new TransactionClosedError(
+    'A connection from db.pool was used after its release, and nothing was sent. Take another.',
+  );
+}
+
+export function notOffered(what: string, instead: string): Error {
+  return new TypeError(`db.pool does not offer ${what}. Use ${instead}.`);
+}

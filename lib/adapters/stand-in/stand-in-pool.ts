@@ -1,0 +1,38 @@
+import { currentContext } from '../../core/context/context';
+import { intentOf } from '../sql/intent';
+import { placeIn } from '../../core/transaction/place';
+import type { Backend, Request } from './request';
+import { controlOnPool, irregularControl } from './stand-in-errors';
+
+const standIns = new WeakSet<object>();
+
+/** `pool` with some members replaced. Its class, events and counters stay, since ORMs look at them. */
+export function standInFor<Pool extends object>(pool: Pool, members: object): Pool {
+  const holderOf = (key: PropertyKey): object => (Object.hasOwn(members, key) ? members : pool);
+  const standIn = new Proxy(pool, {
+    get: (_pool, key) => Reflect.get(holderOf(key), key) as unknown,
+    // Code that wraps a method of the stand-in must not put its wrapper on the real pool.
+    defineProperty: (_pool, key, descriptor) => Reflect.defineProperty(holderOf(key), key, descriptor),
+  });
+  standIns.add(standIn);
+  return standIn;
+}
+
+export function refuseStandIn(pool: object, caller: string): void {
+  if (!standIns.has(pool)) return;
+  throw new TypeError(`${caller} takes the driver's own pool, and was given another adapter's db.pool.`);
+}
+
+/** A statement that is given to the pool itself, which has no connection to keep a transaction on. */
+export async function sendOnPool<Native, Result>(
+  { adapter, grammar }: Backend<Native>,
+  describe: () => Request<Native, Result>,
+): Promise<Result> {
+  const request = describe();
+  const context = currentContext();
+  const { kind } = intentOf(request.sql, grammar);
+  const isControl = kind === 'begin' || kind === 'commit' || kind === 'rollback';
+  if (isControl || (kind === 'set-modes' && grammar.setsAhead)) throw controlOnPool();
+  if (kind === 'irregular' && placeIn(context, adapter)) throw irregularControl();
+  return request.run(context, () => Infinity);
+}

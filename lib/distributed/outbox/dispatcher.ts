@@ -1,0 +1,173 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { types } from 'node:util';
+import { isObservable, Subscription } from 'rxjs';
+import { summarise, type Supervisor } from '../../core/connection/supervisor';
+import { Context } from '../../core/context/context';
+import { settle } from '../../core/context/settle';
+import { causesOf } from '../../core/errors';
+import { backoff } from '../../core/timing/backoff';
+import { finishesWithin } from '../../core/timing/deadline';
+import type { Entry, Setback } from './backlog';
+import { decodeForDelivery, type OutboxMessage } from './message';
+import type { RelaySettings } from './relay-options';
+
+const LONGEST_RETRY_DELAY = 60_000;
+const LONGEST_SUMMARY = 500;
+/** Handlers that never wait for I/O may keep the event loop, and so the renewal of leases, for this many ms. */
+const TIME_SLICE = 20;
+
+export type Handler = (message: OutboxMessage) => unknown;
+
+/** What has happened since the relay last wrote to the table. */
+export interface Results {
+  readonly delivered: { entry: Entry; message: OutboxMessage }[];
+  readonly failed: (Setback & { error: unknown })[];
+  /** The lanes to let go of. */
+  readonly finished: string[];
+}
+
+interface Run {
+  readonly lane: string;
+  readonly entries: Entry[];
+  /** After this time it starts no more messages, and what is left goes back to all relays. */
+  readonly until: number;
+}
+
+/** Gives the messages that a relay has taken to its handler: lanes in turn, and one message of each at a time. */
+export class Dispatcher {
+  /** Appended to here, and taken out by the relay once they are in the table. */
+  readonly results: Results = { delivered: [], failed: [], finished: [] };
+  readonly #handler: Handler;
+  readonly #settings: RelaySettings;
+  readonly #supervisor: Supervisor;
+  readonly #onChange: () => void;
+  readonly #calls = new Subscription();
+  #waiting: Run[] = [];
+  #workers = 0;
+  #sliceEnd = 0;
+
+  constructor(handler: Handler, settings: RelaySettings, supervisor: Supervisor, onChange: () => void) {
+    this.#handler = handler;
+    this.#settings = settings;
+    this.#supervisor = supervisor;
+    this.#onChange = onChange;
+  }
+
+  get hasRoom(): boolean {
+    return this.#workers < this.#settings.concurrency;
+  }
+
+  get isIdle(): boolean {
+    return this.#workers === 0;
+  }
+
+  get hasResults(): boolean {
+    const { delivered, failed, finished } = this.results;
+    return delivered.length + failed.length + finished.length > 0;
+  }
+
+  accept(lane: string, entries: Entry[], until: number): void {
+    if (entries.length === 0 || this.#calls.closed) this.results.finished.push(lane);
+    else if (this.hasRoom) void this.#work({ lane, entries, until });
+    else this.#waiting.push({ lane, entries, until });
+  }
+
+  /** Gives up the lanes that have waited too long behind slow handlers, so that another relay can have them. */
+  dropOverdue(): void {
+    this.#waiting = this.#waiting.filter((run) => this.#keep(run));
+  }
+
+  /** Unsubscribes from the handler's Observables. Its Promises are waited for. */
+  stop(): void {
+    try {
+      this.#calls.unsubscribe();
+    } catch (error) {
+      this.#supervisor.report(error, 'a teardown', undefined);
+    }
+    this.dropOverdue();
+  }
+
+  async #work(first: Run): Promise<void> {
+    this.#workers++;
+    for (let run: Run | undefined = first; run; run = this.#nextRun()) {
+      if (!(await this.#deliver(run.entries.shift() as Entry))) run.entries.length = 0;
+      if (this.#keep(run)) this.#waiting.push(run);
+      this.#onChange();
+      if (performance.now() > this.#sliceEnd) {
+        await nextTurn();
+        this.#sliceEnd = performance.now() + TIME_SLICE;
+      }
+    }
+    this.#workers--;
+    this.#onChange();
+  }
+
+  #nextRun(): Run | undefined {
+    let run = this.#waiting.shift();
+    while (run && !this.#keep(run)) run = this.#waiting.shift();
+    return run;
+  }
+
+  /** Whether `run` goes on. If not, its lane is finished. */
+  #keep({ lane, entries, until }: Run): boolean {
+    const goesOn = entries.length > 0 && !this.#calls.closed && performance.now() < until;
+    if (!goesOn) this.results.finished.push(lane);
+    return goesOn;
+  }
+
+  /** Whether the handler took the message. It never rejects. */
+  async #deliver(entry: Entry): Promise<boolean> {
+    const { timeout } = this.#settings;
+    const call = new Subscription();
+    this.#calls.add(call);
+    try {
+      const message = decodeForDelivery(entry.row);
+      const handling = settle(Context.EMPTY, () => this.#handler(message), call);
+      if (!(await finishesWithin(timeout, handling)))
+        throw new Error(`The handler did not finish within the relay's timeout of ${timeout} ms.`);
+      const returned = await handling;
+      // An Observable that was unsubscribed may not have done its work.
+      if (call.closed && returned.length === 0) return false;
+      refuseUnfinishedWork(returned[0]);
+      this.results.delivered.push({ entry, message });
+      return true;
+    } catch (error) {
+      this.#fail(entry, error);
+      return false;
+    } finally {
+      try {
+        call.unsubscribe();
+      } catch (error) {
+        this.#supervisor.report(error, 'a teardown', undefined);
+      }
+    }
+  }
+
+  #fail(entry: Entry, error: unknown): void {
+    const { maxAttempts, retryDelay } = this.#settings;
+    const attempt = entry.attempts + 1;
+    const isParked = attempt >= maxAttempts || (maxAttempts !== Infinity && isUndeliverable(error));
+    const delay = isParked ? undefined : backoff(attempt, retryDelay, LONGEST_RETRY_DELAY);
+    this.results.failed.push({ entry, error, delay, summary: summarise(error).slice(0, LONGEST_SUMMARY) });
+    this.#supervisor.report(error, `the delivery of message ${entry.id}`, undefined);
+  }
+}
+
+/** Whether the handler says that every attempt would fail in the same way. */
+function isUndeliverable(error: unknown): boolean {
+  return causesOf(error).some(
+    (cause) => (Object(cause) as { undeliverable?: unknown }).undeliverable === true,
+  );
+}
+
+/** To take such a result for success would delete a message that was never handled. */
+function refuseUnfinishedWork(result: unknown): void {
+  const isUnfinished = Array.isArray(result)
+    ? result.some((item) => item instanceof Promise || isObservable(item))
+    : typeof result === 'function' || types.isGeneratorObject(result);
+  if (!isUnfinished) return;
+  throw new TypeError(
+    'The handler returned a function, a generator, or an array of Promises or Observables, which a relay does ' +
+      'not run or wait for. Return one Promise or Observable.',
+  );
+}

@@ -1,0 +1,90 @@
+import { createHash } from 'node:crypto';
+import { EMPTY, forkJoin, map, type Observable, retry, Subscription, timeout, timer } from 'rxjs';
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import { listeners } from '../../adapters/sql/sql-connection';
+import { statement } from '../../core/statement/statement';
+import { backoff } from '../../core/timing/backoff';
+import type { Place } from '../../core/transaction/place';
+import type { Unit } from '../../core/transaction/unit';
+import type { Store } from './store';
+
+const FIRST_PAUSE = 100;
+const LONGEST_PAUSE = 10_000;
+
+/** A connection that hears nothing for this long is replaced. It may be dead, or lead to a former primary. */
+const LONGEST_SILENCE = 60_000;
+
+/** CockroachDB lacks the function, and PostgreSQL can withhold it. To call it and see would fail the transaction. */
+const SELECT_IF_NOTIFY_WORKS =
+  "SELECT 1 FROM pg_catalog.pg_proc WHERE proname = 'pg_notify' AND has_function_privilege(oid, 'EXECUTE')";
+
+/** The relays of this process, for each adapter and table, so that every `Outbox` on these can wake them. */
+const relaysOf = new WeakMap<TransactionAdapter, Map<string, Set<() => void>>>();
+
+/** Whether an adapter's server takes notifications, once that is known. */
+const canNotify = new WeakMap<TransactionAdapter, boolean>();
+
+/** Wakes relays at a commit: those of this process by a call, and where there are none, others by NOTIFY. */
+export class Doorbell {
+  readonly #store: Store;
+  readonly #relays: Set<() => void>;
+  readonly #channel: string | undefined;
+  readonly #armed = new WeakSet<Unit>();
+
+  constructor(store: Store, table: string, notify: boolean) {
+    const { adapter } = store;
+    const tables = relaysOf.get(adapter) ?? new Map<string, Set<() => void>>();
+    this.#store = store;
+    this.#relays = tables.get(table) ?? new Set();
+    relaysOf.set(adapter, tables.set(table, this.#relays));
+    const channel = `rxtx_outbox_${createHash('sha256').update(table).digest('hex').slice(0, 8)}`;
+    this.#channel = notify && listeners.has(adapter) ? channel : undefined;
+  }
+
+  /** Runs a statement in `place` and makes the commit ring. Emits how many rows it wrote. */
+  writeAndRing({ scope, unit }: Place, sql: string, values: readonly (string | null)[]): Observable<number> {
+    const store = this.#store;
+    const { adapter } = store;
+    if (!this.#armed.has(unit)) {
+      this.#armed.add(unit);
+      scope.hooks.add('afterCommit', this.#ring, unit);
+    }
+    // PostgreSQL refuses to prepare a transaction that has notified.
+    const mayNotify = this.#relays.size === 0 && unit.transaction.session.adapter === adapter;
+    if (!this.#channel || !mayNotify || canNotify.get(adapter) === false) return store.write(sql, values);
+    const notify = `pg_notify('${this.#channel}', '')`;
+    if (canNotify.has(adapter)) return store.write(`${sql} RETURNING ${notify}`, values);
+
+    const notifying = statement(adapter, async (connection) => {
+      const works = (await connection.ask(SELECT_IF_NOTIFY_WORKS)).length > 0;
+      canNotify.set(adapter, works);
+      if (works) await connection.ask(`SELECT ${notify}`);
+    });
+    // Both take their turns now, so that the write keeps its place among the transaction's statements.
+    return forkJoin([notifying, store.write(sql, values)]).pipe(map(([, count]) => count));
+  }
+
+  /** Calls `wake` at each ring until the subscription ends. A lost connection is no error, since relays also poll. */
+  listen(wake: () => void): Subscription {
+    const { adapter } = this.#store;
+    const notices = (this.#channel && listeners.get(adapter)?.(this.#channel)) || EMPTY;
+    const subscription = notices
+      .pipe(
+        timeout({ first: acquireTimeoutOf(adapter), each: LONGEST_SILENCE }),
+        retry({
+          resetOnSuccess: true,
+          delay: (_, attempt) => timer(backoff(attempt, FIRST_PAUSE, LONGEST_PAUSE)),
+        }),
+      )
+      .subscribe(wake);
+    this.#relays.add(wake);
+    const whole = new Subscription(() => this.#relays.delete(wake));
+    whole.add(subscription);
+    return whole;
+  }
+
+  readonly #ring = (): void => {
+    for (const wake of this.#relays) wake();
+  };
+}

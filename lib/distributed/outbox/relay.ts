@@ -1,0 +1,209 @@
+import { type Observer, Subscription } from 'rxjs';
+import { Supervisor } from '../../core/connection/supervisor';
+import type { Ask } from '../../adapters/sql/visit';
+import { backoff } from '../../core/timing/backoff';
+import { MAX_DELAY } from '../../core/timing/deadline';
+import { pause } from '../../core/timing/pause';
+import { Wakeup } from '../../core/timing/wakeup';
+import type { Backlog } from './backlog';
+import { Dispatcher, type Handler } from './dispatcher';
+import type { OutboxMessage } from './message';
+import { MessageParkedError, OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';
+import { pollDelay, type RelaySettings } from './relay-options';
+import type { Store } from './store';
+
+const CLEARING_INTERVAL = 60_000;
+const FIRST_PAUSE = 20;
+const LONGEST_PAUSE = 2_000;
+/** Relays that meet on a lease can conflict. That is worth a report only if it goes on. */
+const QUIET_CONFLICTS = 5;
+
+export interface RelayParts {
+  readonly store: Store;
+  readonly backlog: Backlog;
+  readonly handler: Handler;
+  readonly settings: RelaySettings;
+  readonly observer: Observer<OutboxMessage>;
+}
+
+/**
+ * One subscription to `relay()`. It works in steps, each on a connection that it borrows for that step: write down
+ * what the handler has done, renew the leases, take the next page. No handler runs on that connection.
+ */
+export class Relay {
+  readonly #parts: RelayParts;
+  readonly #supervisor: Supervisor;
+  readonly #dispatcher: Dispatcher;
+  readonly #changed = new Wakeup();
+  readonly #life = new Subscription();
+  /** The lanes whose leases it holds. */
+  readonly #lanes = new Set<string>();
+  /** Set while a step waits for its connection. */
+  #borrowing: AbortController | undefined;
+  /** How far the sweep over the lanes that is under way has come. */
+  #cursor: string | undefined;
+  #sweepAt = 0;
+  #renewAt = 0;
+  #clearAt = 0;
+  #foundAt = -Infinity;
+
+  constructor(parts: RelayParts) {
+    const { handler, settings } = parts;
+    this.#parts = parts;
+    this.#supervisor = new Supervisor(settings.onError);
+    this.#dispatcher = new Dispatcher(handler, settings, this.#supervisor, () => this.#changed.notify());
+  }
+
+  /** Something may have been committed. */
+  wake(): void {
+    this.#sweepAt = 0;
+    this.#changed.notify();
+  }
+
+  stop(): void {
+    this.#life.unsubscribe();
+    this.#dispatcher.stop();
+    if (this.#lanes.size === 0) this.#borrowing?.abort();
+    this.#changed.notify();
+  }
+
+  /** Resolves once it is stopped, its handlers have ended and what they did is written down. It never rejects. */
+  async run(): Promise<void> {
+    await this.#stepUntilStopped();
+    // The pool may still be opening a connection for a step that was given up.
+    await this.#supervisor.drain();
+  }
+
+  async #stepUntilStopped(): Promise<void> {
+    let failures = 0;
+    while (!this.#life.closed || this.#lanes.size > 0) {
+      const wait = this.#nextStepAt() - performance.now();
+      if (wait > 0) {
+        const timer = setTimeout(() => this.#changed.notify(), Math.min(Math.ceil(wait), MAX_DELAY));
+        await this.#changed.wait();
+        clearTimeout(timer);
+        continue;
+      }
+      const isLastChance = this.#life.closed && this.#dispatcher.isIdle;
+      try {
+        await this.#step();
+        failures = 0;
+      } catch (error) {
+        const isConflict = ++failures <= QUIET_CONFLICTS && this.#parts.store.adapter.isTransient?.(error);
+        if (!isConflict) this.#complain(error);
+        if (!isConflict && isLastChance) return;
+        this.#sweepAt = 0;
+        await pause(backoff(failures, FIRST_PAUSE, LONGEST_PAUSE), this.#life, undefined);
+        while (this.#life.closed && !this.#dispatcher.isIdle) await this.#changed.wait();
+      }
+    }
+  }
+
+  #nextStepAt(): number {
+    if (this.#dispatcher.hasResults) return 0;
+    return Math.min(this.#lanes.size > 0 ? this.#renewAt : Infinity, this.#nextPageAt());
+  }
+
+  #nextPageAt(): number {
+    if (this.#life.closed || !this.#dispatcher.hasRoom) return Infinity;
+    return this.#cursor === undefined ? this.#sweepAt : 0;
+  }
+
+  #step(): Promise<void> {
+    const { store } = this.#parts;
+    const visiting = (this.#borrowing = new AbortController());
+    return store.visit({ supervisor: this.#supervisor, signal: visiting.signal }, async (ask) => {
+      this.#borrowing = undefined;
+      // A refused write cannot be counted on to tell: a relay that sees no messages writes nothing, and MySQL lets
+      // an administrator write on a replica.
+      if ((await ask(store.dialect.selectIfReadOnly)).length > 0) {
+        // This destroys the connection, so that the pool opens another.
+        visiting.abort();
+        throw serverIsReadOnly();
+      }
+      await this.#writeDown(ask);
+      if (this.#lanes.size > 0 && performance.now() >= this.#renewAt) await this.#renew(ask);
+      if (performance.now() >= this.#nextPageAt()) await this.#takePage(ask);
+    });
+  }
+
+  /** Each statement can be repeated, so results stay in their lists until the server has answered. */
+  async #writeDown(ask: Ask): Promise<void> {
+    const { backlog, observer } = this.#parts;
+    const { results } = this.#dispatcher;
+    // Copied together, so that no lane is let go of before all that was done in it is in the table.
+    const [delivered, failed, finished] = [
+      [...results.delivered],
+      [...results.failed],
+      [...results.finished],
+    ];
+
+    await backlog.remove(
+      ask,
+      delivered.map(({ entry }) => entry),
+    );
+    for (const { message } of results.delivered.splice(0, delivered.length)) observer.next(message);
+
+    if (failed.length > 0) await backlog.postpone(ask, failed);
+    for (const { entry, delay, error } of results.failed.splice(0, failed.length)) {
+      if (delay === undefined)
+        this.#supervisor.report(
+          new MessageParkedError(entry.id, entry.attempts + 1, error),
+          'a relay',
+          undefined,
+        );
+    }
+
+    if (finished.length === 0) return;
+    await backlog.release(ask, finished);
+    for (const lane of results.finished.splice(0, finished.length)) this.#lanes.delete(lane);
+    // Messages that came while a lane was taken have been passed over.
+    this.#sweepAt = 0;
+  }
+
+  async #renew(ask: Ask): Promise<void> {
+    const { backlog, settings } = this.#parts;
+    const renewAt = performance.now() + settings.lease / 3;
+    this.#dispatcher.dropOverdue();
+    await backlog.claim(ask, this.#lanes, settings.lease);
+    this.#renewAt = renewAt;
+  }
+
+  async #takePage(ask: Ask): Promise<void> {
+    const { backlog, settings } = this.#parts;
+    if (this.#cursor === undefined) this.#sweepAt = Infinity;
+    const { due, wait, next } = await backlog.look(ask, this.#cursor, (lane) => this.#lanes.has(lane));
+    const now = performance.now();
+    this.#cursor = next;
+    if (due.size > 0) this.#foundAt = now;
+    const poll = next === undefined ? pollDelay(settings, now - this.#foundAt) : Infinity;
+    this.#sweepAt = Math.min(this.#sweepAt, now + Math.min(wait, poll));
+    if (due.size > 0 && !this.#life.closed) await this.#take(ask, due);
+    else if (now >= this.#clearAt) {
+      await backlog.clearExpiredLeases(ask);
+      this.#clearAt = now + CLEARING_INTERVAL;
+    }
+  }
+
+  async #take(ask: Ask, due: ReadonlyMap<string, readonly string[]>): Promise<void> {
+    const { backlog, settings } = this.#parts;
+    const until = performance.now() + settings.lease / 3;
+    // MariaDB can show a row before its commit is on disk. This write's own commit waits for both.
+    const lanes = await backlog.claim(ask, due.keys(), settings.lease);
+    if (lanes.length === 0) return;
+    const entries = await backlog.read(
+      ask,
+      lanes.flatMap((lane) => due.get(lane) ?? []),
+    );
+    if (this.#lanes.size === 0) this.#renewAt = until;
+    for (const lane of lanes) this.#lanes.add(lane);
+    for (const lane of new Set([...entries.keys(), ...lanes]))
+      this.#dispatcher.accept(lane, entries.get(lane) ?? [], until);
+  }
+
+  #complain(error: unknown): void {
+    const isFinal = error instanceof OutboxConfigurationError || this.#parts.store.poolHasEnded;
+    if (!this.#life.closed && isFinal) this.#parts.observer.error(error);
+    else if (!this.#life.closed || this.#lanes.size > 0) this.#supervisor.report(error, 'a relay', undefined);
+  }
+}

@@ -1,0 +1,81 @@
+/** A member's statement methods, called on whichever member the subscriber turns out to have. */
+import type { Observable } from 'rxjs';
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { aString } from '../../core/options/checks';
+
+/** The type of a member's method, generics and overloads included. `never` if that kind lacks it. */
+export type MethodOf<Member, Name extends string> = Name extends keyof Member ? Member[Name] : never;
+
+type Route = (work: (member: TransactionAdapter) => Observable<unknown>) => Observable<unknown>;
+type Forwarder = (...args: unknown[]) => Observable<unknown>;
+
+/** Those of `MongoCollection`, which the main entry point cannot import. */
+const COLLECTION_METHODS = [
+  'insertOne',
+  'insertMany',
+  'bulkWrite',
+  'updateOne',
+  'updateMany',
+  'replaceOne',
+  'deleteOne',
+  'deleteMany',
+  'findOneAndUpdate',
+  'findOneAndReplace',
+  'findOneAndDelete',
+  'findOne',
+  'find',
+  'aggregate',
+  'countDocuments',
+  'distinct',
+  'readBatches',
+];
+
+export function forwardMethod(route: Route, method: string): unknown {
+  return (...args: unknown[]) => {
+    const kept = args.map(snapshot);
+    return route((member) => call(member, member, method, kept) as Observable<unknown>);
+  };
+}
+
+export function forwardCollection(route: Route): unknown {
+  return (name: unknown, databaseName?: unknown): Record<string, Forwarder> => {
+    aString(name, 'name of collection()');
+    if (databaseName !== undefined) aString(databaseName, 'database name of collection()');
+    const collections = new WeakMap<TransactionAdapter, object>();
+    const collectionOf = (member: TransactionAdapter): object => {
+      const collection =
+        collections.get(member) ?? (call(member, member, 'collection', [name, databaseName]) as object);
+      collections.set(member, collection);
+      return collection;
+    };
+    const forward =
+      (method: string): Forwarder =>
+      (...args) =>
+        route((member) => call(member, collectionOf(member), method, args) as Observable<unknown>);
+    return Object.fromEntries(COLLECTION_METHODS.map((method) => [method, forward(method)]));
+  };
+}
+
+function call(member: TransactionAdapter, receiver: object, method: string, args: unknown[]): unknown {
+  const found = (receiver as Record<string, unknown>)[method];
+  if (typeof found === 'function') return found.apply(receiver, args);
+  throw new TypeError(
+    `The members of this RoutingAdapter are ${member.name} adapters, which have no ${method}().`,
+  );
+}
+
+/** An adapter copies a statement's values at the call. Here that call comes later, when they may have changed. */
+function snapshot(argument: unknown): unknown {
+  const copy = shallowCopy(argument);
+  if (isPlain(copy) && 'values' in copy) copy.values = shallowCopy(copy.values);
+  return copy;
+}
+
+function shallowCopy(value: unknown): unknown {
+  if (Array.isArray(value)) return value.slice();
+  return isPlain(value) ? { ...value } : value;
+}
+
+function isPlain(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && Object.getPrototypeOf(value) === Object.prototype;
+}

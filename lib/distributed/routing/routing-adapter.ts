@@ -1,0 +1,122 @@
+import { isObservable, type MonoTypeOperatorFunction, type Observable } from 'rxjs';
+import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
+import { setRouter } from '../../core/adapter/router';
+import { currentContext, runIn } from '../../core/context/context';
+import { contextOf } from '../../core/context/subscribers';
+import { aFunction, aString, invalid } from '../../core/options/checks';
+import { type Isolation, ISOLATIONS } from '../../core/options/options';
+import { ColdObservable } from '../../core/transaction/cold-observable';
+import { Directory } from './directory';
+import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
+import { KeyRouter } from './key-router';
+import { type RoutingOptions, toSettings } from './routing-options';
+import { switchKey } from './switch-key';
+
+/**
+ * Chooses among adapters of one kind by a key in the subscriber's context, such as a tenant or a shard, and
+ * sends `readOnly` transactions to replicas. A transaction stays on the member on which it began.
+ */
+export class RoutingAdapter<
+  Member extends TransactionAdapter = TransactionAdapter,
+> implements TransactionAdapter {
+  readonly name: string = 'routing';
+  /** The SQL members' `query`, on the member that is chosen at subscription. */
+  readonly query: MethodOf<Member, 'query'>;
+  /** The MySQL members' `execute`, on the member that is chosen at subscription. */
+  readonly execute: MethodOf<Member, 'execute'>;
+  /** The members' `use`, on the member that is chosen at subscription. */
+  readonly use: MethodOf<Member, 'use'>;
+  /** The SQL members' `readBatches`, on the member that is chosen at subscription. */
+  readonly readBatches: MethodOf<Member, 'readBatches'>;
+  /** The MongoDB members' `collection`. Each of its methods chooses the member at subscription. */
+  readonly collection: MethodOf<Member, 'collection'>;
+  readonly #directory: Directory;
+  readonly #router: KeyRouter;
+
+  constructor(options: RoutingOptions<Member>) {
+    const settings = toSettings(options);
+    this.#directory = new Directory(settings);
+    this.#router = new KeyRouter(this, this.#directory, settings.defaultKey);
+    setRouter(this, this.#router);
+
+    const route = this.route.bind(this);
+    this.query = forwardMethod(route, 'query') as MethodOf<Member, 'query'>;
+    this.execute = forwardMethod(route, 'execute') as MethodOf<Member, 'execute'>;
+    this.use = forwardMethod(route, 'use') as MethodOf<Member, 'use'>;
+    this.readBatches = forwardMethod(route, 'readBatches') as MethodOf<Member, 'readBatches'>;
+    this.collection = forwardCollection(route) as MethodOf<Member, 'collection'>;
+  }
+
+  /**
+   * Runs everything upstream with `key`. It goes after `transactional()`, which reads the key when it begins.
+   *
+   * @throws TypeError at once, if `key` is not a string.
+   */
+  withKey<T>(key: string): MonoTypeOperatorFunction<T> {
+    aString(key, 'key of withKey()');
+    return switchKey((outer) => this.#router.withKey(outer, key));
+  }
+
+  /** Runs an async function with `key`, and resolves with its result. */
+  async runWithKey<T>(key: string, work: () => PromiseLike<T> | T): Promise<T> {
+    aString(key, 'key of runWithKey()');
+    aFunction(work, 'second argument of runWithKey()');
+    // A lazy thenable starts when it is awaited, which must be with the key too.
+    const result = await runIn(this.#router.withKey(currentContext(), key), async () => await work());
+    if (!isObservable(result)) return result;
+    ColdObservable.dismiss(result);
+    throw new TypeError(
+      'The function of runWithKey() gave an Observable, which would be subscribed without the key. Await it ' +
+        'with lastValueFrom(), or use withKey().',
+    );
+  }
+
+  /** For the methods of your own adapters: on subscription, gives the chosen member to `work`. */
+  route<T>(work: (member: Member) => Observable<T>): Observable<T> {
+    aFunction(work, 'argument of route()');
+    return new ColdObservable((subscriber) => {
+      if (subscriber.closed) return;
+      const source: unknown = work(this.#router.memberFor(contextOf(subscriber)) as Member);
+      if (!isObservable(source)) throw invalid("result of route()'s function", source, 'an Observable');
+      // The same subscriber, so that the statement has the context in which the member was chosen.
+      (source as Observable<T>).subscribe(subscriber);
+    });
+  }
+
+  /** There is none, and reading it throws. Give an ORM each member's own `pool`. */
+  get pool(): never {
+    throw new TypeError(
+      "A RoutingAdapter has no pool. Make an ORM instance for each member's own pool, and choose among them " +
+        'with route().',
+    );
+  }
+
+  /** For the manager: the members' levels. Until there is a member, the choice of one checks the level. */
+  get isolationLevels(): readonly Isolation[] {
+    return this.#directory.model?.isolationLevels ?? ISOLATIONS;
+  }
+
+  /** For the manager: whether the members have savepoints. */
+  get supportsSavepoints(): boolean {
+    return this.#directory.model?.supportsSavepoints ?? false;
+  }
+
+  /** For the manager: whether `member` is one of its adapters. */
+  covers(member: TransactionAdapter): boolean {
+    return this.#directory.has(member);
+  }
+
+  /** It rejects. The manager takes a connection from the chosen member. */
+  connect(): Promise<AdapterConnection> {
+    return Promise.reject(
+      new TypeError(
+        'A RoutingAdapter has no connections of its own, so it cannot be part of another adapter.',
+      ),
+    );
+  }
+
+  /** Whether the members call `error` transient, which `retry` repeats by default. */
+  isTransient(error: unknown): boolean {
+    return this.#directory.model?.isTransient?.(error) ?? false;
+  }
+}

@@ -1,0 +1,52 @@
+import { IllegalTransactionStateError, TransactionError } from '../../core/errors';
+
+/** A `RoutingAdapter` has no target for the key. Nothing was sent. */
+export class UnknownRoutingKeyError extends TransactionError {
+  override readonly name = 'UnknownRoutingKeyError';
+  readonly code = 'UNKNOWN_ROUTING_KEY';
+}
+
+const LONGEST_KEY_SHOWN = 100;
+
+/** A key may come from a request. Quoting keeps it from forging a log line, and cutting from flooding one. */
+export function describeKey(key: string | undefined): string {
+  if (key === undefined) return 'no key';
+  return `the key ${JSON.stringify(key.slice(0, LONGEST_KEY_SHOWN))}${key.length > LONGEST_KEY_SHOWN ? '…' : ''}`;
+}
+
+/** It lists no valid keys, since those are other tenants' names. */
+export function unknownKey(key: string, transactionName: string | undefined): Error {
+  return new UnknownRoutingKeyError(
+    `The RoutingAdapter has no target for ${describeKey(key)}, so nothing was sent. Check the key, or add ` +
+      'its target.',
+    { transactionName },
+  );
+}
+
+export function missingKey(transactionName: string | undefined): Error {
+  return new IllegalTransactionStateError(
+    'The RoutingAdapter was used with no key, and has no defaultKey. Put withKey() last in the pipe, after ' +
+      'transactional(), or call runWithKey() around the work.',
+    { transactionName },
+  );
+}
+
+export function changedKey(
+  own: string | undefined,
+  asked: string | undefined,
+  transactionName: string | undefined,
+): Error {
+  return new IllegalTransactionStateError(
+    `Work with ${describeKey(asked)} was issued in a transaction that began with ${describeKey(own)}, and was ` +
+      "not sent. Put withKey() after transactional(), or give the work a scope with 'REQUIRES_NEW'.",
+    { transactionName },
+  );
+}
+
+export function insideMembersTransaction(transactionName: string | undefined): Error {
+  return new IllegalTransactionStateError(
+    'The RoutingAdapter was used in a scope of one of its members, which the work cannot join. Open the outer scope ' +
+      "with the RoutingAdapter's manager, or give the work a scope with 'REQUIRES_NEW'.",
+    { transactionName },
+  );
+}

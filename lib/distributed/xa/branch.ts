@@ -1,0 +1,160 @@
+import { noop } from 'rxjs';
+import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
+import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import type { SqlConnection } from '../../adapters/sql/sql-connection';
+import { answeredWithin, type Ask, askerOn } from '../../adapters/sql/visit';
+import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
+import type { Decision, Resource } from './dialect';
+import type { BranchId } from './ids';
+import type { LoggedBranch } from './log-table';
+import { explainPrepare } from './remedies';
+
+const CANCEL_AFTER = 50;
+
+/**
+ * ```text
+ * active ──▶ closed ──▶ preparing ──▶ prepared
+ *    └─────────┴────────────┴───────▶ over
+ * ```
+ * It stays `preparing` if no answer came. From there and from `prepared`, only the second phase ends it.
+ */
+type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'over';
+
+/** Gives the parts of a branch's id that all the branches share. */
+type Lineage = () => Pick<BranchId, 'transaction' | 'log'>;
+
+/** One resource's part in a global transaction, up to the end of the first phase. */
+export class Branch {
+  readonly resource: Resource;
+  readonly connection: SqlConnection;
+  /** A statement has asked for it. An eager transaction also has branches that none has. */
+  isUsed = false;
+  state: State = 'active';
+  /** The server that its connection leads to, once the protocol has had to ask. */
+  server: string | undefined;
+  /** Absent if it will never be prepared. */
+  readonly #lineage: Lineage | undefined;
+  #id: BranchId | undefined;
+  #running: Promise<unknown> | undefined;
+
+  constructor(resource: Resource, connection: SqlConnection, lineage?: Lineage) {
+    this.resource = resource;
+    this.connection = connection;
+    this.#lineage = lineage;
+  }
+
+  get id(): BranchId {
+    if (!this.#id) throw new TypeError('The branch has not been identified.');
+    return this.#id;
+  }
+
+  get mayBePrepared(): boolean {
+    return this.state === 'preparing' || this.state === 'prepared';
+  }
+
+  /** How many ms the protocol's own commands get, which wait for none of the transaction's work. */
+  get answerTimeout(): number {
+    return Math.max(acquireTimeoutOf(this.resource.adapter), CLEAN_UP_TIMEOUT);
+  }
+
+  async begin(definition: TransactionDefinition, savepoints: readonly string[]): Promise<void> {
+    const { connection } = this;
+    const bracket = this.#lineage && this.resource.dialect.bracket;
+    if (bracket) await this.identify();
+    const beginning = connection.begin(definition, bracket?.start(this.id));
+    if (beginning) await this.run(beginning);
+    for (const name of savepoints) await this.run(Promise.resolve(connection.savepoint?.('create', name)));
+  }
+
+  /** Gives it its id, and says what the log is to keep of it. */
+  async identify(): Promise<LoggedBranch> {
+    if (!this.#id && this.#lineage) {
+      const { key, dialect } = this.resource;
+      const { mark, server } = await this.run(dialect.originOf(this.connection));
+      this.server = server;
+      this.#id = { ...this.#lineage(), resource: key, mark, database: dialect.databaseOf(this.connection) };
+    }
+    return { ...this.id, server: this.server, isRolledBack: false };
+  }
+
+  /** Tells the server that no more statements follow, where it wants to know. */
+  async close(): Promise<void> {
+    const bracket = this.resource.dialect.bracket;
+    if (this.state !== 'active' || !bracket || !this.#id) return;
+    await this.run(this.connection.ask(bracket.end(this.#id)));
+    this.state = 'closed';
+  }
+
+  /** Rejects with the server's reason, or the connection's. */
+  async prepare(): Promise<void> {
+    if (!this.connection.isLost) this.state = 'preparing';
+    // It runs deferred checks, so only the transaction's timeout limits it.
+    const reply = await this.#track(this.connection.commit(this.resource.dialect.prepare(this.id)));
+    this.state = reply.outcome === 'committed' ? 'prepared' : 'over';
+    if (reply.outcome === 'committed') return;
+    throw explainPrepare(
+      this.resource,
+      reply.error ?? new Error('The database answered PREPARE with a rollback.'),
+    );
+  }
+
+  /** Commits in one phase. */
+  async commit(): Promise<CommitReply> {
+    try {
+      await this.close();
+    } catch (error) {
+      this.connection.abandon(error);
+      return { outcome: 'rolled-back', error };
+    }
+    this.state = 'over';
+    return this.connection.commit(this.#id && this.resource.dialect.bracket?.commitInOnePhase(this.#id));
+  }
+
+  /** For a branch that was not asked to prepare. */
+  async rollback(): Promise<void> {
+    if (this.state === 'over' || this.connection.isLost) return;
+    // After a deadlock the server refuses this, and still takes the rollback.
+    await this.close().catch(noop);
+    this.state = 'over';
+    await this.connection.rollback(this.#id && this.resource.dialect.bracket?.rollback(this.#id));
+  }
+
+  /** For the second phase on its own connection. */
+  askerFor(decision: Decision): Ask {
+    const ask = askerOn(this.connection, CLEAN_UP_TIMEOUT);
+    const rollback = decision === 'rollback' && this.resource.dialect.bracket?.rollback(this.id);
+    // Only the adapter's own rollback notices writes that could not be undone.
+    return (sql) =>
+      sql === rollback ? cleanUp('ROLLBACK', this.connection.rollback(sql)).then(() => []) : ask(sql);
+  }
+
+  /** Waits for one of the protocol's own commands, for at most `answerTimeout`. */
+  run<T>(work: Promise<T>): Promise<T> {
+    return this.#track(answeredWithin(this.answerTimeout, this.connection, work));
+  }
+
+  /** Stops what is in flight on the server, or else gives up the connection. Never rejects. */
+  async interrupt(): Promise<void> {
+    const cancelUntilStopped = async (): Promise<void> => {
+      const deadline = performance.now() + CLEAN_UP_TIMEOUT;
+      for (let delay = CANCEL_AFTER; this.#running && performance.now() < deadline; delay *= 2) {
+        if (!(await finishesWithin(delay, this.#running)) && !this.connection.isLost)
+          await this.connection.cancel();
+      }
+      await this.#running;
+    };
+    if (!this.#running || this.connection.isLost) return;
+    await cleanUp('Cancelling the first phase', cancelUntilStopped()).catch((error: unknown) =>
+      this.connection.abandon(error),
+    );
+  }
+
+  /** Notes what is in flight, for `interrupt`. */
+  #track<T>(work: Promise<T>): Promise<T> {
+    const done = (): void => {
+      if (this.#running === running) this.#running = undefined;
+    };
+    const running: Promise<unknown> = (this.#running = work.then(done, done));
+    return work;
+  }
+}

@@ -1,0 +1,105 @@
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import type { SqlConnection } from '../../adapters/sql/sql-connection';
+import type { SqlDialect, TableMeaning } from '../../adapters/sql/sql-dialects';
+import type { Ask, Visit } from '../../adapters/sql/visit';
+import type { BranchId } from './ids';
+
+export type Decision = 'commit' | 'rollback';
+
+/** One database of an `XaAdapter`. */
+export interface Resource {
+  readonly key: string;
+  readonly adapter: TransactionAdapter<SqlConnection>;
+  readonly dialect: Dialect;
+}
+
+/** What a server's error means to the protocol. */
+export type Meaning =
+  'no such branch' | 'branch is busy' | 'prepare is off' | 'no room to prepare' | TableMeaning;
+
+/** How a transaction stands, by the server's own record. */
+export type Fate = Decision | 'open';
+
+/** A transaction on a server. */
+export interface Origin {
+  /** See `BranchId`. */
+  readonly mark: string;
+  /** See `Dialect.serverOf`. */
+  readonly server: string;
+}
+
+/** The commands of a protocol in which a branch is named when it begins, and closed before it ends. */
+export interface Bracket {
+  start(id: BranchId): string;
+  end(id: BranchId): string;
+  commitInOnePhase(id: BranchId): string;
+  rollback(id: BranchId): string;
+}
+
+/**
+ * For a server on which a prepared branch stays with its connection.
+ *
+ * MariaDB offers a closing connection's branch to others a moment before InnoDB has let go of it. An XA COMMIT in
+ * that moment succeeds, commits nothing, and hides the branch until the next restart. So `detach` stays clear of
+ * it, and in case that was not enough, the row of such a branch is kept until the server has restarted.
+ */
+export interface Handover {
+  /**
+   * Closes the connections that do not let go of `ids`. Gives the branches that are held even so, and those that
+   * are free. The rest have ended. `areOurs` says that the connections were given up, so there is no need to wait.
+   */
+  detach(
+    ask: Ask,
+    ids: readonly BranchId[],
+    areOurs: boolean,
+  ): Promise<{ held: BranchId[]; free: BranchId[] }>;
+  /** Seconds since the server started. */
+  uptime(ask: Ask): Promise<number>;
+}
+
+/** One kind of server's part in the protocol. Nothing that it puts in SQL needs quoting. */
+export interface Dialect extends SqlDialect<Meaning> {
+  readonly bracket?: Bracket;
+  readonly handover?: Handover;
+  readonly log: LogDialect;
+  /** What recovery's account needs, to list and finish any instance's branches. */
+  readonly privileges: string;
+
+  /** `server` is a fingerprint that lasts through a restart, and that no other writable server has. */
+  serverOf(ask: Ask): Promise<{ server: string; isReplica: boolean }>;
+  originOf(connection: SqlConnection): Promise<Origin>;
+  databaseOf(where: Pick<SqlConnection, 'database'>): string;
+  prepare(id: BranchId): string;
+  /** Gives how the branch ended. `isOwner` says that this is the connection that prepared it. */
+  finish(ask: Ask, id: BranchId, decision: Decision, isOwner: boolean): Promise<Decision>;
+  /** The ids of all prepared branches, whoever made them. */
+  list(ask: Ask): Promise<string[]>;
+  /** Where the server remembers how a transaction ended: the fate of each of `marks`. */
+  fates?(ask: Ask, marks: readonly string[]): Promise<(Fate | undefined)[]>;
+  /** What stands against two-phase commit on this server, and what makes it less durable. */
+  inspect(ask: Ask, role: { isLog: boolean }): Promise<{ obstacle: string | undefined; warnings: string[] }>;
+}
+
+/** The SQL for the log's table. Each `table` is quoted already. */
+export interface LogDialect {
+  /** The schema that a new connection finds the table `name` in, or else would create it in. */
+  locate(
+    where: Pick<SqlConnection, 'ask' | 'database'>,
+    name: string,
+  ): Promise<{ schema: string | undefined; isFinal: boolean }>;
+  create(table: string): string;
+  /** Writes a row in the connection's transaction. */
+  insert(connection: SqlConnection, table: string, transaction: string, rest: string): Promise<Origin>;
+  /** Where a commit shows before it is on disk: waits until that of the row is. */
+  harden?(ask: Ask, table: string, transaction: string): Promise<unknown>;
+  /** Closes the connection that has written the row of `transaction`, and has not committed it. */
+  evictWriter(visit: Visit, table: string, transaction: string): Promise<unknown>;
+  deleteFrom(table: string): string;
+  /** The clause that makes a write last through a crash. */
+  readonly durably: string;
+  /** The server's time, in whole seconds since 1970. */
+  readonly now: string;
+}
+
+/** How long recovery lets a coordinator go on by itself, before it closes that coordinator's connection. */
+export const PATIENCE = 1_000;

@@ -1,0 +1,177 @@
+import { noop } from 'rxjs';
+import type {
+  AdapterConnection,
+  CommitReply,
+  TransactionAdapter,
+  TransactionDefinition,
+} from '../../core/adapter/adapter';
+import { WITHDRAWN } from '../../core/connection/lease';
+import type { Session } from '../../core/connection/session';
+import type { SavepointAction } from '../../adapters/sql/commands';
+import { askerOn } from '../../adapters/sql/visit';
+import { onOneConnection } from '../../adapters/stand-in/one-connection';
+import { cleanUp } from '../../core/timing/deadline';
+import { Branch } from './branch';
+import type { DecisionLog } from './decision-log';
+import type { Resource } from './dialect';
+import { newTransactionId } from './ids';
+import type { Turnstile } from './turnstile';
+import { TwoPhaseCommit } from './two-phase-commit';
+
+/** What the transactions of one `XaAdapter` share. */
+export interface Coordinator {
+  readonly name: string;
+  readonly resources: readonly Resource[];
+  readonly log: DecisionLog;
+  readonly turnstile: Turnstile;
+}
+
+/** What the core takes for the connection of an `XaAdapter`: the branches of one transaction. */
+export class GlobalTransaction implements AdapterConnection {
+  readonly #coordinator: Coordinator;
+  readonly #session: Session;
+  readonly #start = Date.now();
+  #id: string | undefined;
+  readonly #branches: Branch[] = [];
+  /** Those that are open, from the outermost. A resource that enlists inside them gets them too. */
+  readonly #savepoints: string[] = [];
+  #definition: TransactionDefinition = { isolation: undefined, readOnly: false, name: undefined };
+  /** Nothing is prepared in one that writes nothing, or whose branches are savepoints of a test's transaction. */
+  #isLocal = false;
+  #commit: TwoPhaseCommit | undefined;
+  #leaveTurnstile: (() => void) | undefined;
+
+  constructor(coordinator: Coordinator, session: Session) {
+    this.#coordinator = coordinator;
+    this.#session = session;
+  }
+
+  begin(definition: TransactionDefinition): void {
+    this.#definition = definition;
+    this.#isLocal =
+      definition.readOnly || this.#coordinator.resources.some(({ adapter }) => onOneConnection.has(adapter));
+  }
+
+  /** For `begin: 'eager'`. */
+  async flush(): Promise<void> {
+    for (const resource of this.#coordinator.resources)
+      await (await this.#branchOn(resource)).connection.flush?.();
+  }
+
+  async enlist(member: TransactionAdapter): Promise<AdapterConnection> {
+    const resource = this.#coordinator.resources.find(({ adapter }) => adapter === member) as Resource;
+    try {
+      const branch =
+        this.#branches.find((each) => each.resource === resource) ?? (await this.#open(resource));
+      branch.isUsed = true;
+      return branch.connection;
+    } catch (error) {
+      // Its statement has been evicted and will use no connection, so the other branches need not suffer.
+      if (error === WITHDRAWN) return this;
+      throw error;
+    }
+  }
+
+  /** Its own work is to wait for its members' pools. */
+  cancel(): Promise<void> {
+    this.#session.withdraw();
+    return Promise.resolve();
+  }
+
+  async savepoint(action: SavepointAction, name: string): Promise<void> {
+    if (action !== 'create') this.#savepoints.length = this.#savepoints.lastIndexOf(name);
+    await allOf(this.#branches.map(async ({ connection }) => connection.savepoint?.(action, name)));
+    if (action === 'create') this.#savepoints.push(name);
+  }
+
+  commit(): Promise<CommitReply> {
+    const { log } = this.#coordinator;
+    const used = this.#branches.filter(({ isUsed }) => isUsed);
+    const committing =
+      used.length < 2 || this.#isLocal
+        ? this.#commitInTurn(used)
+        : (this.#commit = new TwoPhaseCommit({
+            transaction: () => this.#identify(),
+            log,
+            session: this.#session,
+            voters: used.filter(({ resource }) => resource !== log.resource),
+            enlistLog: () => this.#branchOn(log.resource),
+          })).run();
+    return committing.finally(() => this.#rollBackTheRest());
+  }
+
+  stopCommit(reason: unknown): void {
+    this.#commit?.stop(reason);
+  }
+
+  rollback(): Promise<void> {
+    return allOf(this.#branches.map((branch) => branch.rollback()));
+  }
+
+  release(): void {
+    this.#leaveTurnstile?.();
+  }
+
+  /** The id is made as late as can be, when the most is known of where the log is. */
+  #identify(): string {
+    const { name, log } = this.#coordinator;
+    return (this.#id ??= newTransactionId(name, this.#start, log.tag));
+  }
+
+  #branchOn(resource: Resource): Promise<Branch> {
+    const branch = this.#branches.find((each) => each.resource === resource);
+    return branch ? Promise.resolve(branch) : this.#open(resource);
+  }
+
+  async #open(resource: Resource): Promise<Branch> {
+    const { log, turnstile } = this.#coordinator;
+    // Work inside another transaction must not wait for a place that the other may hold.
+    if (!this.#leaveTurnstile && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
+      // A place that was waited for is given back by the core.
+      this.#leaveTurnstile =
+        turnstile.enter(resource) ??
+        (await this.#session.borrow(turnstile.queueFor(resource)).then(() => noop));
+    }
+    const connection = await this.#session.borrow(resource.adapter);
+    const mayPrepare = !this.#isLocal && resource !== log.resource;
+    const branch = new Branch(
+      resource,
+      connection,
+      mayPrepare ? () => ({ transaction: this.#identify(), log: log.fingerprint }) : undefined,
+    );
+    if (!this.#isLocal && resource === log.resource)
+      await log.noteConnection(connection, askerOn(connection, branch.answerTimeout));
+    await branch.begin(this.#definition, this.#savepoints);
+    this.#branches.push(branch);
+    return branch;
+  }
+
+  async #commitInTurn(branches: Branch[]): Promise<CommitReply> {
+    const { readOnly } = this.#definition;
+    // PostgreSQL can refuse a commit, for a deferred constraint, and is better asked first.
+    branches.sort((a, b) => Number(!!a.resource.dialect.bracket) - Number(!!b.resource.dialect.bracket));
+    for (const branch of branches) {
+      const reply = await branch.commit();
+      if (reply.outcome === 'committed') continue;
+      if (readOnly || branch === branches[0]) return reply;
+      throw reply.error;
+    }
+    return { outcome: 'committed' };
+  }
+
+  /** Those that no statement used, or that a failure came ahead of. */
+  #rollBackTheRest(): Promise<unknown> | undefined {
+    const rest = this.#branches.filter(({ state }) => state === 'active');
+    if (rest.length === 0) return undefined;
+    return Promise.all(
+      rest.map((branch) =>
+        cleanUp('ROLLBACK', branch.rollback()).catch((error: unknown) => branch.connection.abandon(error)),
+      ),
+    );
+  }
+}
+
+/** Like `Promise.all`, but nothing is in flight any more when it rejects. */
+async function allOf(work: readonly Promise<unknown>[]): Promise<void> {
+  for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
+}

@@ -1,0 +1,164 @@
+import type { Visit } from '../../adapters/sql/visit';
+import { type Decision, PATIENCE, type Resource } from './dialect';
+import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
+import { misconfigured } from './remedies';
+
+/** The format of the rows with which a key is tried. They are never committed. */
+const PROBE = 0;
+const TRIES = 3;
+
+const ROLLED_BACK = ':rolled-back';
+const ENTRY = /^([\w.-]+):([0-9a-f]+)(:rolled-back)?(?::([0-9a-f]{8}))?$/;
+
+export interface LoggedBranch extends Pick<BranchId, 'transaction' | 'resource' | 'mark'> {
+  /** The server that prepared it. Rows of earlier releases do not say. */
+  readonly server: string | undefined;
+  /** Its server answered the commit with a rollback. */
+  readonly isRolledBack: boolean;
+}
+
+export interface LogRow {
+  readonly transaction: string;
+  /** Absent if the row is of a format that this release does not know. */
+  readonly branches: readonly LoggedBranch[] | undefined;
+  /** How many seconds ago `keep` was called for it, if ever. */
+  readonly keptFor: number | undefined;
+}
+
+/** What recovery does with the decision log, on one connection. */
+export class LogTable {
+  /** With its schema, and quoted. */
+  readonly name: string;
+  readonly visit: Visit;
+  readonly #resource: Resource;
+
+  constructor(resource: Resource, name: string, visit: Visit) {
+    this.#resource = resource;
+    this.name = name;
+    this.visit = visit;
+  }
+
+  /** Whether the transaction's row is here, and will be after a crash. */
+  async isCommitted(transaction: string, clause = ''): Promise<boolean> {
+    const { ask } = this.visit;
+    const rows = await ask(`SELECT id FROM ${this.name} WHERE id = '${transaction}' LIMIT 1${clause}`);
+    if (rows.length > 0) await this.#resource.dialect.log.harden?.(ask, this.name, transaction);
+    return rows.length > 0;
+  }
+
+  /**
+   * The decision on a transaction of which a branch has been seen prepared, or nothing while its coordinator
+   * is still committing. One that is stuck on its row is cut off. A row may have been pruned since the branch
+   * was seen, so `'rollback'` holds only for the branches that are still prepared afterwards. Ask only the server
+   * to which the row was written.
+   */
+  async decisionOn(transaction: string): Promise<Decision | undefined> {
+    const { dialect } = this.#resource;
+    for (let tries = 1; tries <= TRIES; tries++) {
+      if (await this.isCommitted(transaction)) return 'commit';
+      const key = await this.tryKey(transaction);
+      // A locking read sees a commit that has only just let go of its locks, and no standby can answer it.
+      if (key === 'settled')
+        return (await this.isCommitted(transaction, ' FOR UPDATE')) ? 'commit' : 'rollback';
+      if (key !== 'held' || tries === TRIES) continue;
+      await dialect.log.evictWriter(this.visit, this.name, transaction).catch((error: unknown) => {
+        if (dialect.meaningOf(error) !== 'not allowed') throw error;
+      });
+    }
+    return undefined;
+  }
+
+  /**
+   * Waits until no open transaction holds `key`. Inserting it twice in one statement does that and then always
+   * fails, so it leaves no row and no open transaction, wherever this process is paused or killed.
+   */
+  async tryKey(key = `probe:${randomMark()}`): Promise<'settled' | 'held' | 'contended'> {
+    const row = `('${key}', ${PROBE}, '')`;
+    try {
+      const insert = `INSERT INTO ${this.name} (id, format, branches) VALUES ${row}, ${row}`;
+      if (!(await this.visit.attempt(insert, PATIENCE))) return 'held';
+    } catch (error) {
+      const meaning = this.#resource.dialect.meaningOf(error);
+      if (meaning === 'duplicate') return 'settled';
+      if (meaning === 'deadlock') return 'contended';
+      if (meaning === 'waited too long') return 'held';
+      throw error;
+    }
+    await this.visit.ask(`DELETE FROM ${this.name} WHERE id = '${key}' AND format = ${PROBE}`);
+    throw misconfigured(
+      this.#resource,
+      `has no unique key on the log. Make id the primary key of ${this.name}.`,
+    );
+  }
+
+  /** Up to `limit` rows of `name`, in order, after the id `after`, whose transactions began before `time`. */
+  async read(
+    name: string,
+    page: { after: string | undefined; time: number; limit: number },
+  ): Promise<LogRow[]> {
+    const { after = idBefore(name, 0), time, limit } = page;
+    const rows = await this.visit.ask(
+      `SELECT id, format, branches, ${this.#resource.dialect.log.now} - kept_at FROM ${this.name} ` +
+        `WHERE id > '${after}' AND id < '${idBefore(name, time)}' ORDER BY id LIMIT ${limit}`,
+    );
+    // An id goes back into SQL, so one that this library cannot have written stays unread.
+    const own = rows.filter(([id = '']) => /^[\w.:-]+$/.test(id));
+    return own.map(([transaction = '', format, list = '', keptFor]) => ({
+      transaction,
+      branches: format === String(FORMAT) ? parseBranches(transaction, list) : undefined,
+      keptFor: keptFor === undefined ? undefined : Number(keptFor),
+    }));
+  }
+
+  /** Holds rows back from pruning until their branches' servers have restarted. `Handover` says why. */
+  async keep(transactions: readonly string[]): Promise<void> {
+    const { log } = this.#resource.dialect;
+    for (const id of transactions)
+      await this.visit.ask(`UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durably}`);
+  }
+
+  /** Keeps a row from pruning for good, so that every pass reports what its server does not remember. */
+  noteRollback({ transaction, resource, mark }: BranchId): Promise<unknown> {
+    return this.#amend(transaction, `${resource}:${mark}`, `${resource}:${mark}${ROLLED_BACK}`);
+  }
+
+  /** Notes that `server` has taken over from those that prepared `branches`. */
+  async reassign(branches: readonly LoggedBranch[], server: string): Promise<void> {
+    for (const branch of branches)
+      await this.#amend(branch.transaction, entryOf(branch), entryOf({ ...branch, server }));
+  }
+
+  /** A row that has been kept since it was read stays. */
+  async remove(rows: readonly Pick<LogRow, 'transaction' | 'keptFor'>[]): Promise<void> {
+    for (const isKept of [false, true]) {
+      const ids = rows.filter(({ keptFor }) => isKept === (keptFor !== undefined));
+      if (ids.length === 0) continue;
+      const condition = `id IN (${ids.map(({ transaction }) => `'${transaction}'`).join()})`;
+      await this.visit.ask(
+        `${this.#resource.dialect.log.deleteFrom(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
+      );
+    }
+  }
+
+  #amend(transaction: string, from: string, to: string): Promise<unknown> {
+    return this.visit.ask(
+      `UPDATE ${this.name} SET branches = REPLACE(branches, '${from}', '${to}') ` +
+        `WHERE id = '${transaction}'${this.#resource.dialect.log.durably}`,
+    );
+  }
+}
+
+/** A branch as the column `branches` lists it. */
+export function entryOf({ resource, mark, isRolledBack, server }: LoggedBranch): string {
+  return `${resource}:${mark}${isRolledBack ? ROLLED_BACK : ''}${server ? `:${server}` : ''}`;
+}
+
+function parseBranches(transaction: string, list: string): LogRow['branches'] {
+  const branches: LoggedBranch[] = [];
+  for (const entry of list.split(' ')) {
+    const [, resource, mark = '', rolledBack, server] = ENTRY.exec(entry) ?? [];
+    if (resource === undefined) return undefined;
+    branches.push({ transaction, resource, mark, server, isRolledBack: rolledBack !== undefined });
+  }
+  return branches;
+}

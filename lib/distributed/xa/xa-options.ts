@@ -1,0 +1,131 @@
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import type { ErrorHandler } from '../../core/connection/supervisor';
+import {
+  aFunction,
+  aString,
+  aTimeout,
+  checkOptions,
+  type Checks,
+  invalid,
+  isDelay,
+  satisfying,
+} from '../../core/options/checks';
+import { type SqlConnection, sqlFamilies } from '../../adapters/sql/sql-connection';
+import { aTableName } from '../../adapters/sql/sql-dialects';
+import type { Resource } from './dialect';
+import { NAME } from './ids';
+import { MYSQL } from './mysql';
+import { POSTGRESQL } from './postgresql';
+import { XaConfigurationError } from './xa-errors';
+
+/** The options of an `XaAdapter`. Every instance of a service must have the same `name`, keys and log. */
+export interface XaOptions<Key extends string = string> {
+  /** Marks its branches. No other service that uses one of these databases may have the same. */
+  readonly name: string;
+  /** A `PgAdapter` or `MysqlAdapter` for each database. */
+  readonly resources: Readonly<Record<Key, TransactionAdapter>>;
+  /** The resource that keeps the decisions. It is never prepared, so choose the one that is used most. */
+  readonly log: [Key][Key extends unknown ? 0 : never];
+  /** The log's table, with a schema in front if need be. Default: `'rxtx_decision'`. */
+  readonly table?: string | undefined;
+  /** Recovery leaves alone a transaction that began less than this many ms ago. Default: 30,000. */
+  readonly recoverAfter?: number | undefined;
+  /** Milliseconds to wait behind an idle savepoint scope, or for an overdue decision. Default: 30,000. */
+  readonly acquireTimeout?: number | undefined;
+}
+
+/** The options of `recover()`. */
+export interface RecoverOptions<Key extends string = string> {
+  /**
+   * The resources that have moved to another server, which has every commit of the old one. Only you can know
+   * that, and if it is not so, recovery can undo half of a transaction. The pass ignores `recoverAfter`.
+   */
+  readonly failedOver?: readonly Key[] | undefined;
+}
+
+/** The options of `keepRecovering()`. */
+export interface KeepRecoveringOptions {
+  /** Milliseconds from the end of one pass to the next. Default: 10,000. */
+  readonly interval?: number | undefined;
+  /** Gets each failure and heuristic outcome of each pass. Default: a process warning. */
+  readonly onError?: ErrorHandler | undefined;
+}
+
+export interface Settings {
+  readonly name: string;
+  readonly resources: readonly Resource[];
+  readonly log: Resource;
+  readonly table: string;
+  readonly recoverAfter: number;
+  readonly acquireTimeout: number | undefined;
+}
+
+const DIALECTS = { postgresql: POSTGRESQL, mysql: MYSQL };
+const NAME_RULE = 'up to 32 letters, digits, dots, dashes and underscores';
+
+const aName = satisfying<string>(NAME_RULE, (value) => typeof value === 'string' && NAME.test(value));
+
+const CHECKS: Checks<Omit<Settings, 'log'> & { log: string }> = {
+  name: aName,
+  resources: resourcesFrom,
+  log: aString,
+  table: aTableName,
+  recoverAfter: satisfying('milliseconds, from 0', isDelay),
+  acquireTimeout: aTimeout,
+};
+
+export const KEEP_RECOVERING_CHECKS: Checks<KeepRecoveringOptions> = {
+  interval: aTimeout,
+  onError: aFunction,
+};
+
+export function failedOverIn(options: unknown, resources: readonly Resource[]): readonly string[] {
+  const keys = resources.map(({ key }) => key);
+  const failedOver = satisfying<readonly string[]>(
+    `an array of keys among ${keys.map((key) => `'${key}'`).join(', ')}`,
+    (value) => Array.isArray(value) && value.every((key) => keys.includes(key as string)),
+  );
+  return [
+    ...(checkOptions<RecoverOptions>(options, { failedOver }, 'options of recover()').failedOver ?? []),
+  ];
+}
+
+export function settingsFrom(options: unknown): Settings {
+  const label = (key: string): string => `"${key}" in XaAdapter options`;
+  const checked = checkOptions(options, CHECKS, 'XaAdapter options');
+  const name = aName(checked.name, label('name'));
+  const resources = checked.resources ?? resourcesFrom(undefined, label('resources'));
+  const log = resources.find(({ key }) => key === checked.log);
+  if (!log)
+    throw invalid(label('log'), checked.log, `one of ${resources.map(({ key }) => `'${key}'`).join(', ')}`);
+  const { table = 'rxtx_decision', recoverAfter = 30_000, acquireTimeout } = checked;
+  return { name, resources, log, table, recoverAfter, acquireTimeout };
+}
+
+function resourcesFrom(value: unknown, label: string): Resource[] {
+  const entries =
+    typeof value === 'object' && value !== null && !Array.isArray(value) ? Object.entries(value) : [];
+  if (entries.length === 0) throw invalid(label, value, 'an object with an adapter for each database');
+  return entries.map(([key, adapter], index) => {
+    aName(key, `key of ${label}`);
+    const [firstKey] = entries.find(([, other]) => other === adapter) ?? [key];
+    if (firstKey !== entries[index]?.[0])
+      throw new TypeError(`The resources "${firstKey}" and "${key}" are one adapter. List it once.`);
+    return resourceFrom(key, adapter);
+  });
+}
+
+function resourceFrom(key: string, value: unknown): Resource {
+  const adapter = value as TransactionAdapter<SqlConnection>;
+  const family = sqlFamilies.get(adapter);
+  if (family) return { key, adapter, dialect: DIALECTS[family] };
+  if (!Array.isArray((value as Partial<TransactionAdapter> | null | undefined)?.isolationLevels))
+    throw invalid(`resource "${key}" of an XaAdapter`, value, 'a PgAdapter or a MysqlAdapter');
+  throw new XaConfigurationError(
+    adapter.covers
+      ? `The resource "${key}" is itself made of adapters. List each of those as a resource.`
+      : `The resource "${key}" (${adapter.name}) cannot prepare a transaction: only a PgAdapter and a ` +
+          'MysqlAdapter can. Commit the change for it to an outbox (rxjs-transactional/outbox) in one of ' +
+          'the SQL databases, and let a relay apply it.',
+  );
+}

@@ -1,4 +1,0 @@
-import type { TransactionAdapter } from '../adapter/adapter';
-
-/** The adapters that are in a test transaction, where all work has the same real connection. */
-export const onOneConnection = new WeakSet<TransactionAdapter>();
