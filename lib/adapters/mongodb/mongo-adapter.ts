@@ -10,7 +10,7 @@ import { currentContext } from '../../core/context/context';
 import { aString, invalid } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { type Emitted, lend } from '../../core/statement/lend';
-import { placeIn } from '../../core/transaction/place';
+import { activeTransactionIn } from '../../core/transaction/place';
 import { bindCollection } from './bind-collection';
 import { hasLabel, TRANSIENT } from './driver-errors';
 import type { MongoCollection } from './mongo-collection';
@@ -76,7 +76,7 @@ export class MongoAdapter<Client extends AnyClient = MongoClient> implements Tra
     callback: (session: ReturnType<Client['startSession']>) => Result,
   ): Observable<Emitted<Result>> {
     const transactionOfCaller = (): TransactionDefinition | undefined =>
-      placeIn(currentContext(), this)?.unit.transaction.definition;
+      activeTransactionIn(currentContext(), this)?.unit.transaction.definition;
     return lend(
       this.#self,
       (connection, objection) => connection.lend(objection, transactionOfCaller),

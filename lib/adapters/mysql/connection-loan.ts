@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import { type Patience, streamStalled } from '../../core/statement/stream-watch';
+import { type IdleLimit, streamStalled } from '../../core/statement/stream-watch';
 import type { Command, Native } from './driver';
 import { guardConnection } from './lent-connection';
 import { isUntouched, spare, streamsOf, watchRows } from './row-stream';
@@ -14,11 +14,11 @@ export interface LoanTerms {
   readonly transactionName: string | undefined;
   readonly acquireTimeout: number;
   readonly objection: () => Error | undefined;
-  readonly patience: Patience;
+  readonly idleLimit: IdleLimit;
   /** Makes the exchange of one statement, in its turn. */
   readonly run: (sql: string | undefined, exchange: () => Promise<void>) => Promise<void>;
   /** Whether another statement waits behind the one under way. */
-  readonly hasQueue: () => boolean;
+  readonly hasWaiters: () => boolean;
   /** The borrower has failed, or a command of theirs was never sent. */
   readonly onFailure: (wasUnsent: boolean) => void;
   /** Waits for all that was submitted. */
@@ -39,8 +39,8 @@ export function lendConnection(terms: LoanTerms): Loan<Native> {
       wire.native,
       () =>
         Math.min(
-          terms.patience(),
-          terms.hasQueue() || streams.some(isUntouched) ? terms.acquireTimeout : Infinity,
+          terms.idleLimit(),
+          terms.hasWaiters() || streams.some(isUntouched) ? terms.acquireTimeout : Infinity,
         ),
       () => wire.lose(failure ? failure.error : streamStalled(transactionName)),
     );

@@ -12,8 +12,8 @@ import { SessionState } from '../sql/session-state';
 import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import type { Patience } from '../../core/statement/stream-watch';
-import { Lane } from '../../core/transaction/lane';
+import type { IdleLimit } from '../../core/statement/stream-watch';
+import { StatementQueue } from '../../core/transaction/lane';
 import { lendConnection } from './connection-loan';
 import { type DriverPool, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
 import { MYSQL_GRAMMAR } from './grammar';
@@ -41,7 +41,7 @@ export class MysqlConnection implements SqlConnection {
   readonly #wire: Wire;
   readonly #watch: TransactionWatch;
   /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
-  #lane: Lane | undefined;
+  #queue: StatementQueue | undefined;
   /** The core's names of the savepoints that are open, from the outermost. */
   readonly #savepoints: string[] = [];
   /** Commands that wait to travel with the next statement. */
@@ -194,16 +194,16 @@ export class MysqlConnection implements SqlConnection {
     return this.#inTurn(() => this.#watch.countWrites());
   }
 
-  lend(objection: () => Error | undefined, patience: Patience = () => Infinity): Loan<Native> {
-    const lane = (this.#lane ??= new Lane());
+  lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<Native> {
+    const queue = (this.#queue ??= new StatementQueue());
     return lendConnection({
       wire: this.#wire,
       transactionName: this.#name,
       acquireTimeout: this.#settings.acquireTimeout,
       objection,
-      patience,
+      idleLimit,
       run: (sql, exchange) => this.run(sql, exchange),
-      hasQueue: () => lane.hasQueue,
+      hasWaiters: () => queue.hasWaiters,
       onFailure: (wasUnsent) => {
         // It may have been the command that undoes a lock or a setting.
         if (wasUnsent) this.#session.spoil();
@@ -235,14 +235,14 @@ export class MysqlConnection implements SqlConnection {
 
   /** Until a connection is lent, the core alone starts work on it, and one piece at a time. */
   #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const lane = this.#lane;
-    if (!lane) return work();
-    const turn = lane.take();
+    const queue = this.#queue;
+    if (!queue) return work();
+    const turn = queue.take();
     const working =
       turn.state === 'waiting'
         ? new Promise<void>((resolve) => (turn.onChange = resolve)).then(work)
         : work();
-    return working.finally(() => lane.leave(turn));
+    return working.finally(() => queue.leave(turn));
   }
 
   /** `exchange`, after a look at what its text leaves on the session and asks of it. */
@@ -262,7 +262,7 @@ export class MysqlConnection implements SqlConnection {
 
   #flushUnlessTheyRide(): Promise<void> | undefined {
     // Whoever has been lent the connection could go ahead of them.
-    return takesSeveral(this.#wire.native) && !this.#lane ? undefined : this.#sendRiders();
+    return takesSeveral(this.#wire.native) && !this.#queue ? undefined : this.#sendRiders();
   }
 
   #takeRiders(): string[] {

@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream';
 import { noop } from 'rxjs';
-import { type Patience, watchStream } from '../../core/statement/stream-watch';
+import { type IdleLimit, watchStream } from '../../core/statement/stream-watch';
 import type { Command, Native } from './driver';
 
 /** How many bytes of a result may be read into memory, so that work which waits behind its stream can go on. */
@@ -10,7 +10,7 @@ const MAX_READ_AHEAD = 16 * 2 ** 20;
  * Watches a command that gives its rows as events, whose reader holds them back by pausing the connection.
  * Returns a function that ends the watch.
  */
-export function watchRows(native: Native, patience: Patience, giveUp: () => void): () => void {
+export function watchRows(native: Native, idleLimit: IdleLimit, giveUp: () => void): () => void {
   // eslint-disable-next-line @typescript-eslint/unbound-method -- they are put back on the same object
   const { pause, resume } = native;
   let isPaused = false;
@@ -41,7 +41,7 @@ export function watchRows(native: Native, patience: Patience, giveUp: () => void
       },
       giveUp,
     },
-    patience,
+    idleLimit,
   );
   return () => {
     stop();

@@ -96,9 +96,9 @@ function requestFor(
     sql: options.sql,
     values: undefined,
     isRepeatable: !events,
-    run: (context, patience) =>
+    run: (context, idleLimit) =>
       events
-        ? runLent(adapter, context, patience, sendOn)
+        ? runLent(adapter, context, idleLimit, sendOn)
         : runStatement(
             statement(adapter, (connection) => connection.query(method, options)),
             context,

@@ -3,7 +3,7 @@ import { noop } from 'rxjs';
 import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import { type Patience, streamStalled, watchStream } from '../../core/statement/stream-watch';
+import { type IdleLimit, streamStalled, watchStream } from '../../core/statement/stream-watch';
 import type { Conversation } from './conversation';
 import { Exchange } from './cursor-relay';
 import type { Client, Submittable, Wire } from './driver';
@@ -17,7 +17,7 @@ export interface LoanTerms {
   readonly transactionName: string | undefined;
   readonly acquireTimeout: number;
   readonly objection: () => Error | undefined;
-  readonly patience: Patience;
+  readonly idleLimit: IdleLimit;
   /** Called when nothing of the loan is in flight any more. */
   readonly onEnded: () => void;
 }
@@ -48,7 +48,7 @@ export function lendClient(terms: LoanTerms): Loan<LentClient> {
         const usage = usageOf(submittable);
         if (usage === 'abandoned') return 0;
         return Math.min(
-          terms.patience(),
+          terms.idleLimit(),
           isAhead() || usage === 'untouched' ? terms.acquireTimeout : Infinity,
         );
       },

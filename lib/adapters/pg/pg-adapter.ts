@@ -105,7 +105,7 @@ export class PgAdapter implements TransactionAdapter {
   use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
     return lend(
       this.#self,
-      (connection, objection, patience) => connection.lend(objection, patience),
+      (connection, objection, idleLimit) => connection.lend(objection, idleLimit),
       callback,
     );
   }

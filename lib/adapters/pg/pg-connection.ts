@@ -9,7 +9,7 @@ import { type SavepointAction, savepointCommands } from '../sql/commands';
 import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import type { Patience } from '../../core/statement/stream-watch';
+import type { IdleLimit } from '../../core/statement/stream-watch';
 import { sendCancelRequest } from './cancel-request';
 import { lendClient } from './client-loan';
 import { Conversation, type Owner } from './conversation';
@@ -173,7 +173,7 @@ export class PgConnection implements SqlConnection, Owner {
     >;
   }
 
-  lend(objection: () => Error | undefined, patience: Patience = () => Infinity): Loan<LentClient> {
+  lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<LentClient> {
     const conversation = this.#conversation;
     this.#loans++;
     return lendClient({
@@ -182,7 +182,7 @@ export class PgConnection implements SqlConnection, Owner {
       transactionName: this.#name,
       acquireTimeout: this.#settings.acquireTimeout,
       objection,
-      patience,
+      idleLimit,
       onEnded: () => {
         this.#loans--;
         if (!conversation.watch.isInTransaction && !conversation.lost) this.#refuseOpenTransaction(undefined);

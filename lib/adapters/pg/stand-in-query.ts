@@ -14,7 +14,7 @@ import {
   runStatement,
 } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
-import type { Patience } from '../../core/statement/stream-watch';
+import type { IdleLimit } from '../../core/statement/stream-watch';
 import { CursorRelay, cursorOf, type Exchange } from './cursor-relay';
 import { type DriverPool, sqlStateOf, type Submittable } from './driver';
 import type { PgConnection } from './pg-connection';
@@ -106,9 +106,9 @@ function requestFor(caller: Caller, statement: Statement): Request<ClientBase, Q
     sql: text,
     values,
     isRepeatable: true,
-    run: (context, patience) =>
+    run: (context, idleLimit) =>
       typesOn || caller.onNotice?.()
-        ? borrow(caller, context, patience, (client) => sendOn(client, false))
+        ? borrow(caller, context, idleLimit, (client) => sendOn(client, false))
         : runStatement(caller.origin.run(statement), context),
     sendOn,
     replyTo: (command) => ({
@@ -129,14 +129,14 @@ function tagOf(command: Command, text: string): string {
 function borrow<T>(
   caller: Caller,
   context: Context,
-  patience: Patience,
+  idleLimit: IdleLimit,
   work: (client: ClientBase) => Promise<T> | T,
 ): Promise<T> {
   const onNotice = caller.onNotice?.();
   return runLent(
     caller.origin.adapter,
     context,
-    patience,
+    idleLimit,
     async (client: ClientBase, connection: PgConnection) => {
       if (onNotice) client.on('notice', onNotice);
       try {
@@ -164,8 +164,8 @@ function submit(caller: Caller, submittable: Submittable, rest: readonly unknown
     client.query(work as never);
     isHandedOver = true;
   };
-  const sendExchange = (exchange: Exchange, context: Context, patience: Patience): void => {
-    borrow(caller, context, patience, (client) => handOver(client, exchange)).catch((error: unknown) =>
+  const sendExchange = (exchange: Exchange, context: Context, idleLimit: IdleLimit): void => {
+    borrow(caller, context, idleLimit, (client) => handOver(client, exchange)).catch((error: unknown) =>
       exchange.handleError(error),
     );
   };
@@ -174,10 +174,12 @@ function submit(caller: Caller, submittable: Submittable, rest: readonly unknown
     .send(() => ({
       sql: text ?? '',
       values,
-      async run(context, patience) {
-        if (!cursor) return borrow(caller, context, patience, (client) => handOver(client, submittable));
+      async run(context, idleLimit) {
+        if (!cursor) return borrow(caller, context, idleLimit, (client) => handOver(client, submittable));
         // The client's next statement need not wait for a cursor, whose reader may be waiting for that statement.
-        cursor.submit(new CursorRelay(cursor, (exchange) => sendExchange(exchange, context, patience), true));
+        cursor.submit(
+          new CursorRelay(cursor, (exchange) => sendExchange(exchange, context, idleLimit), true),
+        );
         return Promise.resolve();
       },
       sendOn(client) {

@@ -41,7 +41,7 @@ export async function visit<T>(
   signal?.throwIfAborted();
   const session = new Session({ adapter, name: undefined, supervisor, enclosing: [] });
   const discard = (): void => {
-    session.isSoiled = true;
+    session.isDirty = true;
   };
   const leave = (): void => {
     discard();

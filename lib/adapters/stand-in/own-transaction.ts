@@ -9,7 +9,7 @@ import type { Intent, Modes } from '../sql/intent';
 import { statement } from '../../core/statement/statement';
 import { bindingFor, enclosingSessions } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import { onOneConnection } from './one-connection';
+import { inTestTransaction } from './one-connection';
 import { type Backend, type Enqueue, runStatement, type SavepointRules } from './request';
 import { released } from './stand-in-errors';
 
@@ -70,7 +70,7 @@ export class OwnTransaction {
   /** The context for its next statement. Throws if that is refused. */
   enter(sql: string, intent: Intent): Context {
     const { scope, context } = this.#open();
-    if (!this.#isUsed && (this.isNested || onOneConnection.has(this.#adapter))) {
+    if (!this.#isUsed && (this.isNested || inTestTransaction.has(this.#adapter))) {
       const enqueue: Enqueue<never> = (operation) => {
         const fail = (error: unknown): void => scope.rollback({ error });
         // It has to fail the scope before it leaves the queue, for which the commit waits.

@@ -4,7 +4,7 @@ import { Session } from '../../core/connection/session';
 import { UNMANAGED } from '../../core/connection/supervisor';
 import { type Context, runIn } from '../../core/context/context';
 import type { Loan } from '../../core/statement/lend';
-import type { Patience } from '../../core/statement/stream-watch';
+import type { IdleLimit } from '../../core/statement/stream-watch';
 import { enclosingSessions } from '../../core/transaction/bindings';
 import type { Backend, Lender } from './request';
 import { released } from './stand-in-errors';
@@ -17,7 +17,7 @@ export class Pin<Native extends EventEmitter> {
   transaction: 'none' | 'open' | 'perhaps' = 'none';
   /** It has been given something that statements meet, such as a setting, and not only a lock or a LISTEN. */
   hasSessionState = false;
-  readonly #patience: Patience;
+  readonly #idleLimit: IdleLimit;
   readonly #session: Session;
   readonly #listeners: ReadonlyMap<string, Listener>;
   #lending: Promise<Loan<Native>> | undefined;
@@ -27,9 +27,9 @@ export class Pin<Native extends EventEmitter> {
     { adapter, events }: Backend<Native>,
     context: Context,
     face: EventEmitter,
-    patience: Patience,
+    idleLimit: IdleLimit,
   ) {
-    this.#patience = patience;
+    this.#idleLimit = idleLimit;
     const passOn =
       (event: string): Listener =>
       (...values) => {
@@ -64,7 +64,7 @@ export class Pin<Native extends EventEmitter> {
   }
 
   destroy(): void {
-    this.#session.isSoiled = true;
+    this.#session.isDirty = true;
     this.#close();
   }
 
@@ -72,7 +72,7 @@ export class Pin<Native extends EventEmitter> {
     try {
       const connection = (await this.#session.connect()) as Lender<Native>;
       if (this.#session.isLeaving) throw released();
-      const loan = (this.#loan = connection.lend(() => undefined, this.#patience));
+      const loan = (this.#loan = connection.lend(() => undefined, this.#idleLimit));
       for (const [event, listener] of this.#listeners) loan.native.on(event, listener);
       return loan;
     } catch (error) {

@@ -4,12 +4,12 @@ import { type Context, currentContext, runIn } from '../../core/context/context'
 import { TransactionClosedError } from '../../core/errors';
 import type { Grammar, Intent } from '../sql/intent';
 import { lend, type Loan } from '../../core/statement/lend';
-import type { Patience } from '../../core/statement/stream-watch';
+import type { IdleLimit } from '../../core/statement/stream-watch';
 import { innermostScope } from '../../core/transaction/bindings';
 
 /** An adapter's connection that can lend the driver's own. */
 export interface Lender<Native> extends AdapterConnection {
-  lend(objection: () => Error | undefined, patience: Patience): Loan<Native>;
+  lend(objection: () => Error | undefined, idleLimit: IdleLimit): Loan<Native>;
 }
 
 /** Queues an operation in a savepoint, behind its statements so far. If it fails, the savepoint is rolled back. */
@@ -40,7 +40,7 @@ export interface Request<Native, Result> {
   /** It tells nobody of its outcome by itself, so the stand-in can send it a second time. */
   readonly isRepeatable?: boolean;
   /** Has the adapter run it. `patience` is for a stream. */
-  run(context: Context, patience: Patience): Promise<Result>;
+  run(context: Context, idleLimit: IdleLimit): Promise<Result>;
   /** Gives the statement to the driver as it is. */
   sendOn(native: Native, isCommit: boolean): Promise<Result>;
   /** The server's answer to a command that is never sent. */
@@ -55,13 +55,13 @@ export function runStatement<Result>(statement: Observable<Result>, context: Con
 export function runLent<Connection extends Lender<Native>, Native, Result>(
   adapter: TransactionAdapter<Connection>,
   context: Context,
-  patience: Patience,
+  idleLimit: IdleLimit,
   work: (native: Native, connection: Connection) => Promise<Result>,
 ): Promise<Result> {
   const lending = lend(
     adapter,
     (connection, objection, own) => {
-      const loan = connection.lend(objection, () => Math.min(own(), patience()));
+      const loan = connection.lend(objection, () => Math.min(own(), idleLimit()));
       return { ...loan, native: () => work(loan.native, connection) };
     },
     (start) => start(),
@@ -83,7 +83,7 @@ export function callBack<T>(
 
 /** Whether the caller's transaction has rolled back, so that a statement's error may be the reason for that. */
 export function isCutOff(): boolean {
-  return innermostScope(currentContext())?.heir.isRolledBack === true;
+  return innermostScope(currentContext())?.effectiveScope.isRolledBack === true;
 }
 
 /**

@@ -1,6 +1,6 @@
 import { currentContext } from '../../core/context/context';
 import { intentOf } from '../sql/intent';
-import { placeIn } from '../../core/transaction/place';
+import { activeTransactionIn } from '../../core/transaction/place';
 import type { Backend, Request } from './request';
 import { controlOnPool, irregularControl } from './stand-in-errors';
 
@@ -33,6 +33,6 @@ export async function sendOnPool<Native, Result>(
   const { kind } = intentOf(request.sql, grammar);
   const isControl = kind === 'begin' || kind === 'commit' || kind === 'rollback';
   if (isControl || (kind === 'set-modes' && grammar.setsAhead)) throw controlOnPool();
-  if (kind === 'irregular' && placeIn(context, adapter)) throw irregularControl();
+  if (kind === 'irregular' && activeTransactionIn(context, adapter)) throw irregularControl();
   return request.run(context, () => Infinity);
 }

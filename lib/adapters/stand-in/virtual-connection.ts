@@ -6,8 +6,8 @@ import { hasAny, type Intent, intentOf, LOOKS_BACK, type Modes, PLAIN, type Trai
 import { checkAutocommit } from '../../core/statement/venue';
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
 import { bindingFor } from '../../core/transaction/bindings';
-import { placeIn } from '../../core/transaction/place';
-import { onOneConnection } from './one-connection';
+import { activeTransactionIn } from '../../core/transaction/place';
+import { inTestTransaction } from './one-connection';
 import { OwnTransaction } from './own-transaction';
 import { Pin } from './pin';
 import type { Backend, Request } from './request';
@@ -84,16 +84,16 @@ export class VirtualConnection<Native extends EventEmitter> {
     // ORMs roll back after a BEGIN or COMMIT that failed, and an error here would hide that one.
     if (intent.kind === 'rollback') return this.#inOrder(() => request.replyTo('ROLLBACK'));
 
-    const isInside = placeIn(context, this.#backend.adapter) !== undefined;
+    const isInside = activeTransactionIn(context, this.#backend.adapter) !== undefined;
     const needsPin =
       !isInside && (hasAny(intent, PINS) || intent.kind === 'irregular' || this.#carried.length > 0);
-    if (needsPin && !this.#pin && onOneConnection.has(this.#backend.adapter)) {
+    if (needsPin && !this.#pin && inTestTransaction.has(this.#backend.adapter)) {
       // A pin would send BEGIN and COMMIT as they are, and so commit the test's transaction.
       this.#isSparedPin = true;
     } else if (needsPin || (!isInside && this.#pin)) {
       if (!this.#pin && (intent.kind !== 'begin' || this.#carried.length === 0))
         checkAutocommit(this.#backend.adapter);
-      const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face, this.#patience));
+      const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face, this.#idleLimit));
       pin.hasSessionState ||= this.#carried.length > 0;
       for (const ahead of [...this.#carried.splice(0), ...(announced ? [announced.request] : [])])
         this.#sendPinned(pin, ahead, PLAIN).catch(() => pin.destroy());
@@ -112,7 +112,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     }
     if (isInside) return this.#sendInside(context, request, intent);
     if (hasAny(intent, LOOKS_BACK) && !this.#isSparedPin) throw nothingToLookBackOn();
-    return this.#inOrder(() => request.run(context, this.#patience));
+    return this.#inOrder(() => request.run(context, this.#idleLimit));
   }
 
   /** Rolls back what is open. `destroy` also keeps a pinned connection from being used again. */
@@ -175,7 +175,7 @@ export class VirtualConnection<Native extends EventEmitter> {
       if (grammar.rollsBackSettings) this.#carried = [];
     };
     if (kind === 'rollback') undo();
-    if (!isRepeatable || !request.isRepeatable || onOneConnection.has(adapter))
+    if (!isRepeatable || !request.isRepeatable || inTestTransaction.has(adapter))
       return kind === 'commit' ? undo : noop;
     this.#carried.push(request);
     return () => (this.#carried = this.#carried.filter((other) => other !== request));
@@ -187,7 +187,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     { traits }: Intent,
   ): Promise<Result> {
     if (this.#pin && traits.has('unlock')) throw stateElsewhere();
-    return request.run(context, this.#patience);
+    return request.run(context, this.#idleLimit);
   }
 
   #sendPinned<Result>(pin: Pin<Native>, request: Request<Native, Result>, intent: Intent): Promise<Result> {
@@ -212,7 +212,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     return outcome;
   }
 
-  readonly #patience = (): number => {
+  readonly #idleLimit = (): number => {
     const limit = acquireTimeoutOf(this.#backend.adapter);
     if (this.#isReleased) return Math.min(limit, CLEAN_UP_TIMEOUT);
     return this.#waiting > 0 ? limit : Infinity;

@@ -10,14 +10,14 @@ import { CannotCreateTransactionError, PoolDeadlockError } from '../errors';
 import type { Observation } from '../events/observation';
 import { untraced } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
-import { type Borrower, type Claim, PoolLedger } from './pool-ledger';
+import { type Borrower, type Claim, DeadlockDetector } from './pool-ledger';
 import type { Supervisor } from './supervisor';
 
 /** What `granted` rejects with after `withdraw()`. */
 export const WITHDRAWN: Error = new Error('The connection is no longer needed.');
 
 /** The session that a lease works for. */
-export interface Lessee extends Borrower, Pick<ConnectionHost, 'borrow'> {
+export interface LeaseHolder extends Borrower, Pick<ConnectionHost, 'borrow'> {
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
   readonly observation: Observation | undefined;
@@ -29,11 +29,11 @@ export interface Lessee extends Borrower, Pick<ConnectionHost, 'borrow'> {
 export class Lease<Connection extends AdapterConnection = AdapterConnection>
   implements Claim, ConnectionHost
 {
-  readonly borrower: Lessee;
+  readonly borrower: LeaseHolder;
   /** Rejects as soon as the wait is given up, whatever the pool does. */
   readonly granted: Promise<Connection>;
   readonly #adapter: TransactionAdapter<Connection>;
-  readonly #ledger: PoolLedger | undefined;
+  readonly #detector: DeadlockDetector | undefined;
   readonly #enclosing: readonly Borrower[];
   readonly #timer: NodeJS.Timeout;
   #state: 'waiting' | 'held' | 'over' = 'waiting';
@@ -45,7 +45,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
   #abandoned: AbortController | undefined;
   #released: Promise<void> | undefined;
 
-  constructor(adapter: TransactionAdapter<Connection>, borrower: Lessee) {
+  constructor(adapter: TransactionAdapter<Connection>, borrower: LeaseHolder) {
     this.#adapter = adapter;
     this.borrower = borrower;
     this.#enclosing = borrower.enclosing;
@@ -55,8 +55,8 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     });
     this.#timer = setTimeout(() => this.#timeOut(), acquireTimeoutOf(adapter));
     borrower.observation?.startWaiting();
-    this.#ledger = adapter.capacity && PoolLedger.of(adapter.capacity);
-    this.#ledger?.wait(this, this.#enclosing);
+    this.#detector = adapter.capacity && DeadlockDetector.of(adapter.capacity);
+    this.#detector?.wait(this, this.#enclosing);
     if (this.#state === 'waiting') this.#request = outside(() => this.#connect());
   }
 
@@ -103,7 +103,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     this.withdraw();
     if (this.#state === 'held' && this.#connection) {
       this.#state = 'over';
-      this.#ledger?.release(this);
+      this.#detector?.release(this);
       this.#released = this.#giveBack(this.#connection, destroy);
     }
     return this.#released;
@@ -128,7 +128,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     this.#connection = connection;
     this.borrower.adopt(connection, this.#adapter);
     this.#grant(connection);
-    this.#ledger?.hold(this);
+    this.#detector?.hold(this);
     return undefined;
   }
 
@@ -159,7 +159,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     this.borrower.observation?.stopWaiting();
     // Node keeps its list for an unreferenced timer's duration, which spares the next lease making one.
     clearTimeout(this.#timer.unref());
-    this.#ledger?.stopWaiting(this, this.#enclosing);
+    this.#detector?.stopWaiting(this, this.#enclosing);
   }
 
   #giveBack(connection: Connection, destroy: boolean): Promise<void> | undefined {

@@ -13,20 +13,20 @@ export interface Claim {
   deadlocked(poolSize: number): void;
 }
 
-const ledgers = new WeakMap<object, PoolLedger>();
+const detectors = new WeakMap<object, DeadlockDetector>();
 
 /** Knows who holds a pool's connections and who waits inside whom, which is enough to see a deadlock. */
-export class PoolLedger {
+export class DeadlockDetector {
   /** Not a Set, whose discarded tables would keep ended transactions alive until a full collection. */
   readonly #holding: Claim[] = [];
   readonly #waitingInside = new Map<Borrower, Set<Claim>>();
   #size = Infinity;
 
-  static of({ pool, size }: { readonly pool: object; readonly size: number }): PoolLedger {
-    let ledger = ledgers.get(pool);
-    if (!ledger) ledgers.set(pool, (ledger = new PoolLedger()));
-    ledger.#size = size;
-    return ledger;
+  static of({ pool, size }: { readonly pool: object; readonly size: number }): DeadlockDetector {
+    let detector = detectors.get(pool);
+    if (!detector) detectors.set(pool, (detector = new DeadlockDetector()));
+    detector.#size = size;
+    return detector;
   }
 
   /** Call `stopWaiting` with the same `enclosing` when the wait ends, however it does. */

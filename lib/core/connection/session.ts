@@ -3,8 +3,8 @@ import type { Failure } from '../errors';
 import type { Observation } from '../events/observation';
 import type { Trace } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
-import { Wakeup } from '../timing/wakeup';
-import { Lease, type Lessee } from './lease';
+import { ConditionVariable } from '../timing/wakeup';
+import { Lease, type LeaseHolder } from './lease';
 import type { Borrower } from './pool-ledger';
 import type { Supervisor } from './supervisor';
 
@@ -22,7 +22,7 @@ export interface SessionSetup {
 }
 
 /** The connection of one transaction or autocommit statement, and what is in flight on it. */
-export class Session implements Lessee {
+export class Session implements LeaseHolder {
   readonly adapter: TransactionAdapter;
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
@@ -31,14 +31,14 @@ export class Session implements Lessee {
   /** Why the connection cannot be trusted. Once set, nothing is sent and it is destroyed. */
   fault: Failure | undefined;
   /** Users' code was cut off from the connection, and may not have undone its locks and settings. */
-  isSoiled = false;
+  isDirty = false;
   observation: Observation | undefined;
   /** That of its own transaction, or else of the one in whose scope it works. */
   #trace: Trace | undefined;
   #onLost: ((error: unknown) => void) | undefined;
   #onDiscarded: (() => void) | undefined;
   #leases: Pick<Lease, 'trouble' | 'withdraw' | 'release'>[] = [];
-  readonly #changed = new Wakeup();
+  readonly #changed = new ConditionVariable();
   #state: 'open' | 'leaving' | 'closed' = 'open';
   /** The operations in flight, and how many of them are plain statements. */
   #running = 0;
@@ -203,7 +203,7 @@ export class Session implements Lessee {
   close(): Promise<unknown> | undefined {
     if (this.#state === 'closed') return this.#closing;
     this.leave();
-    const destroy = this.fault !== undefined || this.isBusy || this.isSoiled;
+    const destroy = this.fault !== undefined || this.isBusy || this.isDirty;
     this.#state = 'closed';
     this.#lastTrouble = this.trouble;
     // A context can outlive the session. It must not keep promises and timers, which keep earlier contexts.

@@ -1,6 +1,6 @@
 import { Context, runIn } from '../context/context';
 import { describeTransaction, TransactionError } from '../errors';
-import { Wakeup } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/wakeup';
 
 /** Where an error that has no subscriber to go to came from. */
 export interface ErrorOrigin {
@@ -15,7 +15,7 @@ export type ErrorHandler = (error: unknown, origin: ErrorOrigin) => unknown;
 /** Looks after what no subscriber does: work that is still winding down, and stray errors. */
 export class Supervisor {
   readonly #onError: ErrorHandler;
-  readonly #drained = new Wakeup();
+  readonly #drained = new ConditionVariable();
   #held = 0;
 
   constructor(onError: ErrorHandler = warn) {

@@ -7,7 +7,7 @@ import type { Context } from '../context/context';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { openScope, type ScopeRequest } from '../manager/propagation';
 import { bind, type Binding, bindingFor, bindScope } from '../transaction/bindings';
-import { placeIn } from '../transaction/place';
+import { activeTransactionIn } from '../transaction/place';
 import type { Scope } from '../transaction/scope';
 
 /**
@@ -53,8 +53,8 @@ export class UndecidedScope implements Binding {
       scope.commit();
       return scope;
     }
-    const patience = acquireTimeoutOf(scope.unit?.transaction.session.adapter ?? this.adapter);
-    this.#timer = setTimeout(() => this.#abandon(scope), patience);
+    const idleLimit = acquireTimeoutOf(scope.unit?.transaction.session.adapter ?? this.adapter);
+    this.#timer = setTimeout(() => this.#abandon(scope), idleLimit);
     void scope.ended.then(() => clearTimeout(this.#timer));
     return scope;
   }
@@ -110,7 +110,9 @@ export class UndecidedScope implements Binding {
     if (router?.keyIn(outer) !== router?.keyIn(this.#caller)) return false;
     const { propagation } = this.#request.options;
     if (propagation === 'REQUIRES_NEW' || propagation === 'NOT_SUPPORTED') return true;
-    return placeIn(outer, this.adapter)?.unit === placeIn(this.#caller, this.adapter)?.unit;
+    return (
+      activeTransactionIn(outer, this.adapter)?.unit === activeTransactionIn(this.#caller, this.adapter)?.unit
+    );
   }
 
   #abandon(scope: Scope): void {

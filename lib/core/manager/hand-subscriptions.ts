@@ -20,5 +20,5 @@ function holdOf(context: Context): (() => boolean) | undefined {
 
 /** A scope lets go as soon as it takes no more work on its way to commit, so that no event is refused meanwhile. */
 function holdsChains(binding: Binding): boolean {
-  return binding.isUndecided ? !binding.isReleased : binding.scope?.heir.isCommitting === false;
+  return binding.isUndecided ? !binding.isReleased : binding.scope?.effectiveScope.isCommitting === false;
 }

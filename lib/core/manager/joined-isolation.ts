@@ -38,7 +38,7 @@ export function confirmIsolation(scope: Scope, transaction: PhysicalTransaction,
       if (--unconfirmed === 0) transaction.confirmedIsolation = wanted;
     });
     // The scope may have issued statements and ended without waiting for them.
-    const error = (reason: unknown): void => scope.heir.abort(reason);
+    const error = (reason: unknown): void => scope.effectiveScope.abort(reason);
     subscribeIn(scope.context, check, new Subscription(), { next: noop, complete: noop, error });
   }
 }

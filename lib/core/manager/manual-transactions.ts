@@ -8,7 +8,7 @@ import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
-import { type Ending, isInside } from '../transaction/unit';
+import { type ScopeResult, isInside } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
@@ -103,7 +103,7 @@ async function answer(
   scope: Scope,
   ownership: Ownership,
   subscriber: Subscriber<void>,
-  failureOf: (ending: Ending) => Failure | undefined,
+  failureOf: (ending: ScopeResult) => Failure | undefined,
 ): Promise<void> {
   const observer = observerFor(subscriber);
   const ending = await scope.ended;

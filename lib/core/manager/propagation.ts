@@ -9,7 +9,7 @@ import { Observation } from '../events/observation';
 import type { Propagation, ResolvedOptions, ScopeOptions } from '../options/options';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
-import { placeIn } from '../transaction/place';
+import { activeTransactionIn } from '../transaction/place';
 import { Savepoint } from '../transaction/savepoint';
 import { type Role, Scope } from '../transaction/scope';
 import { confirmIsolation, requireIsolation } from './joined-isolation';
@@ -50,19 +50,19 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   const roles = ROLES[propagation];
   // Only the modes that ignore the transaction around them can run where it has ended.
   const caresForOuter = roles.inside !== roles.outside;
-  const place = caresForOuter ? placeIn(outer, adapter) : undefined;
-  if (caresForOuter && !place && adapter.covers && memberHasTransaction(outer, adapter)) {
+  const active = caresForOuter ? activeTransactionIn(outer, adapter) : undefined;
+  if (caresForOuter && !active && adapter.covers && memberHasTransaction(outer, adapter)) {
     throw illegal(
       options,
       `A ${adapter.name} scope cannot join a transaction of one of its members. Open the outer scope with ` +
         "this manager too, or use 'REQUIRES_NEW'.",
     );
   }
-  const role = place ? roles.inside : roles.outside;
+  const role = active ? roles.inside : roles.outside;
   if (role === 'refused') {
     throw illegal(
       options,
-      place
+      active
         ? "A scope with propagation 'NEVER' was opened inside a transaction. Move it out, or use 'NOT_SUPPORTED'."
         : "A scope with propagation 'MANDATORY' was opened with no transaction. Call it under transactional().",
     );
@@ -70,17 +70,17 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
 
   const router = routerOf(adapter);
   if (router) outer = router.enter(outer, caresForOuter, name);
-  if (place) {
-    const joining = optionsForJoining(request, place.unit.transaction);
-    checkJoin(place.unit.transaction, role, joining);
-    const unit = role === 'nested' ? new Savepoint(place.unit, place.lane) : place.unit;
+  if (active) {
+    const joining = optionsForJoining(request, active.unit.transaction);
+    checkJoin(active.unit.transaction, role, joining);
+    const unit = role === 'nested' ? new Savepoint(active.unit, active.queue) : active.unit;
     const scope = new Scope({
       role,
       adapter,
       options: joining,
       supervisor,
       outer,
-      parent: place.scope,
+      parent: active.scope,
       unit,
     });
     if (joining.isolation) confirmIsolation(scope, unit.transaction, joining.isolation);

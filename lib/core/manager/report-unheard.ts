@@ -1,8 +1,8 @@
 import type { Scope } from '../transaction/scope';
-import type { Ending } from '../transaction/unit';
+import type { ScopeResult } from '../transaction/unit';
 
 /** For an ending whose subscriber has left. A rollback is what it asked for, but a doubt must reach somebody. */
-export function reportUnheard(scope: Scope, { outcome, failure }: Ending): void {
+export function reportUnheard(scope: Scope, { outcome, failure }: ScopeResult): void {
   if (failure && outcome === 'unknown') {
     scope.supervisor.report(failure.error, 'an ending with no subscriber', scope.name);
   }

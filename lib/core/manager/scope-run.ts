@@ -8,7 +8,7 @@ import { rollsBack } from '../options/rollback-rules';
 import { pause } from '../timing/pause';
 import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
-import type { Ending } from '../transaction/unit';
+import type { ScopeResult } from '../transaction/unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
@@ -89,7 +89,7 @@ class ScopeRun<T> {
     this.#watch?.end('cancelled');
   }
 
-  #verdictOn({ outcome }: Ending): Verdict {
+  #verdictOn({ outcome }: ScopeResult): Verdict {
     if (outcome === 'committed' && !this.#exempt) return 'succeeded';
     return this.#subscriber.closed || this.#request.options.signal?.aborted ? 'cancelled' : 'failed';
   }
@@ -136,7 +136,7 @@ class ScopeRun<T> {
     }
   }
 
-  #retryDelay(scope: Scope, { outcome, failure }: Ending, attempt: number): number | undefined {
+  #retryDelay(scope: Scope, { outcome, failure }: ScopeResult, attempt: number): number | undefined {
     const { adapter, options } = this.#request;
     if (!failure || outcome !== 'rolled-back' || scope.role !== 'owner') return undefined;
     if (this.#subscriber.closed || options.signal?.aborted) return undefined;
@@ -146,7 +146,7 @@ class ScopeRun<T> {
     );
   }
 
-  #deliver(scope: Scope, ending: Ending): void {
+  #deliver(scope: Scope, ending: ScopeResult): void {
     const { failure } = ending;
     const { supervisor } = this.#request;
     if (!failure) {

@@ -10,12 +10,12 @@ import { aFunction } from '../options/checks';
 import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
 import { ColdObservable } from '../transaction/cold-observable';
-import { Lane } from '../transaction/lane';
+import { StatementQueue } from '../transaction/lane';
 import { markIfUnheard } from '../transaction/unit';
 import { startStallTimer } from './stall-timer';
-import { type Errand, NO_VALUE, StatementRun } from './statement-run';
-import type { Patience } from './stream-watch';
-import type { Venue } from './venue';
+import { type CallbackTask, NO_VALUE, StatementRun } from './statement-run';
+import type { IdleLimit } from './stream-watch';
+import type { StatementTarget } from './venue';
 
 /** A native connection in a user's hands. */
 export interface Loan<Native> {
@@ -35,7 +35,7 @@ export interface Loan<Native> {
 type OpenWith<Connection, Native> = (
   connection: Connection,
   objection: () => Error | undefined,
-  patience: Patience,
+  idleLimit: IdleLimit,
 ) => Loan<Native>;
 
 /** What a `use()` callback's return value emits. */
@@ -57,7 +57,7 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
   );
 }
 
-class Lending<Connection, Native, T> implements Errand<Connection, T> {
+class Lending<Connection, Native, T> implements CallbackTask<Connection, T> {
   readonly #adapter: TransactionAdapter;
   readonly #open: OpenWith<Connection, Native>;
   readonly #callback: (native: Native) => unknown;
@@ -80,28 +80,29 @@ class Lending<Connection, Native, T> implements Errand<Connection, T> {
 
   async perform(
     connection: Connection,
-    { session, scope, turn }: Venue,
+    { session, scope, turn }: StatementTarget,
     outer: Context,
   ): Promise<T | typeof NO_VALUE> {
     // The callback's own statements get a lane inside its turn. Behind it, they would wait for ever.
-    const lane = turn && new Lane(turn, 'callback');
-    const open: OpenLoan = { unit: scope?.heir.unit, lane, isOver: false };
+    const queue = turn && new StatementQueue(turn, 'callback');
+    const open: OpenLoan = { unit: scope?.effectiveScope.unit, queue, isOver: false };
     const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
-    const wasEnding = scope?.heir.isEnding;
+    const wasEnding = scope?.effectiveScope.isEnding;
     let isRunning = true;
     let failure: Failure | undefined;
-    const patience = (): number => {
+    const idleLimit = (): number => {
       const limit = acquireTimeoutOf(this.#adapter);
       if (failure || open.isOver) return 0;
-      if (!isRunning || scope?.heir.isEnding !== wasEnding) return Math.min(limit, CLEAN_UP_TIMEOUT);
+      if (!isRunning || scope?.effectiveScope.isEnding !== wasEnding)
+        return Math.min(limit, CLEAN_UP_TIMEOUT);
       return turn?.isHoldingUp ? limit : Infinity;
     };
-    const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name), patience);
+    const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name), idleLimit);
     let ending: Promise<void> | undefined;
     const takeBack = (): Promise<void> => (ending ??= Promise.resolve(session.send(() => loan.end())));
     const stop = (): void => {
       open.isOver = true;
-      session.isSoiled ||= isRunning;
+      session.isDirty ||= isRunning;
       loan.interrupt?.();
       // The subscriber gets the scope's reason, so a failure here has nothing to add.
       takeBack().catch(() => undefined);
@@ -118,7 +119,7 @@ class Lending<Connection, Native, T> implements Errand<Connection, T> {
     }
     isRunning = false;
     await takeBack().catch((error: unknown) => (failure ??= { error }));
-    if (lane?.isEmpty === false) await drain(lane, session, (error) => scope?.heir.abort(error));
+    if (queue?.isEmpty === false) await drain(queue, session, (error) => scope?.effectiveScope.abort(error));
     const wasStopped = open.isOver;
     open.isOver = true;
     if (!failure) return values.length > 0 ? (values[0] as T) : NO_VALUE;
@@ -133,9 +134,13 @@ class Lending<Connection, Native, T> implements Errand<Connection, T> {
 }
 
 /** Waits for the statements and savepoints that a callback started and did not wait for. */
-async function drain(lane: Lane, session: Session, onStall: (error: Error) => void): Promise<void> {
-  const stopTimer = startStallTimer(lane, session, onStall);
-  while (!lane.isEmpty) await lane.emptied();
+async function drain(
+  queue: StatementQueue,
+  session: Session,
+  onStall: (error: Error) => void,
+): Promise<void> {
+  const stopTimer = startStallTimer(queue, session, onStall);
+  while (!queue.isEmpty) await queue.emptied();
   stopTimer();
 }
 
@@ -147,8 +152,8 @@ function objectionTo(
 ): Error | undefined {
   const context = currentContext();
   const isInOtherUnit =
-    loansIn(context).includes(loan) && bindingFor(context, adapter)?.scope?.heir.unit !== loan.unit;
-  if (!isInOtherUnit && !loan.lane?.isHeldBySavepoint) return undefined;
+    loansIn(context).includes(loan) && bindingFor(context, adapter)?.scope?.effectiveScope.unit !== loan.unit;
+  if (!isInOtherUnit && !loan.queue?.isHeldBySavepoint) return undefined;
   return new IllegalTransactionStateError(
     'A connection from use() was used inside or beside a scope that its callback had opened, and would have ' +
       'missed that scope. Open the scope first, and call use() inside it.',

@@ -1,16 +1,20 @@
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import type { Session } from '../connection/session';
 import { CannotCreateTransactionError } from '../errors';
-import type { Lane } from '../transaction/lane';
+import type { StatementQueue } from '../transaction/lane';
 
 /**
  * Calls `onStall` once `lane` has been held up by an idle savepoint scope for `acquireTimeout`. Time behind
  * running statements does not count. Returns a function that stops the timer.
  */
-export function startStallTimer(lane: Lane, session: Session, onStall: (error: Error) => void): () => void {
+export function startStallTimer(
+  queue: StatementQueue,
+  session: Session,
+  onStall: (error: Error) => void,
+): () => void {
   const limit = acquireTimeoutOf(session.adapter);
   const check = (): void => {
-    const remaining = limit - lane.stalledFor();
+    const remaining = limit - queue.stalledFor();
     if (remaining > 0) timer = setTimeout(check, Math.ceil(remaining));
     else onStall(stalled(limit, session.name));
   };

@@ -3,9 +3,9 @@ import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { applyIn, type Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
-import { Wakeup } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/wakeup';
 import type { Member } from '../transaction/members';
-import { type Venue, venueFor } from './venue';
+import { type StatementTarget, targetFor } from './venue';
 
 /** The result of a task that has nothing to emit. */
 export const NO_VALUE: unique symbol = Symbol('no value');
@@ -17,14 +17,14 @@ export type Operation<Connection, T> = (connection: Connection) => PromiseLike<T
  * A statement that runs users' code, which its scope must wait for before it prepares to commit. It has the
  * connection to itself, and tells the session when something is in flight.
  */
-export interface Errand<Connection, T> {
+export interface CallbackTask<Connection, T> {
   /** Gives the value to emit once the connection is free again. */
-  perform(connection: Connection, venue: Venue, context: Context): Promise<T | typeof NO_VALUE>;
+  perform(connection: Connection, target: StatementTarget, context: Context): Promise<T | typeof NO_VALUE>;
   /** The statement's scope is rolling back. Whatever must be cancelled has to be on the session by return. */
   stop(): void;
 }
 
-type Task<Connection, T> = Operation<Connection, T> | Errand<Connection, T>;
+type Task<Connection, T> = Operation<Connection, T> | CallbackTask<Connection, T>;
 
 /**
  * One subscription to a statement: queued, then sent, then settled. It is written with callbacks, because
@@ -34,8 +34,8 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   readonly #task: Task<Connection, T>;
   readonly #subscriber: Subscriber<T>;
   readonly #context: Context;
-  readonly #venue: Venue;
-  readonly #settled: Wakeup | undefined;
+  readonly #target: StatementTarget;
+  readonly #settled: ConditionVariable | undefined;
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
   #connection: AdapterConnection | undefined;
 
@@ -43,15 +43,15 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     this.#task = task;
     this.#subscriber = subscriber;
     this.#context = contextOf(subscriber);
-    this.#venue = venueFor(adapter, this.#context, typeof task !== 'function');
-    if (typeof task !== 'function') this.#settled = new Wakeup();
-    this.#venue.scope?.admit(this);
+    this.#target = targetFor(adapter, this.#context, typeof task !== 'function');
+    if (typeof task !== 'function') this.#settled = new ConditionVariable();
+    this.#target.scope?.admit(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
-    if (!this.#venue.turn) this.#venue.session.listen((error) => void this.evict(() => error, { error }));
+    if (!this.#target.turn) this.#target.session.listen((error) => void this.evict(() => error, { error }));
     this.#advance();
   }
 
-  get errand(): Promise<void> | undefined {
+  get runningCallback(): Promise<void> | undefined {
     return this.#settled?.wait();
   }
 
@@ -62,7 +62,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
 
   evict(closed: () => unknown, reason: Failure | undefined): Promise<unknown> | undefined {
     if (this.#state === 'settled') return undefined;
-    const { session, turn } = this.#venue;
+    const { session, turn } = this.#target;
     const error = reason && turn?.state !== 'waiting' ? reason.error : closed();
     let cancelling: Promise<void> | undefined;
     if (this.#state === 'sent') {
@@ -80,7 +80,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   #advance(): void {
     if (this.#state !== 'unsent') return;
     try {
-      const entry = this.#venue.enter();
+      const entry = this.#target.enter();
       if (entry instanceof Promise) {
         entry.then(
           () => this.#advance(),
@@ -101,19 +101,25 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
 
   #perform(connection: Connection): PromiseLike<T | typeof NO_VALUE> | T {
     const task = this.#task;
-    if (typeof task !== 'function') return this.#performErrand(task, connection);
-    this.#venue.session.startStatement();
-    return this.#venue.session.drive(task, connection);
+    if (typeof task !== 'function') return this.#performCallback(task, connection);
+    this.#target.session.startStatement();
+    return this.#target.session.drive(task, connection);
   }
 
-  #performErrand(errand: Errand<Connection, T>, connection: Connection): Promise<T | typeof NO_VALUE> {
-    return this.#venue.session.drive((lent) => errand.perform(lent, this.#venue, this.#context), connection);
+  #performCallback(
+    runningCallback: CallbackTask<Connection, T>,
+    connection: Connection,
+  ): Promise<T | typeof NO_VALUE> {
+    return this.#target.session.drive(
+      (lent) => runningCallback.perform(lent, this.#target, this.#context),
+      connection,
+    );
   }
 
   #finish(value: T | typeof NO_VALUE, own: Failure | undefined): void {
-    if (this.#connection && typeof this.#task === 'function') this.#venue.session.endStatement();
+    if (this.#connection && typeof this.#task === 'function') this.#target.session.endStatement();
     if (this.#state === 'settled') return;
-    const failure = this.#state === 'sent' ? this.#venue.review(own) : own;
+    const failure = this.#state === 'sent' ? this.#target.review(own) : own;
 
     // The next statement wakes a tick later, so it is still unsent if this one's result ends the scope.
     const releasing = this.#settle();
@@ -126,17 +132,17 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
       applyIn(this.#context, notify<T>, this.#subscriber, value, failure);
     } catch (error) {
       // A finalizer threw. RxJS leaves the chain stuck after that, and the transaction would stay open.
-      const { scope, session } = this.#venue;
-      if (scope?.heir.isOpen) scope.heir.abort(error);
+      const { scope, session } = this.#target;
+      if (scope?.effectiveScope.isOpen) scope.effectiveScope.abort(error);
       else session.supervisor.report(error, 'a teardown', session.name);
     }
   }
 
   #settle(): Promise<unknown> | undefined {
     this.#state = 'settled';
-    this.#venue.scope?.dismiss(this);
+    this.#target.scope?.dismiss(this);
     this.#settled?.notify();
-    return this.#venue.leave();
+    return this.#target.leave();
   }
 }
 

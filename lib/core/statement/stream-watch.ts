@@ -1,7 +1,7 @@
 import { IllegalTransactionStateError } from '../errors';
 
 /** For how many ms a stream may now keep its connection without being read or written. */
-export type Patience = () => number;
+export type IdleLimit = () => number;
 
 /** A cursor or stream that has the connection to itself, and moves only as fast as its user does. */
 export interface OpenStream {
@@ -18,13 +18,13 @@ export interface OpenStream {
 const INTERVAL = 25;
 
 /** Keeps a stream from holding its connection for ever. Returns a function that stops the watch. */
-export function watchStream(stream: OpenStream, patience: Patience): () => void {
+export function watchStream(stream: OpenStream, idleLimit: IdleLimit): () => void {
   let progress = NaN;
   let idleSince = 0;
   const timer = setInterval(() => {
     const before = progress;
     progress = stream.progress();
-    const limit = progress === before && stream.waitsForUser() ? patience() : Infinity;
+    const limit = progress === before && stream.waitsForUser() ? idleLimit() : Infinity;
     if (limit === Infinity || stream.makeWay()) {
       idleSince = performance.now();
     } else if (performance.now() - idleSince >= limit) {

@@ -6,14 +6,14 @@ import type { Context } from '../context/context';
 import { type Failure, IllegalTransactionStateError, ImplicitCommitError } from '../errors';
 import { bindingFor, enclosingSessions } from '../transaction/bindings';
 import type { Turn } from '../transaction/lane';
-import { type Place, placeIn } from '../transaction/place';
+import { type ActiveTransaction, activeTransactionIn } from '../transaction/place';
 import type { Scope } from '../transaction/scope';
 import { scopeClosed } from '../transaction/scope-errors';
-import type { Unit } from '../transaction/unit';
+import type { AtomicUnit } from '../transaction/unit';
 import { startStallTimer } from './stall-timer';
 
 /** Where one statement runs: its turn in a transaction, or a connection of its own. */
-export interface Venue {
+export interface StatementTarget {
   readonly session: Session;
   /** The scope that can interrupt the statement. */
   readonly scope: Scope | undefined;
@@ -30,15 +30,19 @@ export interface Venue {
 }
 
 /** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
-export function venueFor(adapter: TransactionAdapter, context: Context, isErrand: boolean): Venue {
+export function targetFor(
+  adapter: TransactionAdapter,
+  context: Context,
+  isCallback: boolean,
+): StatementTarget {
   adapter = routerOf(adapter)?.memberFor(context) ?? adapter;
-  const place = placeIn(context, adapter);
-  if (place) return new TransactionVenue(adapter, place, isErrand);
+  const active = activeTransactionIn(context, adapter);
+  if (active) return new TransactionTarget(adapter, active, isCallback);
   const scope = bindingFor(context, adapter)?.scope?.live;
   checkAutocommit(adapter, scope?.name);
   const supervisor = scope?.supervisor ?? UNMANAGED;
   const enclosing = enclosingSessions(context);
-  return new AutocommitVenue(new Session({ adapter, name: scope?.name, supervisor, enclosing }), scope);
+  return new AutocommitTarget(new Session({ adapter, name: scope?.name, supervisor, enclosing }), scope);
 }
 
 export function checkAutocommit(adapter: TransactionAdapter, transactionName?: string): void {
@@ -50,7 +54,7 @@ export function checkAutocommit(adapter: TransactionAdapter, transactionName?: s
   );
 }
 
-class AutocommitVenue implements Venue {
+class AutocommitTarget implements StatementTarget {
   readonly session: Session;
   readonly scope: Scope | undefined;
   readonly turn = undefined;
@@ -73,26 +77,26 @@ class AutocommitVenue implements Venue {
   }
 }
 
-class TransactionVenue implements Venue {
+class TransactionTarget implements StatementTarget {
   readonly session: Session;
   readonly scope: Scope;
   readonly turn: Turn;
   readonly #adapter: TransactionAdapter;
-  readonly #unit: Unit;
-  readonly #isErrand: boolean;
+  readonly #unit: AtomicUnit;
+  readonly #isCallback: boolean;
   #hasAskedToOpen = false;
   #hasFlushed = false;
   #isEnlisting = false;
   #enlisted: AdapterConnection | undefined;
 
-  constructor(adapter: TransactionAdapter, { scope, unit, lane }: Place, isErrand: boolean) {
+  constructor(adapter: TransactionAdapter, { scope, unit, queue }: ActiveTransaction, isCallback: boolean) {
     this.#adapter = adapter;
     this.#unit = unit;
-    this.#isErrand = isErrand;
+    this.#isCallback = isCallback;
     this.scope = scope;
     this.session = unit.transaction.session;
-    this.turn = lane.take();
-    if (isErrand) unit.transaction.hasInnerLanes = true;
+    this.turn = queue.take();
+    if (isCallback) unit.transaction.hasInnerQueues = true;
   }
 
   enter(): AdapterConnection | Promise<unknown> {
@@ -103,7 +107,7 @@ class TransactionVenue implements Venue {
     if (opening) return opening;
 
     const isOwn = this.#adapter === session.adapter;
-    const depth = isOwn && !this.#isErrand ? (session.connection?.pipelineDepth ?? 1) : 1;
+    const depth = isOwn && !this.#isCallback ? (session.connection?.pipelineDepth ?? 1) : 1;
     if (!session.hasRoom(depth)) return session.changed();
     const gone = this.#unit.transaction.gone();
     if (gone) throw gone;
@@ -113,11 +117,11 @@ class TransactionVenue implements Venue {
     const connection = isOwn ? session.connection : this.#enlisted;
     if (!connection) return Promise.resolve(session.sendVital(() => this.#enlist()));
     // Users' code can reach the server in ways that would go ahead of what the adapter has put off.
-    if (this.#isErrand && !this.#hasFlushed && connection.flush) {
+    if (this.#isCallback && !this.#hasFlushed && connection.flush) {
       this.#hasFlushed = true;
       return Promise.resolve(session.sendVital(() => connection.flush?.()));
     }
-    if (depth > 1) turn.lane.pass(turn);
+    if (depth > 1) turn.queue.pass(turn);
     return connection;
   }
 
@@ -129,7 +133,7 @@ class TransactionVenue implements Venue {
   leave(): undefined {
     // A savepoint's rollback would wait behind the member's pool.
     if (this.#isEnlisting && this.#unit.isUndone) void this.session.interrupt(this.session.connection);
-    this.turn.lane.leave(this.turn);
+    this.turn.queue.leave(this.turn);
   }
 
   async #enlist(): Promise<void> {
@@ -145,8 +149,8 @@ class TransactionVenue implements Venue {
 
   #waitForTurn(): Promise<void> {
     return new Promise((resolve, reject) => {
-      const stopTimer = this.#unit.transaction.hasInnerLanes
-        ? startStallTimer(this.turn.lane, this.session, reject)
+      const stopTimer = this.#unit.transaction.hasInnerQueues
+        ? startStallTimer(this.turn.queue, this.session, reject)
         : undefined;
       const onChange = (): void => {
         stopTimer?.();

@@ -1,5 +1,5 @@
 /** A condition variable. It costs nothing until somebody waits. */
-export class Wakeup {
+export class ConditionVariable {
   #next: Promise<void> | undefined;
   #resolve: (() => void) | undefined;
 

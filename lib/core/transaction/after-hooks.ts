@@ -1,13 +1,13 @@
 import type { Context } from '../context/context';
 import { detach } from './bindings';
 import type { Scope } from './scope';
-import type { Ending } from './unit';
+import type { ScopeResult } from './unit';
 
 /** Runs them outside the transaction that had `context`, and under its span's parent, whoever ended it. */
 export function runAfterHooks(
   { hooks, adapter, unit }: Scope,
   context: Context,
-  { outcome }: Ending,
+  { outcome }: ScopeResult,
 ): Promise<void> {
   const run = (): Promise<void> => hooks.after(detach(context, adapter), outcome);
   const trace = unit?.transaction.session.observation?.trace;

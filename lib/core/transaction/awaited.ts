@@ -68,7 +68,7 @@ function file(noted: Await, context: Context): void {
     const awaits = (unit.awaits ??= []);
     if ((awaits.at(-1)?.observable.subscribedAt ?? -1) >= unit.transaction.number) awaits.pop();
     awaits.push(noted);
-  } else if (!scope?.heir.isRolledBack && noted.observable.subscribedAt < 0) {
+  } else if (!scope?.effectiveScope.isRolledBack && noted.observable.subscribedAt < 0) {
     setTimeout(warnUnlessSubscribed, WARNING_DELAY, noted);
   }
 }

@@ -3,9 +3,9 @@ import { membersOf } from '../adapter/members';
 import type { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
-import type { Lane } from './lane';
+import type { StatementQueue } from './lane';
 import type { Scope } from './scope';
-import type { Unit } from './unit';
+import type { AtomicUnit } from './unit';
 
 /** Where an adapter's statements go in some context. With no `scope`, they autocommit. */
 export interface Binding {
@@ -24,8 +24,8 @@ export interface Binding {
 
 /** A `use()` callback that has the connection. In a transaction, it has a lane for its own statements. */
 export interface OpenLoan {
-  readonly unit: Unit | undefined;
-  readonly lane: Lane | undefined;
+  readonly unit: AtomicUnit | undefined;
+  readonly queue: StatementQueue | undefined;
   isOver: boolean;
 }
 

@@ -11,7 +11,7 @@ export function flush(scope: Scope, subscriber: Subscriber<void>): void {
   const running = new Subscription();
   let finish = (): void => undefined;
   const member: Member = {
-    errand: new Promise<void>((resolve) => (finish = resolve)),
+    runningCallback: new Promise<void>((resolve) => (finish = resolve)),
     evict(closed, reason) {
       running.unsubscribe();
       queueMicrotask(() => observer.error(reason ? reason.error : closed()));
@@ -23,7 +23,7 @@ export function flush(scope: Scope, subscriber: Subscriber<void>): void {
   void scope.hooks
     .beforeCommit(bindScope(scope, contextOf(subscriber)), scope.unit, running)
     .catch((error: unknown) => {
-      markIfUnheard(scope.heir.unit, subscriber, { error });
+      markIfUnheard(scope.effectiveScope.unit, subscriber, { error });
       throw error;
     })
     .finally(() => {

@@ -3,7 +3,7 @@ import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
-import { isInside, type Outcome, type Unit } from './unit';
+import { isInside, type Outcome, type AtomicUnit } from './unit';
 
 export type HookPhase =
   'beforeCommit' | 'beforeCompletion' | 'afterCommit' | 'afterRollback' | 'afterCompletion';
@@ -11,7 +11,7 @@ export type HookPhase =
 interface Entry {
   readonly hook: (outcome?: Outcome) => unknown;
   /** Where it was registered. The fate of a savepoint decides for its hooks. */
-  readonly unit: Unit | undefined;
+  readonly unit: AtomicUnit | undefined;
   /** The run of a `beforeCommit` hook that is under way. */
   run?: Promise<unknown> | undefined;
 }
@@ -37,7 +37,7 @@ export class Hooks {
     return this.#entries === undefined;
   }
 
-  add(phase: HookPhase, hook: Entry['hook'], unit: Unit | undefined): void {
+  add(phase: HookPhase, hook: Entry['hook'], unit: AtomicUnit | undefined): void {
     if (phase === 'beforeCommit' && this.#isCompleting) {
       throw new IllegalTransactionStateError(
         'A beforeCommit hook was added during beforeCompletion, too late to run. Do that work in beforeCommit.',
@@ -48,7 +48,11 @@ export class Hooks {
   }
 
   /** On the way to a commit: starts the phase that is due, if one is. */
-  nextBeforePhase(context: Context, unit: Unit | undefined, owner: Subscription): Promise<void> | undefined {
+  nextBeforePhase(
+    context: Context,
+    unit: AtomicUnit | undefined,
+    owner: Subscription,
+  ): Promise<void> | undefined {
     if (!this.#isCompleting) return this.beforeCommit(context, unit, owner, true);
     const hasMore = this.#completed < this.#of('beforeCompletion').length;
     return hasMore ? this.beforeCompletion(context, owner) : undefined;
@@ -57,7 +61,7 @@ export class Hooks {
   /** Runs those registered in or under `unit`, also the ones added meanwhile. The first error rejects. */
   async beforeCommit(
     context: Context,
-    unit: Unit | undefined,
+    unit: AtomicUnit | undefined,
     owner: Subscription,
     isFinal = false,
   ): Promise<void> {

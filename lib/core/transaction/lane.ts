@@ -1,24 +1,24 @@
-import { Wakeup } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/wakeup';
 
 /** A place in a lane. */
 export class Turn {
-  readonly lane: Lane;
+  readonly queue: StatementQueue;
   previous: Turn | undefined;
   next: Turn | undefined;
   /** The lane of the savepoint or callback that this turn is held for. */
-  inner: Lane | undefined;
+  inner: StatementQueue | undefined;
   /** `'passed'`: its statement is in flight, and those behind it need not wait. */
   state: 'waiting' | 'granted' | 'passed' | 'left' = 'waiting';
   /** Called once, when a waiting turn is granted or left. */
   onChange: (() => void) | undefined;
 
-  constructor(lane: Lane) {
-    this.lane = lane;
+  constructor(queue: StatementQueue) {
+    this.queue = queue;
   }
 
   /** Others wait behind it, in its lane or in one around that. */
   get isHoldingUp(): boolean {
-    return this.next !== undefined || this.lane.gate?.isHoldingUp === true;
+    return this.next !== undefined || this.queue.gate?.isHoldingUp === true;
   }
 }
 
@@ -28,11 +28,11 @@ export class Turn {
  * A savepoint scope, or a callback that was lent the connection, holds one turn for as long as it lasts
  * and has a lane of its own inside that turn. That is all it takes to make everybody else wait for it.
  */
-export class Lane {
+export class StatementQueue {
   /** The turn that this lane runs inside. */
   readonly gate: Turn | undefined;
   readonly #isSavepoint: boolean;
-  readonly #emptied = new Wakeup();
+  readonly #emptied = new ConditionVariable();
   #first: Turn | undefined;
   #last: Turn | undefined;
   #passed = 0;
@@ -51,7 +51,7 @@ export class Lane {
   }
 
   /** A turn waits behind the one under way. */
-  get hasQueue(): boolean {
+  get hasWaiters(): boolean {
     return this.#first?.next !== undefined;
   }
 
@@ -81,7 +81,7 @@ export class Lane {
 
   /** Gives up the turn that this lane runs inside. */
   close(): void {
-    this.gate?.lane.leave(this.gate);
+    this.gate?.queue.leave(this.gate);
     this.#emptied.notify();
   }
 
@@ -109,7 +109,7 @@ export class Lane {
 
   /** For how many ms the savepoint scope that holds this lane up has had nothing to send, or 0. */
   stalledFor(): number {
-    if (!this.#isRunning && this.gate) return this.gate.lane.stalledFor();
+    if (!this.#isRunning && this.gate) return this.gate.queue.stalledFor();
     if (this.#passed > 0) return 0;
     if (this.#first) return this.#first.inner?.stalledFor() ?? 0;
     return this.#isSavepoint ? performance.now() - this.#emptySince : 0;

@@ -8,7 +8,7 @@ export interface Member {
    * Set while it runs users' code that may still issue statements, scopes and hooks. Its scope waits for
    * that before it starts to commit, even if the subscriber has left. Never rejects.
    */
-  readonly errand?: Promise<unknown> | undefined;
+  readonly runningCallback?: Promise<unknown> | undefined;
   /** `reason` is set if the scope was interrupted. The promise is for what it has to wind down. */
   evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined;
 }
@@ -20,8 +20,8 @@ export class Members extends Set<Member> {
     return undefined;
   }
 
-  get errand(): Member['errand'] {
-    for (const { errand } of this) if (errand) return errand;
+  get runningCallback(): Member['runningCallback'] {
+    for (const { runningCallback } of this) if (runningCallback) return runningCallback;
     return undefined;
   }
 

@@ -10,14 +10,14 @@ import {
 import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { countTransaction } from './awaited';
-import { Lane } from './lane';
-import { COMMITTED, type Ending, type RollbackMark, type Unit } from './unit';
+import { StatementQueue } from './lane';
+import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './unit';
 
 /** A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection. */
-export class PhysicalTransaction implements Unit {
+export class PhysicalTransaction implements AtomicUnit {
   readonly transaction: PhysicalTransaction = this;
   readonly parent = undefined;
-  readonly lane: Lane = new Lane();
+  readonly queue: StatementQueue = new StatementQueue();
   readonly session: Session;
   readonly definition: TransactionDefinition;
   readonly attempt: number;
@@ -26,7 +26,7 @@ export class PhysicalTransaction implements Unit {
   mark: RollbackMark | undefined;
   isUndone = false;
   /** It has had a savepoint scope or a `use()` callback. Until then there is one lane, which nothing can stall. */
-  hasInnerLanes = false;
+  hasInnerQueues = false;
   /** If it was begun with no level: one that the server has said it meets. */
   confirmedIsolation: Isolation | undefined;
   #opening: Promise<void> | undefined;
@@ -50,7 +50,7 @@ export class PhysicalTransaction implements Unit {
   }
 
   pending(): Promise<void> | undefined {
-    if (!this.lane.isEmpty) return this.lane.emptied();
+    if (!this.queue.isEmpty) return this.queue.emptied();
     return this.session.isBusy ? this.session.changed() : undefined;
   }
 
@@ -67,7 +67,7 @@ export class PhysicalTransaction implements Unit {
     const gone = this.gone();
     const { trouble } = this.session;
     // A savepoint that is still rolling back may yet clear the failure.
-    if (gone || !trouble || !this.lane.isEmpty) return gone;
+    if (gone || !trouble || !this.queue.isEmpty) return gone;
     return this.swallowedFailure(trouble.cause);
   }
 
@@ -79,7 +79,7 @@ export class PhysicalTransaction implements Unit {
     );
   }
 
-  commit(): Promise<Ending> | Ending {
+  commit(): Promise<ScopeResult> | ScopeResult {
     const connection = this.#connection;
     this.session.leave();
     if (!connection) return this.#close(COMMITTED);
@@ -111,7 +111,7 @@ export class PhysicalTransaction implements Unit {
     this.session.leave();
   }
 
-  async rollback(failure: Failure | undefined): Promise<Ending> {
+  async rollback(failure: Failure | undefined): Promise<ScopeResult> {
     const connection = this.#connection;
     try {
       if (connection) await cleanUp('ROLLBACK', this.#sendRollback(connection));
@@ -156,16 +156,16 @@ export class PhysicalTransaction implements Unit {
     return wasWaiting;
   }
 
-  #close(ending: Ending): Promise<Ending> | Ending {
+  #close(ending: ScopeResult): Promise<ScopeResult> | ScopeResult {
     return this.session.close()?.then(() => this.#announce(ending)) ?? this.#announce(ending);
   }
 
-  #announce(ending: Ending): Ending {
+  #announce(ending: ScopeResult): ScopeResult {
     this.session.observation?.end(ending.outcome, ending.failure);
     return ending;
   }
 
-  #endingOf(reply: CommitReply | undefined): Ending {
+  #endingOf(reply: CommitReply | undefined): ScopeResult {
     if (reply?.outcome === 'mixed') return { outcome: 'unknown', failure: { error: reply.error } };
     if (reply?.outcome !== 'rolled-back') return COMMITTED;
     const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
@@ -173,7 +173,7 @@ export class PhysicalTransaction implements Unit {
     return { outcome: 'unknown', failure: { error: this.#implicitCommit(error) } };
   }
 
-  #unknown(cause: unknown): Ending {
+  #unknown(cause: unknown): ScopeResult {
     this.session.lose(cause);
     const error = new CommitOutcomeUnknownError(
       'COMMIT was sent and no answer came, so the writes may or may not exist. Look in the database ' +

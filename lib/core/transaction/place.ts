@@ -2,19 +2,22 @@ import type { TransactionAdapter } from '../adapter/adapter';
 import type { Context } from '../context/context';
 import { IllegalTransactionStateError } from '../errors';
 import { bindingFor, loansIn } from './bindings';
-import type { Lane } from './lane';
+import type { StatementQueue } from './lane';
 import type { Scope } from './scope';
-import { isInside, type Unit } from './unit';
+import { isInside, type AtomicUnit } from './unit';
 
 /** Where in a transaction a new statement or scope goes. */
-export interface Place {
+export interface ActiveTransaction {
   readonly scope: Scope;
-  readonly unit: Unit;
-  readonly lane: Lane;
+  readonly unit: AtomicUnit;
+  readonly queue: StatementQueue;
 }
 
 /** The place for `adapter`'s work in `context`, if it has a transaction there. Throws if it has ended. */
-export function placeIn(context: Context, adapter: TransactionAdapter): Place | undefined {
+export function activeTransactionIn(
+  context: Context,
+  adapter: TransactionAdapter,
+): ActiveTransaction | undefined {
   const bound = bindingFor(context, adapter)?.scope;
   const scope = bound?.unit && bound.requireLive();
   const unit = scope?.unit;
@@ -28,7 +31,7 @@ export function placeIn(context: Context, adapter: TransactionAdapter): Place | 
     );
   }
 
-  if (!unit.transaction.hasInnerLanes) return { scope, unit, lane: unit.lane };
+  if (!unit.transaction.hasInnerQueues) return { scope, unit, queue: unit.queue };
   const loan = loansIn(context).findLast((open) => open.unit?.transaction === unit.transaction);
   if (loan && !isInside(unit, loan.unit)) {
     throw new IllegalTransactionStateError(
@@ -37,5 +40,5 @@ export function placeIn(context: Context, adapter: TransactionAdapter): Place | 
       { transactionName: scope.name },
     );
   }
-  return { scope, unit, lane: (loan?.unit === unit ? loan.lane : undefined) ?? unit.lane };
+  return { scope, unit, queue: (loan?.unit === unit ? loan.queue : undefined) ?? unit.queue };
 }

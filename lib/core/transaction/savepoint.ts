@@ -1,15 +1,15 @@
 import type { Session } from '../connection/session';
 import type { Failure } from '../errors';
 import { cleanUp } from '../timing/deadline';
-import { Lane } from './lane';
+import { StatementQueue } from './lane';
 import type { PhysicalTransaction } from './physical-transaction';
-import { COMMITTED, type Ending, type RollbackMark, type Unit } from './unit';
+import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './unit';
 
 /** The unit of a `NESTED` scope. It has the connection to itself from its turn until its end. */
-export class Savepoint implements Unit {
+export class Savepoint implements AtomicUnit {
   readonly transaction: PhysicalTransaction;
-  readonly parent: Unit;
-  readonly lane: Lane;
+  readonly parent: AtomicUnit;
+  readonly queue: StatementQueue;
   mark: RollbackMark | undefined;
   readonly #session: Session;
   readonly #name: string;
@@ -17,12 +17,12 @@ export class Savepoint implements Unit {
   #onServer: 'absent' | 'sent' | 'created' = 'absent';
   #opening: Promise<void> | undefined;
 
-  constructor(parent: Unit, outerLane: Lane) {
+  constructor(parent: AtomicUnit, outerQueue: StatementQueue) {
     this.parent = parent;
     this.transaction = parent.transaction;
-    this.lane = new Lane(outerLane.take(), 'savepoint');
+    this.queue = new StatementQueue(outerQueue.take(), 'savepoint');
     this.#session = parent.transaction.session;
-    parent.transaction.hasInnerLanes = true;
+    parent.transaction.hasInnerQueues = true;
     this.#name = parent.transaction.nextSavepointName();
   }
 
@@ -36,38 +36,38 @@ export class Savepoint implements Unit {
   }
 
   pending(): Promise<void> | undefined {
-    if (!this.lane.isEmpty) return this.lane.emptied();
+    if (!this.queue.isEmpty) return this.queue.emptied();
     return this.#onServer !== 'absent' && this.#session.isBusy ? this.#session.changed() : undefined;
   }
 
   veto(): Error | undefined {
     const gone = this.transaction.gone();
     const { trouble } = this.#session;
-    if (gone || !trouble || this.#onServer !== 'created' || !this.lane.isEmpty) return gone;
+    if (gone || !trouble || this.#onServer !== 'created' || !this.queue.isEmpty) return gone;
     return this.transaction.swallowedFailure(trouble.cause);
   }
 
   /** Nobody waits for RELEASE, so there is no moment at which the scope is neither kept nor undoable. */
-  commit(): Ending {
+  commit(): ScopeResult {
     this.#state = 'released';
     if (this.#onServer === 'created') void this.#session.sendVital(() => this.#command('release'));
-    this.lane.close();
+    this.queue.close();
     return COMMITTED;
   }
 
   undo(): void {
     this.#state = 'undone';
     // Those who wait behind this scope must not take it for idle.
-    this.lane.take();
+    this.queue.take();
   }
 
-  async rollback(failure: Failure | undefined): Promise<Ending> {
+  async rollback(failure: Failure | undefined): Promise<ScopeResult> {
     if (this.#onServer !== 'absent') {
       await cleanUp('ROLLBACK TO SAVEPOINT', this.#rollBackOnServer()).catch((error: unknown) =>
         this.#discard(error),
       );
     }
-    this.lane.close();
+    this.queue.close();
     return { outcome: 'rolled-back', failure };
   }
 

@@ -13,7 +13,7 @@ import { type Member, Members } from './members';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';
-import { COMMITTED, type Ending, type Outcome, type Unit } from './unit';
+import { COMMITTED, type ScopeResult, type Outcome, type AtomicUnit } from './unit';
 
 /**
  * ```text
@@ -35,7 +35,7 @@ export interface ScopeSetup {
   readonly outer: Context;
   /** The scope that this one joins or nests in. */
   readonly parent?: Scope;
-  readonly unit?: Unit;
+  readonly unit?: AtomicUnit;
 }
 
 /** The life of one `transactional()` subscription, one `run()` call or one manual transaction. */
@@ -44,13 +44,13 @@ export class Scope implements Member {
   readonly adapter: TransactionAdapter;
   readonly name: string | undefined;
   readonly parent: Scope | undefined;
-  readonly unit: Unit | undefined;
+  readonly unit: AtomicUnit | undefined;
   readonly hooks: Hooks;
   readonly limits: ScopeLimits;
   /** What stops when the scope ends, or starts to roll back: its source and its running hooks. */
   readonly teardown: Subscription = new Subscription();
   /** Resolves once the connection is back and the after-hooks have run. Never rejects. */
-  readonly ended: Promise<Ending>;
+  readonly ended: Promise<ScopeResult>;
   /** The context of the work inside. */
   context: Context;
   handle: Transaction | undefined;
@@ -60,7 +60,7 @@ export class Scope implements Member {
   readonly #members = new Members();
   #state: State = 'active';
   #failure: Failure | undefined;
-  #resolveEnded!: (ending: Ending) => void;
+  #resolveEnded!: (ending: ScopeResult) => void;
 
   constructor({ role, adapter, options, supervisor, outer, parent, unit }: ScopeSetup) {
     this.role = role;
@@ -102,29 +102,31 @@ export class Scope implements Member {
   }
 
   /** This scope, or once it has ended well inside another, the scope that took its work over. */
-  get heir(): Scope {
-    return this.#state === 'committed' && this.parent ? this.parent.heir : this;
+  get effectiveScope(): Scope {
+    return this.#state === 'committed' && this.parent ? this.parent.effectiveScope : this;
   }
 
   /** The scope that takes work issued in this one, if any still does. */
   get live(): Scope | undefined {
-    const { heir } = this;
-    return heir.#state === 'active' || heir.#state === 'preparing' ? heir : undefined;
+    const { effectiveScope } = this;
+    return effectiveScope.#state === 'active' || effectiveScope.#state === 'preparing'
+      ? effectiveScope
+      : undefined;
   }
 
   /** Like `live`, but throws `TransactionClosedError` if there is none. */
   requireLive(): Scope {
     const { live } = this;
-    if (!live) throw scopeClosed(this.name, this.heir.#failure);
+    if (!live) throw scopeClosed(this.name, this.effectiveScope.#failure);
     return live;
   }
 
   admit(member: Member): void {
-    this.heir.#members.add(member);
+    this.effectiveScope.#members.add(member);
   }
 
   dismiss(member: Member): void {
-    this.heir.#members.delete(member);
+    this.effectiveScope.#members.delete(member);
   }
 
   /** Ends the scope well, if it may. The result comes through `ended`. */
@@ -174,8 +176,8 @@ export class Scope implements Member {
 
   /** Errands can add hooks and hooks can start errands, so this is asked until neither is left. */
   #nextPreparation(): Promise<unknown> | undefined {
-    const errand = this.isOpen && this.#ownUnit && this.#members.errand;
-    if (errand) return errand;
+    const runningCallback = this.isOpen && this.#ownUnit && this.#members.runningCallback;
+    if (runningCallback) return runningCallback;
     if (!this.#hasHooks || !this.#vetCommit()) return undefined;
     return this.hooks
       .nextBeforePhase(this.context, this.unit, this.teardown)
@@ -193,7 +195,7 @@ export class Scope implements Member {
 
   #objection(): Error | undefined {
     // A rollback around this scope has begun, and is about to evict it.
-    if (this.parent && (this.parent.heir.isRolledBack || this.unit?.isUndone))
+    if (this.parent && (this.parent.effectiveScope.isRolledBack || this.unit?.isUndone))
       return scopeClosed(this.name, undefined);
     const unit = this.#ownUnit;
     if (!unit) return undefined;
@@ -229,7 +231,7 @@ export class Scope implements Member {
     );
   }
 
-  #end(ending: Ending): Promise<void> | undefined {
+  #end(ending: ScopeResult): Promise<void> | undefined {
     const { context, parent } = this;
     this.#state = ending.outcome;
     this.#failure = ending.failure;
@@ -245,7 +247,7 @@ export class Scope implements Member {
     return undefined;
   }
 
-  #announce(ending: Ending): void {
+  #announce(ending: ScopeResult): void {
     this.#resolveEnded(ending);
     if (this.role === 'owner') this.supervisor.letGo();
   }
@@ -255,7 +257,7 @@ export class Scope implements Member {
     return !this.parent && !this.hooks.isEmpty;
   }
 
-  get #ownUnit(): Unit | undefined {
+  get #ownUnit(): AtomicUnit | undefined {
     return this.role === 'joined' ? undefined : this.unit;
   }
 

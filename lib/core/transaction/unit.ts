@@ -1,19 +1,19 @@
 import type { Subscription } from 'rxjs';
 import type { Failure } from '../errors';
 import type { Await } from './awaited';
-import type { Lane } from './lane';
+import type { StatementQueue } from './lane';
 import type { PhysicalTransaction } from './physical-transaction';
 
 /** How a transaction ended. `'unknown'` includes one that may be committed in part. */
 export type Outcome = 'committed' | 'rolled-back' | 'unknown';
 
 /** How a scope ended. A scope that asked for its rollback has no `failure`. */
-export interface Ending {
+export interface ScopeResult {
   readonly outcome: Outcome;
   readonly failure?: Failure | undefined;
 }
 
-export const COMMITTED: Ending = { outcome: 'committed' };
+export const COMMITTED: ScopeResult = { outcome: 'committed' };
 
 /** Why a transaction or savepoint can only roll back. */
 export interface RollbackMark {
@@ -27,10 +27,10 @@ export interface RollbackMark {
  * Work that is kept or undone as a whole: a transaction, or a savepoint in one.
  * One scope owns it and ends it. Any number of scopes may join it.
  */
-export interface Unit {
+export interface AtomicUnit {
   readonly transaction: PhysicalTransaction;
-  readonly parent: Unit | undefined;
-  readonly lane: Lane;
+  readonly parent: AtomicUnit | undefined;
+  readonly queue: StatementQueue;
   mark: RollbackMark | undefined;
   /** The Observables that were awaited in it. Each needs a subscriber by its commit. */
   awaits?: Await[];
@@ -44,19 +44,23 @@ export interface Unit {
   /** What the database has against committing it. */
   veto(): Error | undefined;
   /** Never rejects. Call it when nothing is pending. */
-  commit(): Promise<Ending> | Ending;
+  commit(): Promise<ScopeResult> | ScopeResult;
   /** The synchronous first half of a rollback, after which nothing more of it is sent. */
   undo(): void;
   /** Never rejects. */
-  rollback(failure: Failure | undefined): Promise<Ending>;
+  rollback(failure: Failure | undefined): Promise<ScopeResult>;
 }
 
 /** Whether `inner` is `outer` or one of its savepoints. */
-export function isInside(inner: Unit | undefined, outer: Unit | undefined): boolean {
+export function isInside(inner: AtomicUnit | undefined, outer: AtomicUnit | undefined): boolean {
   return inner === outer || (inner !== undefined && isInside(inner.parent, outer));
 }
 
 /** If nobody will hear that a callback stopped half-way, that half must not be committed. */
-export function markIfUnheard(unit: Unit | undefined, subscriber: Subscription, failure: Failure): void {
+export function markIfUnheard(
+  unit: AtomicUnit | undefined,
+  subscriber: Subscription,
+  failure: Failure,
+): void {
   if (unit && subscriber.closed) unit.mark ??= { by: 'callback', scopeName: undefined, failure };
 }

@@ -5,8 +5,8 @@ import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { listeners } from '../../adapters/sql/sql-connection';
 import { statement } from '../../core/statement/statement';
 import { backoff } from '../../core/timing/backoff';
-import type { Place } from '../../core/transaction/place';
-import type { Unit } from '../../core/transaction/unit';
+import type { ActiveTransaction } from '../../core/transaction/place';
+import type { AtomicUnit } from '../../core/transaction/unit';
 import type { Store } from './store';
 
 const FIRST_PAUSE = 100;
@@ -30,7 +30,7 @@ export class Doorbell {
   readonly #store: Store;
   readonly #relays: Set<() => void>;
   readonly #channel: string | undefined;
-  readonly #armed = new WeakSet<Unit>();
+  readonly #armed = new WeakSet<AtomicUnit>();
 
   constructor(store: Store, table: string, notify: boolean) {
     const { adapter } = store;
@@ -43,7 +43,11 @@ export class Doorbell {
   }
 
   /** Runs a statement in `place` and makes the commit ring. Emits how many rows it wrote. */
-  writeAndRing({ scope, unit }: Place, sql: string, values: readonly (string | null)[]): Observable<number> {
+  writeAndRing(
+    { scope, unit }: ActiveTransaction,
+    sql: string,
+    values: readonly (string | null)[],
+  ): Observable<number> {
     const store = this.#store;
     const { adapter } = store;
     if (!this.#armed.has(unit)) {

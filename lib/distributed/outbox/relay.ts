@@ -4,7 +4,7 @@ import type { Ask } from '../../adapters/sql/visit';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { pause } from '../../core/timing/pause';
-import { Wakeup } from '../../core/timing/wakeup';
+import { ConditionVariable } from '../../core/timing/wakeup';
 import type { Backlog } from './backlog';
 import { Dispatcher, type Handler } from './dispatcher';
 import type { OutboxMessage } from './message';
@@ -34,7 +34,7 @@ export class Relay {
   readonly #parts: RelayParts;
   readonly #supervisor: Supervisor;
   readonly #dispatcher: Dispatcher;
-  readonly #changed = new Wakeup();
+  readonly #changed = new ConditionVariable();
   readonly #life = new Subscription();
   /** The lanes whose leases it holds. */
   readonly #lanes = new Set<string>();

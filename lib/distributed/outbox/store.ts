@@ -12,7 +12,7 @@ import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '.
 import { statement } from '../../core/statement/statement';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { ColdObservable } from '../../core/transaction/cold-observable';
-import { type Place, placeIn } from '../../core/transaction/place';
+import { type ActiveTransaction, activeTransactionIn } from '../../core/transaction/place';
 import { type Dialect, DIALECTS } from './dialect';
 import type { Table } from './layout';
 import { OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';
@@ -45,10 +45,10 @@ export class Store {
   }
 
   /** Subscribes to `work` in the subscriber's transaction. It errors if there is none. */
-  inPlace<T>(caller: string, work: (place: Place) => Observable<T>): Observable<T> {
+  inPlace<T>(caller: string, work: (place: ActiveTransaction) => Observable<T>): Observable<T> {
     return new ColdObservable((subscriber) => {
       if (subscriber.closed) return;
-      const place = placeIn(contextOf(subscriber), this.adapter);
+      const place = activeTransactionIn(contextOf(subscriber), this.adapter);
       if (!place) {
         throw new IllegalTransactionStateError(
           `${caller} was subscribed outside a transaction of its database, so it could not commit together with ` +
@@ -64,7 +64,7 @@ export class Store {
     // As long again as the wait for a connection, which counts towards it.
     const limit = Math.min(2 * acquireTimeoutOf(this.adapter), MAX_DELAY);
     return new ColdObservable((subscriber) => {
-      const timeout = placeIn(contextOf(subscriber), this.adapter) ? undefined : limit;
+      const timeout = activeTransactionIn(contextOf(subscriber), this.adapter) ? undefined : limit;
       this.#manager.execute(() => work, { name: this.#owner.toLowerCase(), timeout }).subscribe(subscriber);
     });
   }

@@ -3,7 +3,7 @@ import type { Router } from '../../core/adapter/router';
 import type { Context, ContextKey } from '../../core/context/context';
 import { bindingFor, innermostScope, memberHasTransaction } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import type { Unit } from '../../core/transaction/unit';
+import type { AtomicUnit } from '../../core/transaction/unit';
 import type { Directory } from './directory';
 import { changedKey, insideMembersTransaction } from './routing-errors';
 
@@ -31,7 +31,7 @@ export class KeyRouter implements Router {
     if (caresForOuter && scope?.unit) {
       // A member's own manager may have opened another transaction or a savepoint in between.
       const innermost = bindingFor(outer, this.#memberOf(scope, scope.unit, outer))?.scope;
-      if (innermost?.heir.unit !== scope.heir.unit) throw insideMembersTransaction(name);
+      if (innermost?.effectiveScope.unit !== scope.effectiveScope.unit) throw insideMembersTransaction(name);
     } else if (caresForOuter && innermostScope(outer)) {
       // The manager has looked too, but before the lookup, and not at other routers' transactions.
       const { primary } = this.#directory.find(this.keyIn(outer), name);
@@ -77,7 +77,7 @@ export class KeyRouter implements Router {
   }
 
   /** The member that a routed transaction is on. Throws under another key or another member's transaction. */
-  #memberOf({ name }: Scope, { transaction }: Unit, context: Context): TransactionAdapter {
+  #memberOf({ name }: Scope, { transaction }: AtomicUnit, context: Context): TransactionAdapter {
     const asked = context.get(this.#slot);
     const own = this.#begunWith.get(transaction.definition);
     if (asked !== undefined && asked !== own) throw changedKey(own, asked, name);

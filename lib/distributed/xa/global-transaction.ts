@@ -9,7 +9,7 @@ import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
 import type { SavepointAction } from '../../adapters/sql/commands';
 import { askerOn } from '../../adapters/sql/visit';
-import { onOneConnection } from '../../adapters/stand-in/one-connection';
+import { inTestTransaction } from '../../adapters/stand-in/one-connection';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
@@ -49,7 +49,8 @@ export class GlobalTransaction implements AdapterConnection {
   begin(definition: TransactionDefinition): void {
     this.#definition = definition;
     this.#isLocal =
-      definition.readOnly || this.#coordinator.resources.some(({ adapter }) => onOneConnection.has(adapter));
+      definition.readOnly ||
+      this.#coordinator.resources.some(({ adapter }) => inTestTransaction.has(adapter));
   }
 
   /** For `begin: 'eager'`. */

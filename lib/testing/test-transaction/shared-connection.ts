@@ -104,7 +104,7 @@ export class SharedConnection {
 
   async destroy(): Promise<void> {
     await this.interrupt();
-    this.#session.isSoiled = true;
+    this.#session.isDirty = true;
     await this.#session.close();
   }
 

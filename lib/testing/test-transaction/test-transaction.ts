@@ -5,7 +5,7 @@ import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../../core/errors';
 import { aTimeout, checkOptions, type Checks, invalid, oneOf } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
-import { onOneConnection } from '../../adapters/stand-in/one-connection';
+import { inTestTransaction } from '../../adapters/stand-in/one-connection';
 import { finishesWithin } from '../../core/timing/deadline';
 import { SharedConnection } from './shared-connection';
 import { Turns } from './turns';
@@ -58,7 +58,7 @@ export class TestTransaction {
   /** Takes a connection and begins. It may be called again once `end()` has settled. */
   async begin(): Promise<void> {
     const adapter = this.#adapter;
-    if (onOneConnection.has(adapter)) {
+    if (inTestTransaction.has(adapter)) {
       throw new IllegalTransactionStateError(
         `This ${adapter.name} adapter is in a test transaction already. Await end() first, and run the ` +
           'tests that share an adapter one at a time.',
@@ -128,9 +128,9 @@ export class TestTransaction {
 function divert(adapter: TransactionAdapter, connect: (host: ConnectionHost) => unknown): () => void {
   const own = Object.getOwnPropertyDescriptor(adapter, 'connect');
   Object.defineProperty(adapter, 'connect', { value: connect, configurable: true, writable: true });
-  onOneConnection.add(adapter);
+  inTestTransaction.add(adapter);
   return () => {
-    onOneConnection.delete(adapter);
+    inTestTransaction.delete(adapter);
     if (own) Object.defineProperty(adapter, 'connect', own);
     else Reflect.deleteProperty(adapter, 'connect');
   };

@@ -4,7 +4,7 @@ import type { AdapterConnection, ConnectionHost } from '../../core/adapter/adapt
 import { Lease } from '../../core/connection/lease';
 import { Session } from '../../core/connection/session';
 import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../core/errors';
-import { Wakeup } from '../../core/timing/wakeup';
+import { ConditionVariable } from '../../core/timing/wakeup';
 import { disguise } from './disguise';
 import type { SharedConnection } from './shared-connection';
 import { VirtualConnection } from './virtual-connection';
@@ -34,7 +34,7 @@ export class Turns {
   readonly #waiting: Request[] = [];
   /** From the outermost. Only the last may send. */
   readonly #holders: Holder[] = [];
-  readonly #changed = new Wakeup();
+  readonly #changed = new ConditionVariable();
   #state: 'opening' | 'open' | 'closed' = 'opening';
 
   constructor(shared: SharedConnection, pauseLimit: number) {

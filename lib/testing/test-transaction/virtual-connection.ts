@@ -7,7 +7,7 @@ import type {
 } from '../../core/adapter/adapter';
 import type { Failure } from '../../core/errors';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { Wakeup } from '../../core/timing/wakeup';
+import { ConditionVariable } from '../../core/timing/wakeup';
 import { SavepointStack } from './savepoint-stack';
 import type { SharedConnection } from './shared-connection';
 
@@ -26,7 +26,7 @@ export class VirtualConnection implements AdapterConnection {
   readonly #savepoints: SavepointStack;
   /** Deferred constraints are checked all at once, and an outer transaction may have yet to meet its own. */
   readonly #mayCheckDeferred: () => boolean;
-  readonly #resumed = new Wakeup();
+  readonly #resumed = new ConditionVariable();
   #leave!: (leaving: Promise<void>) => void;
   #lastTrouble: TransactionTrouble | undefined;
 
