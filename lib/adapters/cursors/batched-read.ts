@@ -6,7 +6,7 @@ import { contextOf, observerFor, subscribeIn } from '../../core/context/subscrib
 import { runScope } from '../../core/manager/scope-run';
 import { aFunction } from '../../core/options/checks';
 import { DEFAULT_OPTIONS } from '../../core/options/resolve-options';
-import { checkAutocommit } from '../../core/statement/venue';
+import { checkAutocommit } from '../../core/statement/statement-target';
 import { bindingFor, detach } from '../../core/transaction/bindings';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { type Cursor, readCursor } from './read-cursor';

@@ -10,7 +10,7 @@ import { currentContext } from '../../core/context/context';
 import { aString, invalid } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { type Emitted, lend } from '../../core/statement/lend';
-import { activeTransactionIn } from '../../core/transaction/place';
+import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { bindCollection } from './bind-collection';
 import { hasLabel, TRANSIENT } from './driver-errors';
 import type { MongoCollection } from './mongo-collection';

@@ -13,7 +13,7 @@ import type { SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
-import { StatementQueue } from '../../core/transaction/lane';
+import { StatementQueue } from '../../core/transaction/statement-queue';
 import { lendConnection } from './connection-loan';
 import { type DriverPool, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
 import { MYSQL_GRAMMAR } from './grammar';

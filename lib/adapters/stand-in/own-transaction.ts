@@ -9,7 +9,7 @@ import type { Intent, Modes } from '../sql/intent';
 import { statement } from '../../core/statement/statement';
 import { bindingFor, enclosingSessions } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import { inTestTransaction } from './one-connection';
+import { inTestTransaction } from './in-test-transaction';
 import { type Backend, type Enqueue, runStatement, type SavepointRules } from './request';
 import { released } from './stand-in-errors';
 

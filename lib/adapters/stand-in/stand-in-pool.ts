@@ -1,6 +1,6 @@
 import { currentContext } from '../../core/context/context';
 import { intentOf } from '../sql/intent';
-import { activeTransactionIn } from '../../core/transaction/place';
+import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import type { Backend, Request } from './request';
 import { controlOnPool, irregularControl } from './stand-in-errors';
 

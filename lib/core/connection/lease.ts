@@ -10,7 +10,7 @@ import { CannotCreateTransactionError, PoolDeadlockError } from '../errors';
 import type { Observation } from '../events/observation';
 import { untraced } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
-import { type Borrower, type Claim, DeadlockDetector } from './pool-ledger';
+import { type Borrower, type Claim, DeadlockDetector } from './deadlock-detector';
 import type { Supervisor } from './supervisor';
 
 /** What `granted` rejects with after `withdraw()`. */

@@ -3,9 +3,9 @@ import type { Failure } from '../errors';
 import type { Observation } from '../events/observation';
 import type { Trace } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
-import { ConditionVariable } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/condition-variable';
 import { Lease, type LeaseHolder } from './lease';
-import type { Borrower } from './pool-ledger';
+import type { Borrower } from './deadlock-detector';
 import type { Supervisor } from './supervisor';
 
 /** Most statements end sooner than a cancel request could reach them, so they get this long first. */

@@ -1,6 +1,6 @@
 import { Context, runIn } from '../context/context';
 import { describeTransaction, TransactionError } from '../errors';
-import { ConditionVariable } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/condition-variable';
 
 /** Where an error that has no subscriber to go to came from. */
 export interface ErrorOrigin {

@@ -7,7 +7,7 @@ import type { Context } from '../context/context';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { openScope, type ScopeRequest } from '../manager/propagation';
 import { bind, type Binding, bindingFor, bindScope } from '../transaction/bindings';
-import { activeTransactionIn } from '../transaction/place';
+import { activeTransactionIn } from '../transaction/active-transaction';
 import type { Scope } from '../transaction/scope';
 
 /**

@@ -8,7 +8,7 @@ import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
-import { type ScopeResult, isInside } from '../transaction/unit';
+import { type ScopeResult, isInside } from '../transaction/atomic-unit';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';

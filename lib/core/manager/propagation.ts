@@ -9,7 +9,7 @@ import { Observation } from '../events/observation';
 import type { Propagation, ResolvedOptions, ScopeOptions } from '../options/options';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
-import { activeTransactionIn } from '../transaction/place';
+import { activeTransactionIn } from '../transaction/active-transaction';
 import { Savepoint } from '../transaction/savepoint';
 import { type Role, Scope } from '../transaction/scope';
 import { confirmIsolation, requireIsolation } from './joined-isolation';

@@ -10,12 +10,12 @@ import { aFunction } from '../options/checks';
 import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
 import { ColdObservable } from '../transaction/cold-observable';
-import { StatementQueue } from '../transaction/lane';
-import { markIfUnheard } from '../transaction/unit';
+import { StatementQueue } from '../transaction/statement-queue';
+import { markIfUnheard } from '../transaction/atomic-unit';
 import { startStallTimer } from './stall-timer';
 import { type CallbackTask, NO_VALUE, StatementRun } from './statement-run';
 import type { IdleLimit } from './stream-watch';
-import type { StatementTarget } from './venue';
+import type { StatementTarget } from './statement-target';
 
 /** A native connection in a user's hands. */
 export interface Loan<Native> {

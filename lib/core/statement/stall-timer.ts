@@ -1,7 +1,7 @@
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import type { Session } from '../connection/session';
 import { CannotCreateTransactionError } from '../errors';
-import type { StatementQueue } from '../transaction/lane';
+import type { StatementQueue } from '../transaction/statement-queue';
 
 /**
  * Calls `onStall` once `lane` has been held up by an idle savepoint scope for `acquireTimeout`. Time behind

@@ -3,9 +3,9 @@ import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { applyIn, type Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
-import { ConditionVariable } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/condition-variable';
 import type { Member } from '../transaction/members';
-import { type StatementTarget, targetFor } from './venue';
+import { type StatementTarget, targetFor } from './statement-target';
 
 /** The result of a task that has nothing to emit. */
 export const NO_VALUE: unique symbol = Symbol('no value');

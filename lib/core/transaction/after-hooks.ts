@@ -1,7 +1,7 @@
 import type { Context } from '../context/context';
 import { detach } from './bindings';
 import type { Scope } from './scope';
-import type { ScopeResult } from './unit';
+import type { ScopeResult } from './atomic-unit';
 
 /** Runs them outside the transaction that had `context`, and under its span's parent, whoever ended it. */
 export function runAfterHooks(

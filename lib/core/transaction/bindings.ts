@@ -3,9 +3,9 @@ import { membersOf } from '../adapter/members';
 import type { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
-import type { StatementQueue } from './lane';
+import type { StatementQueue } from './statement-queue';
 import type { Scope } from './scope';
-import type { AtomicUnit } from './unit';
+import type { AtomicUnit } from './atomic-unit';
 
 /** Where an adapter's statements go in some context. With no `scope`, they autocommit. */
 export interface Binding {

@@ -3,7 +3,7 @@ import { contextOf, observerFor } from '../context/subscribers';
 import { bindScope } from './bindings';
 import type { Member } from './members';
 import type { Scope } from './scope';
-import { markIfUnheard } from './unit';
+import { markIfUnheard } from './atomic-unit';
 
 /** Runs a scope's `beforeCommit` hooks early. Like a statement that was sent, it finishes even if unheard. */
 export function flush(scope: Scope, subscriber: Subscriber<void>): void {

@@ -3,7 +3,7 @@ import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
-import { isInside, type Outcome, type AtomicUnit } from './unit';
+import { isInside, type Outcome, type AtomicUnit } from './atomic-unit';
 
 export type HookPhase =
   'beforeCommit' | 'beforeCompletion' | 'afterCommit' | 'afterRollback' | 'afterCompletion';

@@ -10,8 +10,8 @@ import {
 import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { countTransaction } from './awaited';
-import { StatementQueue } from './lane';
-import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './unit';
+import { StatementQueue } from './statement-queue';
+import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './atomic-unit';
 
 /** A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection. */
 export class PhysicalTransaction implements AtomicUnit {

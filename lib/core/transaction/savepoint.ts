@@ -1,9 +1,9 @@
 import type { Session } from '../connection/session';
 import type { Failure } from '../errors';
 import { cleanUp } from '../timing/deadline';
-import { StatementQueue } from './lane';
+import { StatementQueue } from './statement-queue';
 import type { PhysicalTransaction } from './physical-transaction';
-import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './unit';
+import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './atomic-unit';
 
 /** The unit of a `NESTED` scope. It has the connection to itself from its turn until its end. */
 export class Savepoint implements AtomicUnit {

@@ -13,7 +13,7 @@ import { type Member, Members } from './members';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';
-import { COMMITTED, type ScopeResult, type Outcome, type AtomicUnit } from './unit';
+import { COMMITTED, type ScopeResult, type Outcome, type AtomicUnit } from './atomic-unit';
 
 /**
  * ```text

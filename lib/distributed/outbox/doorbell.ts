@@ -5,8 +5,8 @@ import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { listeners } from '../../adapters/sql/sql-connection';
 import { statement } from '../../core/statement/statement';
 import { backoff } from '../../core/timing/backoff';
-import type { ActiveTransaction } from '../../core/transaction/place';
-import type { AtomicUnit } from '../../core/transaction/unit';
+import type { ActiveTransaction } from '../../core/transaction/active-transaction';
+import type { AtomicUnit } from '../../core/transaction/atomic-unit';
 import type { Store } from './store';
 
 const FIRST_PAUSE = 100;

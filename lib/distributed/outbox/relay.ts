@@ -4,7 +4,7 @@ import type { Ask } from '../../adapters/sql/visit';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { pause } from '../../core/timing/pause';
-import { ConditionVariable } from '../../core/timing/wakeup';
+import { ConditionVariable } from '../../core/timing/condition-variable';
 import type { Backlog } from './backlog';
 import { Dispatcher, type Handler } from './dispatcher';
 import type { OutboxMessage } from './message';

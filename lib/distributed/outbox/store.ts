@@ -12,7 +12,7 @@ import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '.
 import { statement } from '../../core/statement/statement';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { ColdObservable } from '../../core/transaction/cold-observable';
-import { type ActiveTransaction, activeTransactionIn } from '../../core/transaction/place';
+import { type ActiveTransaction, activeTransactionIn } from '../../core/transaction/active-transaction';
 import { type Dialect, DIALECTS } from './dialect';
 import type { Table } from './layout';
 import { OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';

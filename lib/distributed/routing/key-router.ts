@@ -3,7 +3,7 @@ import type { Router } from '../../core/adapter/router';
 import type { Context, ContextKey } from '../../core/context/context';
 import { bindingFor, innermostScope, memberHasTransaction } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import type { AtomicUnit } from '../../core/transaction/unit';
+import type { AtomicUnit } from '../../core/transaction/atomic-unit';
 import type { Directory } from './directory';
 import { changedKey, insideMembersTransaction } from './routing-errors';
 

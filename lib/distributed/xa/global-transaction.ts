@@ -9,7 +9,7 @@ import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
 import type { SavepointAction } from '../../adapters/sql/commands';
 import { askerOn } from '../../adapters/sql/visit';
-import { inTestTransaction } from '../../adapters/stand-in/one-connection';
+import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';
 import type { DecisionLog } from './decision-log';

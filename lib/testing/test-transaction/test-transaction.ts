@@ -5,7 +5,7 @@ import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../../core/errors';
 import { aTimeout, checkOptions, type Checks, invalid, oneOf } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
-import { inTestTransaction } from '../../adapters/stand-in/one-connection';
+import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { finishesWithin } from '../../core/timing/deadline';
 import { SharedConnection } from './shared-connection';
 import { Turns } from './turns';

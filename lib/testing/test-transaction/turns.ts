@@ -4,7 +4,7 @@ import type { AdapterConnection, ConnectionHost } from '../../core/adapter/adapt
 import { Lease } from '../../core/connection/lease';
 import { Session } from '../../core/connection/session';
 import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../core/errors';
-import { ConditionVariable } from '../../core/timing/wakeup';
+import { ConditionVariable } from '../../core/timing/condition-variable';
 import { disguise } from './disguise';
 import type { SharedConnection } from './shared-connection';
 import { VirtualConnection } from './virtual-connection';

@@ -7,7 +7,7 @@ import type {
 } from '../../core/adapter/adapter';
 import type { Failure } from '../../core/errors';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { ConditionVariable } from '../../core/timing/wakeup';
+import { ConditionVariable } from '../../core/timing/condition-variable';
 import { SavepointStack } from './savepoint-stack';
 import type { SharedConnection } from './shared-connection';
 

@@ -5,11 +5,11 @@ import { UNMANAGED } from '../connection/supervisor';
 import type { Context } from '../context/context';
 import { type Failure, IllegalTransactionStateError, ImplicitCommitError } from '../errors';
 import { bindingFor, enclosingSessions } from '../transaction/bindings';
-import type { Turn } from '../transaction/lane';
-import { type ActiveTransaction, activeTransactionIn } from '../transaction/place';
+import type { Turn } from '../transaction/statement-queue';
+import { type ActiveTransaction, activeTransactionIn } from '../transaction/active-transaction';
 import type { Scope } from '../transaction/scope';
 import { scopeClosed } from '../transaction/scope-errors';
-import type { AtomicUnit } from '../transaction/unit';
+import type { AtomicUnit } from '../transaction/atomic-unit';
 import { startStallTimer } from './stall-timer';
 
 /** Where one statement runs: its turn in a transaction, or a connection of its own. */

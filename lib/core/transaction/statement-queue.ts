@@ -1,4 +1,4 @@
-import { ConditionVariable } from '../timing/wakeup';
+import { ConditionVariable } from '../timing/condition-variable';
 
 /** A place in a lane. */
 export class Turn {

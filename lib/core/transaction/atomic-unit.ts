@@ -1,7 +1,7 @@
 import type { Subscription } from 'rxjs';
 import type { Failure } from '../errors';
 import type { Await } from './awaited';
-import type { StatementQueue } from './lane';
+import type { StatementQueue } from './statement-queue';
 import type { PhysicalTransaction } from './physical-transaction';
 
 /** How a transaction ended. `'unknown'` includes one that may be committed in part. */

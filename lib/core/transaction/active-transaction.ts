@@ -2,9 +2,9 @@ import type { TransactionAdapter } from '../adapter/adapter';
 import type { Context } from '../context/context';
 import { IllegalTransactionStateError } from '../errors';
 import { bindingFor, loansIn } from './bindings';
-import type { StatementQueue } from './lane';
+import type { StatementQueue } from './statement-queue';
 import type { Scope } from './scope';
-import { isInside, type AtomicUnit } from './unit';
+import { isInside, type AtomicUnit } from './atomic-unit';
 
 /** Where in a transaction a new statement or scope goes. */
 export interface ActiveTransaction {
