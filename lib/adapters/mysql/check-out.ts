@@ -1,7 +1,9 @@
+import { Socket } from 'node:net';
 import type { ConnectionHost } from '../../core/adapter/adapter';
 import { IllegalTransactionStateError } from '../../core/errors';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
-import { missingFrom, STATUS } from './driver';
+import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
+import { missingFrom, type Native, STATUS } from './driver';
 import { type ConnectionSettings, MysqlConnection } from './mysql-connection';
 
 /** For a pool that has no limit. */
@@ -30,6 +32,7 @@ export function checkOut(
         if (discarded >= (pool.config.connectionLimit || MAX_DISCARDED)) reject(noSoundConnection());
         else resolve(checkOut(settings, host, discarded + 1));
       } else {
+        keepAlive(native);
         resolve(new MysqlConnection(settings, native, host));
       }
     });
@@ -46,6 +49,18 @@ export function checkOut(
       }
     });
   });
+}
+
+const keptAlive = new WeakSet<Native>();
+
+/** mysql2 turns TCP keep-alive on, but leaves its delay to the system, where that is two hours. */
+function keepAlive(native: Native): void {
+  if (keptAlive.has(native)) return;
+  keptAlive.add(native);
+  const { enableKeepAlive, keepAliveInitialDelay } = native.config;
+  // A pool can be given another kind of stream.
+  if (enableKeepAlive && !keepAliveInitialDelay && native.stream instanceof Socket)
+    native.stream.setKeepAlive(true, KEEP_ALIVE_DELAY);
 }
 
 function noSoundConnection(): Error {

@@ -37,6 +37,7 @@ export function lendConnection(terms: LoanTerms): Loan<Native> {
     active = streams;
     const stop = watchRows(
       wire.native,
+      streams,
       () =>
         Math.min(
           terms.idleLimit(),

@@ -17,7 +17,12 @@ export interface Command extends EventEmitter {
 
 /** A pooled connection in callback style. */
 export interface Native extends EventEmitter {
-  readonly config: { readonly clientFlags: number; readonly database?: string };
+  readonly config: {
+    readonly clientFlags: number;
+    readonly database?: string;
+    readonly enableKeepAlive?: boolean;
+    readonly keepAliveInitialDelay?: number;
+  };
   readonly stream: Socket;
   readonly threadId: number;
   /** The flags of the last reply. Older versions keep none. */

@@ -15,7 +15,7 @@ const HEADS: readonly (readonly [RegExp, Trait])[] = [
 const MARKS: readonly (readonly [RegExp, Trait])[] = [
   [/^get_lock \(/, 'lock'],
   [/^release_\w+ \(/, 'unlock'],
-  [/^sql_calc_found_rows/, 'counts-rows'],
+  [/^sql_calc_found_rows/, 'answer'],
   [/^(?:last_insert_id \( \)|lastval \(|previous value for|@ @ (?:identity|last_insert_id))/, 'last-id'],
   [/^found_rows \( \)/, 'found-rows'],
   [/^row_count \( \)/, 'row-count'],
@@ -43,7 +43,8 @@ export const MYSQL_GRAMMAR: Grammar = {
 
   readMark({ sql, code, traits }: Reading, { 0: mark, index }: RegExpExecArray): void {
     if (mark === '@') {
-      traits.add('session');
+      traits.add(code.startsWith('call ') ? 'answer' : 'variable');
+      if (!traits.has('session') && isAssigned(sql, index)) traits.add('session');
       return;
     }
     const phrase = codeOf(tokensAt(sql, index, MYSQL_SYNTAX, 3));
@@ -54,3 +55,9 @@ export const MYSQL_GRAMMAR: Grammar = {
     if (trait) traits.add(trait);
   },
 };
+
+/** Whether the user variable at `at` is given a value, other than by SET. */
+function isAssigned(sql: string, at: number): boolean {
+  if (/\binto\s*$/i.test(sql.slice(Math.max(at - 32, 0), at))) return true;
+  return /^@ \S+ : =/.test(codeOf(tokensAt(sql, at, MYSQL_SYNTAX, 4)));
+}

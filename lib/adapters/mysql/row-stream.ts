@@ -10,7 +10,12 @@ const MAX_READ_AHEAD = 16 * 2 ** 20;
  * Watches a command that gives its rows as events, whose reader holds them back by pausing the connection.
  * Returns a function that ends the watch.
  */
-export function watchRows(native: Native, idleLimit: IdleLimit, giveUp: () => void): () => void {
+export function watchRows(
+  native: Native,
+  readers: readonly Readable[],
+  idleLimit: IdleLimit,
+  giveUp: () => void,
+): () => void {
   // eslint-disable-next-line @typescript-eslint/unbound-method -- they are put back on the same object
   const { pause, resume } = native;
   let isPaused = false;
@@ -34,7 +39,8 @@ export function watchRows(native: Native, idleLimit: IdleLimit, giveUp: () => vo
       progress: () => pauses,
       waitsForUser: () => isPaused,
       makeWay() {
-        if (readAheadEnd !== undefined) return false;
+        // Only a stream keeps the rows that its reader is not ready for. A listener would get them all at once.
+        if (readers.length === 0 || readAheadEnd !== undefined) return false;
         readAheadEnd = native.stream.bytesRead + MAX_READ_AHEAD;
         native.resume();
         return true;

@@ -8,6 +8,7 @@ import { spare, streamsOf } from './row-stream';
 
 /** What `query` returns in callback style. It exists before the statement has a connection. */
 export class StandInCommand extends EventEmitter {
+  sql: string | undefined;
   /** A query object of the user's own, which gets the events too. */
   readonly #object: Command | undefined;
   #streams: Readable[] = [];
@@ -47,6 +48,13 @@ export class StandInCommand extends EventEmitter {
     }).finally(() => (this.#native = undefined));
   }
 
+  /** As under the driver, `await` would otherwise go on before the statement has run. */
+  then(): never {
+    throw new TypeError(
+      'A query in callback style is no Promise. Await one from db.pool.promise(), or pass a callback.',
+    );
+  }
+
   pause(): void {
     this.#isPaused = true;
   }
@@ -77,6 +85,8 @@ export class StandInCommand extends EventEmitter {
         callback(error);
       },
     });
+    // As under the driver, code that cleans up on 'end' also hears of a stream that its reader has left.
+    rows.once('close', () => rows.readableEnded || rows.errored || rows.emit('end'));
     this.on('fields', (fields) => rows.destroyed || rows.emit('fields', fields));
     this.on('result', (row, index) => {
       if (rows.destroyed) return;

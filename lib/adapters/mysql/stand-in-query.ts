@@ -34,6 +34,7 @@ export function call(caller: Caller, method: Method, [given, ...rest]: unknown[]
     const isOverruled = method === 'execute' && Boolean((config as Partial<QueryOptions> | null)?.values);
     const values = typeof rest[0] === 'function' || isOverruled ? undefined : rest[0];
     const options = toQueryOptions(config, values, `${method}()`);
+    command.sql = options.sql;
     return requestFor(caller, method, options, callback ? undefined : command);
   });
   callBack(

@@ -1,13 +1,11 @@
 import { noop } from 'rxjs';
 import type { ConnectionHost } from '../../core/adapter/adapter';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
+import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
 import { type Client, type DriverPool, missingFromClient, missingFromWire } from './driver';
 import { type ConnectionSettings, PgConnection } from './pg-connection';
 import { begunTwice } from './pg-errors';
 import { Tap } from './tap';
-
-/** After this many ms of silence, the operating system starts to check that the server's machine is still there. */
-const KEEP_ALIVE_DELAY = 30_000;
 
 /** Takes a connection from the pool. `discarded` counts those that it has turned down. */
 export function checkOut(

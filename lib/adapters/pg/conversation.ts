@@ -85,11 +85,6 @@ export class Conversation implements Interceptor {
     return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
   }
 
-  /** Whether the server has a transaction open, ours or the borrower's own. */
-  get hasTransaction(): boolean {
-    return this.watch.isInTransaction || this.#tap.status !== 'I';
-  }
-
   send(statement: Statement, prepared?: Prepared, onRefused?: OnRefused): Promise<QueryResult> {
     const isSimple = !prepared && isSimpleQuery(statement);
     const isExtended = isSimple && (this.riders.length > 0 || this.#needsWitness);

@@ -5,21 +5,15 @@
  */
 import { AsyncResource } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
-import type { Submittable, Wire } from './driver';
+import { Stream } from 'node:stream';
+import { noop } from 'rxjs';
+import type { OpenStream } from '../../core/statement/stream-watch';
+import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
+import { type Cursor, CursorExchange, type CursorMessage, type ExchangeOwner } from './cursor-exchange';
+import { sqlStateOf, type Submittable, type Wire } from './driver';
 
-/** pg-cursor's class, which pg-query-stream keeps as `cursor`. */
-export interface Cursor extends Required<Pick<Submittable, 'text' | 'handleError' | 'handleReadyForQuery'>> {
-  state: string;
-  readonly _result?: Submittable['_result'];
-  submit(connection: unknown): void;
-  handleRowDescription(message: unknown): void;
-  handleDataRow(message: unknown): void;
-  handlePortalSuspended(): void;
-  handleCommandComplete(message: unknown): void;
-  handleEmptyQuery(): void;
-}
-
-type Message = 'parse' | 'bind' | 'describe' | 'execute' | 'close';
+const IN_FAILED_TRANSACTION = '25P02';
+const RETRY_DELAY = 10;
 
 export function cursorOf(submittable: Submittable): Cursor | undefined {
   const cursor = (submittable.cursor ?? submittable) as unknown as Record<string, unknown>;
@@ -30,24 +24,33 @@ export function cursorOf(submittable: Submittable): Cursor | undefined {
 }
 
 /** The connection as a cursor sees it. */
-export class CursorRelay extends EventEmitter {
+export class CursorRelay
+  extends EventEmitter
+  implements ExchangeOwner, Pick<OpenStream, 'progress' | 'waitsForUser'>
+{
   readonly cursor: Cursor;
-  /** Calls the cursor in the context of the code that submitted it. */
   readonly caller: AsyncResource = new AsyncResource('PgCursor');
-  /** Whether each exchange ends with Sync, which takes a transaction. */
-  yields = false;
-  /** Whether it does so from the start, and not only once another statement waits. */
+  /** Resolves when the cursor has been closed or has failed. */
+  readonly finished: Promise<void>;
   readonly prefersToYield: boolean;
-  readonly #send: (exchange: Exchange) => void;
-  #pending: (readonly [Message, unknown])[] = [];
-  #exchange: Exchange | undefined;
+  yields = false;
+  /** What the user submitted: the cursor, or the query stream around it. */
+  readonly #submitted: Submittable;
+  readonly #send: (exchange: CursorExchange) => void;
+  #pending: CursorMessage[] = [];
+  #exchange: CursorExchange | undefined;
+  #exchanges = 0;
   #state: 'open' | 'closing' | 'done' = 'open';
+  #postponedSince: number | undefined;
+  #onFinished: () => void = noop;
 
   /** `send` hands an exchange to a client, or else calls its `handleError`. */
-  constructor(cursor: Cursor, send: (exchange: Exchange) => void, prefersToYield = false) {
+  constructor(submitted: Submittable, send: (exchange: CursorExchange) => void, prefersToYield: boolean) {
     super();
+    this.cursor = cursorOf(submitted) as Cursor;
     this.prefersToYield = prefersToYield;
-    this.cursor = cursor;
+    this.finished = new Promise((resolve) => (this.#onFinished = resolve));
+    this.#submitted = submitted;
     this.#send = send;
   }
 
@@ -57,10 +60,14 @@ export class CursorRelay extends EventEmitter {
   readonly execute = this.#queues('execute');
   readonly close = this.#queues('close');
 
+  start(): void {
+    this.cursor.submit(this);
+  }
+
   flush(): void {
     if (this.#state === 'done') return;
     if (this.#exchange) this.#exchange.write();
-    else this.#send((this.#exchange = new Exchange(this)));
+    else this.caller.runInAsyncScope(this.#send, undefined, (this.#exchange = new CursorExchange(this)));
   }
 
   sync(): void {
@@ -68,18 +75,48 @@ export class CursorRelay extends EventEmitter {
     this.flush();
   }
 
-  /** What is to be written, and whether it is the cursor's last. */
-  take(): { readonly messages: (readonly [Message, unknown])[]; readonly isLast: boolean } {
-    const messages = this.#pending;
-    this.#pending = [];
-    return { messages, isLast: this.#state === 'closing' };
+  progress(): number {
+    return this.#exchanges;
   }
 
-  /** The exchange under way has ended well. */
+  /** It is open, and has left the connection to others. */
+  waitsForUser(): boolean {
+    return this.#state === 'open' && !this.#exchange;
+  }
+
+  take(): { readonly messages: CursorMessage[]; readonly isLast: boolean } {
+    return { messages: this.#pending.splice(0), isLast: this.#state === 'closing' };
+  }
+
   ended(wasLast: boolean): void {
-    this.#exchange = undefined;
+    this.#exchange = this.#postponedSince = undefined;
+    this.#exchanges++;
     if (wasLast) this.#finish(() => this.cursor.handleReadyForQuery());
     else if (this.#pending.length > 0 || this.#state === 'closing') this.flush();
+  }
+
+  failed(error: unknown, written: readonly CursorMessage[]): void {
+    // A stream fetches ahead, so a fetch can come between a failed statement and its ROLLBACK TO SAVEPOINT.
+    const isFetch = this.yields && written.length === 1 && written[0]?.[0] === 'execute';
+    if (isFetch && sqlStateOf(error) === IN_FAILED_TRANSACTION) {
+      this.#pending.unshift(...written);
+      this.postpone(error, CLEAN_UP_TIMEOUT);
+    } else {
+      this.fail(error);
+    }
+  }
+
+  /** Tries the exchange under way again a little later, and fails with `error` once that has gone on for `limit` ms. */
+  postpone(error: unknown, limit: number): void {
+    const now = performance.now();
+    if (now - (this.#postponedSince ??= now) >= limit) {
+      this.fail(error);
+      return;
+    }
+    setTimeout(() => {
+      this.#exchange = undefined;
+      this.flush();
+    }, RETRY_DELAY);
   }
 
   fail(error: unknown): void {
@@ -89,6 +126,7 @@ export class CursorRelay extends EventEmitter {
       this.#finish(() => cursor.handleReadyForQuery());
       return;
     }
+    if (!sqlStateOf(error)) this.spareStream();
     this.#finish(() => {
       // It would take no notice once it has the last row, though the commit that follows can still fail.
       if (cursor.state === 'done') cursor.state = 'busy';
@@ -96,14 +134,19 @@ export class CursorRelay extends EventEmitter {
     });
   }
 
+  spareStream(): void {
+    if (this.#state !== 'done' && this.#submitted instanceof Stream) this.#submitted.on('error', noop);
+  }
+
   #finish(tell: () => void): void {
     if (this.#state === 'done') return;
     this.#state = 'done';
+    this.#onFinished();
     this.caller.runInAsyncScope(tell);
     this.#answerClose();
   }
 
-  #queues(message: Message): (config: unknown) => void {
+  #queues(message: CursorMessage[0]): (config: unknown) => void {
     return (config) => {
       if (this.#state !== 'done') this.#pending.push([message, config]);
       else if (message === 'close') this.#answerClose();
@@ -114,91 +157,4 @@ export class CursorRelay extends EventEmitter {
   #answerClose(): void {
     this.caller.runInAsyncScope(() => setImmediate(() => this.emit('readyForQuery')));
   }
-}
-
-/** One stretch of a cursor's messages up to a Sync, which is one query to pg. */
-export class Exchange implements Submittable {
-  readonly text: string;
-  readonly _result: Submittable['_result'];
-  /** Set by pg, for its `query_timeout`. */
-  callback: (() => void) | undefined;
-  readonly relay: CursorRelay;
-  #wire: Wire | undefined;
-  #state: 'open' | 'synced' | 'last' = 'open';
-  /** How many Describe and Execute messages the server has yet to answer. */
-  #due = 0;
-
-  constructor(relay: CursorRelay) {
-    this.relay = relay;
-    this.text = relay.cursor.text;
-    this._result = relay.cursor._result;
-  }
-
-  /** The server has answered all that the cursor has asked. */
-  get isIdle(): boolean {
-    return this.#state === 'open' && this.#due === 0;
-  }
-
-  submit(wire: Wire): void {
-    this.#wire = wire.on('noData', this.#onNoData);
-    this.write();
-  }
-
-  write(): void {
-    const wire = this.#wire;
-    if (!wire || this.#state !== 'open') return;
-    const { messages, isLast } = this.relay.take();
-    for (const [message, config] of messages) {
-      if (message === 'describe' || message === 'execute') this.#due++;
-      wire[message](config);
-    }
-    if (isLast || this.relay.yields) this.#state = isLast ? 'last' : 'synced';
-    if (this.#state === 'open') wire.flush();
-    else wire.sync();
-  }
-
-  handleRowDescription(message: unknown): void {
-    this.relay.emit('rowDescription', message);
-    this.#answer((cursor) => cursor.handleRowDescription(message));
-  }
-
-  handleDataRow(message: unknown): void {
-    this.relay.cursor.handleDataRow(message);
-  }
-
-  handlePortalSuspended(): void {
-    this.#answer((cursor) => cursor.handlePortalSuspended());
-  }
-
-  handleCommandComplete(message: unknown): void {
-    this.#answer((cursor) => cursor.handleCommandComplete(message));
-  }
-
-  handleEmptyQuery(): void {
-    this.#answer((cursor) => cursor.handleEmptyQuery());
-  }
-
-  handleReadyForQuery(): void {
-    this.#end();
-    this.relay.ended(this.#state === 'last');
-  }
-
-  handleError(error: unknown): void {
-    if (this.#state === 'open') this.#wire?.sync();
-    this.#state = 'last';
-    this.#end();
-    this.relay.fail(error);
-  }
-
-  #answer(tell: (cursor: Cursor) => unknown): void {
-    this.#due--;
-    this.relay.caller.runInAsyncScope(tell, undefined, this.relay.cursor);
-  }
-
-  #end(): void {
-    this.#wire?.off('noData', this.#onNoData);
-    this.callback?.();
-  }
-
-  readonly #onNoData = (): void => this.#answer(() => this.relay.emit('noData'));
 }

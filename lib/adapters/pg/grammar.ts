@@ -43,7 +43,8 @@ export const PG_GRAMMAR: Grammar = {
     commit: /^(?:commit|end)(?: work| transaction)?(?: and no chain)?$/,
     rollback: /^(?:rollback|abort)(?: work| transaction)?(?: and no chain)?$/,
   },
-  repeatable: /^(?:re)?set |^select (?:pg_catalog \. )?set_config \( (?:_|\$\d+) , (?:_|\$\d+) , false \)$/,
+  repeatable:
+    /^(?:re)?set |^select(?:(?: ,)? (?:pg_catalog \. )?set_config \( (?:_|\$\d+) , (?:_|\$\d+) , false \))+$/,
   setsAhead: false,
   rollsBackSettings: true,
   readHead,

@@ -1,7 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { ClientBase } from 'pg';
 import { refusals } from '../../core/statement/connection-errors';
-import { CursorRelay, cursorOf, Exchange } from './cursor-relay';
+import { CursorExchange } from './cursor-exchange';
+import { cursorOf } from './cursor-relay';
 import type { Client, Submittable } from './driver';
 import { bindToCaller, isSubmittable } from './submittables';
 
@@ -20,6 +21,7 @@ export interface Submission {
 interface Lender {
   readonly objection: () => Error | undefined;
   readonly submit: (submission: Submission, query: () => unknown) => unknown;
+  readonly openCursor: (submitted: Submittable) => void;
 }
 
 /**
@@ -29,19 +31,10 @@ interface Lender {
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  { objection, submit }: Lender,
+  { objection, submit, openCursor }: Lender,
 ): LentClient {
   const hand = (submission: Submission, args: unknown[]): unknown =>
     submit(submission, () => (client.query as Callback).apply(client, args));
-
-  const handSubmittable = (submittable: Submittable): unknown =>
-    hand({ text: submittable.text, values: submittable.values, submittable }, [submittable]);
-
-  const sendExchange = (exchange: Exchange): void => {
-    const error = objection();
-    if (error) process.nextTick(() => exchange.handleError(error));
-    else handSubmittable(exchange);
-  };
 
   const query = (...args: unknown[]): unknown => {
     const [given, ...rest] = args;
@@ -56,10 +49,9 @@ export function guardClient(
       const submission = { text: config?.text ?? given, values: values ?? config?.values };
       return hand(submission, callback ? [given, values, AsyncResource.bind(callback)] : args);
     }
-    if (!(given instanceof Exchange)) bindToCaller(given, rest);
-    const cursor = cursorOf(given);
-    if (cursor) cursor.submit(new CursorRelay(cursor, sendExchange));
-    else handSubmittable(given);
+    if (!(given instanceof CursorExchange)) bindToCaller(given, rest);
+    if (cursorOf(given)) openCursor(given);
+    else hand({ text: given.text, values: config?.values, submittable: given }, [given]);
     return given;
   };
   const guarded = refusals(['release', 'end'], transactionName);
@@ -72,7 +64,7 @@ export function guardClient(
 
 /** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */
 function refuse(error: Error, given: unknown, callback: Callback | undefined): unknown {
-  if (isSubmittable(given) && (!callback || given instanceof Exchange || 'pipe' in given)) throw error;
+  if (isSubmittable(given) && (!callback || given instanceof CursorExchange || 'pipe' in given)) throw error;
   if (callback) process.nextTick(callback, error);
   return callback ? undefined : Promise.reject(error);
 }

@@ -227,7 +227,11 @@ export class PgConnection implements SqlConnection, Owner {
     const conversation = this.#conversation;
     const { watch } = conversation;
     // A lent client may have statements under way, which take as long as they take.
-    if (!conversation.isIdle) await conversation.quiet();
+    if (!conversation.isIdle) {
+      // An idle cursor among them makes way when it sees another statement.
+      conversation.submitted++;
+      await conversation.quiet();
+    }
     watch.isOwnCommand = true;
     try {
       await conversation.promptly(conversation.send({ text: savepointCommands(action, name).join('; ') }));

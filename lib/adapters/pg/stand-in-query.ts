@@ -4,6 +4,7 @@ import type { Observable } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { Context } from '../../core/context/context';
 import { UnexpectedRollbackError } from '../../core/errors';
+import { holdCommit } from '../../core/statement/hold-commit';
 import {
   callBack,
   type Command,
@@ -15,7 +16,8 @@ import {
 } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import type { IdleLimit } from '../../core/statement/stream-watch';
-import { CursorRelay, cursorOf, type Exchange } from './cursor-relay';
+import type { CursorExchange } from './cursor-exchange';
+import { CursorRelay, cursorOf } from './cursor-relay';
 import { type DriverPool, sqlStateOf, type Submittable } from './driver';
 import type { PgConnection } from './pg-connection';
 import { type Statement, toStatement } from './query-config';
@@ -150,52 +152,75 @@ function borrow<T>(
   );
 }
 
-/** A query object, cursor or stream reports to its user by itself once pg has it. Until then its errors are ours. */
 function submit(caller: Caller, submittable: Submittable, rest: readonly unknown[]): Submittable {
-  const cursor = cursorOf(submittable);
-  const { text, values } = submittable.cursor ?? submittable;
-  const typesOn = caller.typesOn?.();
-  let isHandedOver = false;
   spareCutOff(submittable);
   bindToCaller(submittable, rest);
+  if (cursorOf(submittable)) submitCursor(caller, submittable);
+  else submitWhole(caller, submittable);
+  return submittable;
+}
 
-  const handOver = (client: ClientBase, work: Submittable): void => {
-    if (typesOn && work._result) work._result._types ??= typesOn(client);
-    client.query(work as never);
+function handOver(caller: Caller, client: ClientBase, submittable: Submittable): void {
+  const typesOn = caller.typesOn?.();
+  if (typesOn && submittable._result) submittable._result._types ??= typesOn(client);
+  client.query(submittable as never);
+}
+
+/** A query object or a COPY stream reports to its user by itself once pg has it. Until then its errors are ours. */
+function submitWhole(caller: Caller, submittable: Submittable): void {
+  const { text = '', values } = submittable;
+  let isHandedOver = false;
+  const sendOn = (client: ClientBase): Promise<void> => {
+    handOver(caller, client, submittable);
     isHandedOver = true;
+    return Promise.resolve();
   };
-  const sendExchange = (exchange: Exchange, context: Context, idleLimit: IdleLimit): void => {
-    borrow(caller, context, idleLimit, (client) => handOver(client, exchange)).catch((error: unknown) =>
-      exchange.handleError(error),
-    );
+  const request: Request<ClientBase, void> = {
+    sql: text,
+    values,
+    run: (context, idleLimit) => borrow(caller, context, idleLimit, sendOn),
+    sendOn,
+    replyTo(command) {
+      submittable.handleCommandComplete?.({ text: tagOf(command, text) });
+      process.nextTick(() => submittable.handleReadyForQuery?.());
+    },
   };
-
   caller
-    .send(() => ({
-      sql: text ?? '',
-      values,
-      async run(context, idleLimit) {
-        if (!cursor) return borrow(caller, context, idleLimit, (client) => handOver(client, submittable));
-        // The client's next statement need not wait for a cursor, whose reader may be waiting for that statement.
-        cursor.submit(
-          new CursorRelay(cursor, (exchange) => sendExchange(exchange, context, idleLimit), true),
-        );
-        return Promise.resolve();
-      },
-      sendOn(client) {
-        handOver(client, submittable);
-        return Promise.resolve();
-      },
-      replyTo(command) {
-        if (cursor) throw notOffered(`${command} through a cursor`, 'query()');
-        submittable.handleCommandComplete?.({ text: tagOf(command, text ?? '') });
-        process.nextTick(() => submittable.handleReadyForQuery?.());
-      },
-    }))
+    .send(() => request)
     .catch((error: unknown) => {
       if (!isHandedOver) process.nextTick(failSubmittable, submittable, error);
     });
-  return submittable;
+}
+
+/** A cursor's first exchange is routed like any statement, and the later ones follow it. */
+function submitCursor(caller: Caller, submittable: Submittable): void {
+  const { text = '', values } = submittable.cursor ?? submittable;
+  const failing = (exchange: CursorExchange) => (error: unknown) => exchange.handleError(error);
+  let sendNext: ((exchange: CursorExchange) => Promise<void>) | undefined;
+
+  const requestFor = (first: CursorExchange): Request<ClientBase, void> => ({
+    sql: text,
+    values,
+    run(context, idleLimit) {
+      holdCommit(caller.origin.adapter, context, relay);
+      sendNext = (exchange) =>
+        borrow(caller, context, idleLimit, (client) => handOver(caller, client, exchange)).catch(
+          failing(exchange),
+        );
+      const sending = sendNext(first);
+      // The client's next statement need not wait for a read, whose reader may be waiting for that statement.
+      return /^\s*(?:insert|update|delete|merge)\b/i.test(text) ? sending : Promise.resolve();
+    },
+    sendOn: (client) => Promise.resolve(client).then(() => handOver(caller, client, first)),
+    replyTo(command) {
+      throw notOffered(`${command} through a cursor`, 'query()');
+    },
+  });
+  const send = (exchange: CursorExchange): void => {
+    void (sendNext?.(exchange) ?? caller.send(() => requestFor(exchange)).catch(failing(exchange)));
+  };
+  const relay = new CursorRelay(submittable, send, true);
+  relay.start();
 }
 
 function spareCutOff(submittable: Submittable): void {

@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events';
 import type { ClientBase, Pool } from 'pg';
+import { noop } from 'rxjs';
 import type { Backend } from '../stand-in/request';
 import { sendOnPool, standInFor } from '../stand-in/stand-in-pool';
 import { VirtualConnection } from '../stand-in/virtual-connection';
@@ -70,6 +71,14 @@ class StandInClient extends EventEmitter {
   get database(): string | undefined {
     return this.#model().database;
   }
+
+  get connectionParameters(): unknown {
+    return this.#model().connectionParameters;
+  }
+
+  /** It has no socket that could keep the process alive. */
+  readonly ref = noop;
+  readonly unref = noop;
 
   query(...args: unknown[]): unknown {
     return query(this.#caller, args);

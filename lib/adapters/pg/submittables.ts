@@ -3,7 +3,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { Readable, Stream, Writable } from 'node:stream';
 import { noop } from 'rxjs';
 import type { OpenStream } from '../../core/statement/stream-watch';
-import { Exchange } from './cursor-relay';
+import { CursorExchange } from './cursor-exchange';
 import type { Submittable, Wire } from './driver';
 
 export function isSubmittable(value: unknown): value is Submittable {
@@ -20,15 +20,17 @@ export function bindToCaller(submittable: Submittable, rest: readonly unknown[])
   }
 }
 
-/**
- * Ends a submittable that pg will not finish. A stream keeps its error for a later reader, and the work that it
- * was part of fails too, so one that has no listener must not end the process.
- */
+/** Ends a query object, a COPY stream or a cursor's exchange that pg will not finish. */
 export function failSubmittable(submittable: Submittable, error: unknown, wire?: Wire): void {
-  if (submittable instanceof Stream) submittable.on('error', noop);
-  if (submittable instanceof Writable || (submittable instanceof Readable && !submittable.cursor))
-    submittable.destroy(error as Error);
-  if (!(submittable instanceof Readable) || submittable.cursor) submittable.handleError?.(error, wire);
+  spare(submittable);
+  if (submittable instanceof Writable || submittable instanceof Readable) submittable.destroy(error as Error);
+  if (!(submittable instanceof Readable)) submittable.handleError?.(error, wire);
+}
+
+/** A stream keeps its error for a later reader, so one that the library cuts off must not end the process. */
+export function spare(submittable: Submittable): void {
+  if (submittable instanceof CursorExchange) submittable.relay.spareStream();
+  else if (submittable instanceof Stream) submittable.on('error', noop);
 }
 
 /** Whether its user has let go of it, and whether they have yet to start on it. */
@@ -46,7 +48,7 @@ export function progressOf(
   return {
     progress: () => stream.bytesRead + stream.bytesWritten + stream.readableLength,
     waitsForUser() {
-      if (submittable instanceof Exchange) return submittable.isIdle;
+      if (submittable instanceof CursorExchange) return submittable.isIdle;
       // COPY FROM has nothing to send, or COPY TO has stopped taking what the server sends.
       if (!(submittable instanceof Writable)) return stream.readableLength > 0;
       return !submittable.writableEnded && !submittable.destroyed && submittable.writableLength === 0;

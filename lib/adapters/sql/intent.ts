@@ -7,7 +7,9 @@ import { codeOf, matchesInCode, type Syntax, type Token, tokensAt } from './lexe
  * - `'control'`: it begins or ends a transaction. `'commit'` is set too if it may keep the work.
  * - `'session'`: it leaves something that later statements meet, such as a setting or a temporary table.
  * - `'lock'`: it leaves something that the connection only holds, such as a lock or a LISTEN. `'unlock'` ends that.
- * - `'counts-rows'`: it leaves a count for FOUND_ROWS().
+ * - `'work'`: in a text of several statements, one of them leaves neither.
+ * - `'answer'`: it leaves something for the next statement to ask for: a count for FOUND_ROWS(), or an OUT parameter.
+ * - `'variable'`: it reads or sets a user variable.
  * - `'last-id'`, `'found-rows'`, `'row-count'`, `'warnings'`: it asks that of an earlier statement.
  * - `'draws-id'`: it draws from a sequence, so its `'last-id'` needs no earlier statement.
  */
@@ -17,7 +19,9 @@ export type Trait =
   | 'session'
   | 'lock'
   | 'unlock'
-  | 'counts-rows'
+  | 'work'
+  | 'answer'
+  | 'variable'
   | 'last-id'
   | 'found-rows'
   | 'row-count'
@@ -91,17 +95,21 @@ export function intentOf(sql: string, grammar: Grammar, values?: unknown): Inten
   let first: Reading | undefined;
   let count = 0;
   let hasRolledBack = false;
+  let isRepeatable = true;
   for (const reading of statementsOf(sql, grammar, values, localSettings)) {
     first ??= reading;
     count++;
     // What follows a ROLLBACK autocommits.
     if (hasRolledBack) traits.add('commit');
     hasRolledBack ||= reading.traits.has('control') && /^(?:rollback|abort)/.test(reading.code);
+    if (!reading.traits.has('session') && !reading.traits.has('lock')) traits.add('work');
+    isRepeatable &&=
+      reading.traits.has('session') && isWhole(reading) && grammar.repeatable.test(reading.code);
     if (reading.traits.has('draws-id')) reading.traits.delete('last-id');
     for (const trait of reading.traits) if (count === 1 || !LOOKS_BACK.includes(trait)) traits.add(trait);
   }
 
-  const whole = count === 1 && first && first.head.length < HEAD_TOKENS ? first.code : '';
+  const whole = count === 1 && first && isWhole(first) ? first.code : '';
   const regular = regularControl(whole, grammar);
   // MySQL's SET TRANSACTION is used up by the next transaction.
   if (regular) traits.delete('session');
@@ -110,7 +118,7 @@ export function intentOf(sql: string, grammar: Grammar, values?: unknown): Inten
     ...kind,
     traits,
     localSettings,
-    isRepeatable: traits.has('session') && grammar.repeatable.test(whole),
+    isRepeatable: isRepeatable && traits.has('session'),
   };
 }
 
@@ -148,6 +156,10 @@ function* statementsOf(
     current = start(match.index + 1);
   }
   if (current) yield current;
+}
+
+function isWhole({ head }: Reading): boolean {
+  return head.length < HEAD_TOKENS;
 }
 
 function regularControl(code: string, { regular }: Grammar): Pick<Intent, 'kind' | 'modes'> | undefined {

@@ -19,6 +19,7 @@ export class SessionState {
     if (!hasAny(intent, OUTLASTING)) this.spend();
     else if (isInTransaction) this.spoil();
     else if (this.#state === 'untouched') this.#state = 'set';
+    if (intent.traits.has('work')) this.spend();
   }
 
   /** Something has been left that no later borrower should meet. */

@@ -7,6 +7,9 @@ import type {
   TransactionDefinition,
 } from '../../core/adapter/adapter';
 
+/** After this many ms of silence, the operating system starts to check that the server's machine is still there. */
+export const KEEP_ALIVE_DELAY = 30_000;
+
 export type SqlFamily = 'postgresql' | 'mysql';
 
 /** The adapters whose connections are `SqlConnection`s. */

@@ -45,7 +45,7 @@ export function stateElsewhere(): Error {
 
 export function nothingToLookBackOn(): Error {
   return new IllegalTransactionStateError(
-    'A statement asked what an earlier one did, as LAST_INSERT_ID() and currval() do, but outside a ' +
+    'A statement asked what an earlier one did, as LAST_INSERT_ID(), currval() and user variables do, but outside a ' +
       'transaction the two may get different connections. It was not sent. Put both in a transaction.',
   );
 }

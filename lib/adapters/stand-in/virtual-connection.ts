@@ -7,6 +7,7 @@ import { checkAutocommit } from '../../core/statement/statement-target';
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
 import { bindingFor } from '../../core/transaction/bindings';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
+import { CarriedSettings } from './carried-settings';
 import { inTestTransaction } from './in-test-transaction';
 import { OwnTransaction } from './own-transaction';
 import { Pin } from './pin';
@@ -22,7 +23,7 @@ import {
 } from './stand-in-errors';
 
 /** What a statement leaves that later ones on its connection count on. */
-const PINS: readonly Trait[] = ['session', 'lock', 'counts-rows'];
+const PINS: readonly Trait[] = ['session', 'lock', 'answer', 'variable'];
 
 /** A SET TRANSACTION that waits for its BEGIN. */
 interface Announcement<Native> {
@@ -41,8 +42,9 @@ export class VirtualConnection<Native extends EventEmitter> {
   #own: OwnTransaction | undefined;
   #pin: Pin<Native> | undefined;
   #announced: Announcement<Native> | undefined;
-  /** The settings that its own transaction made, whose real connection went with that transaction. */
-  #carried: Request<Native, unknown>[] = [];
+  readonly #carried: CarriedSettings<Native>;
+  /** A transaction has given a user variable a value that went with its real connection. */
+  #hasLostVariables = false;
   #last: Promise<void> | undefined;
   /** How many statements wait for `#last`. */
   #waiting = 0;
@@ -53,6 +55,7 @@ export class VirtualConnection<Native extends EventEmitter> {
   constructor(backend: Backend<Native>, face: EventEmitter) {
     this.#backend = backend;
     this.#face = face;
+    this.#carried = new CarriedSettings(backend.grammar);
   }
 
   /** The real connection that it keeps, if it does. */
@@ -85,17 +88,19 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (intent.kind === 'rollback') return this.#inOrder(() => request.replyTo('ROLLBACK'));
 
     const isInside = activeTransactionIn(context, this.#backend.adapter) !== undefined;
+    const readsVariable = intent.traits.has('variable') && !intent.traits.has('session');
+    if (!isInside && !this.#pin && readsVariable && this.#hasLostVariables) throw nothingToLookBackOn();
     const needsPin =
-      !isInside && (hasAny(intent, PINS) || intent.kind === 'irregular' || this.#carried.length > 0);
+      !isInside && (hasAny(intent, PINS) || intent.kind === 'irregular' || !this.#carried.isEmpty);
     if (needsPin && !this.#pin && inTestTransaction.has(this.#backend.adapter)) {
       // A pin would send BEGIN and COMMIT as they are, and so commit the test's transaction.
       this.#isSparedPin = true;
     } else if (needsPin || (!isInside && this.#pin)) {
-      if (!this.#pin && (intent.kind !== 'begin' || this.#carried.length === 0))
+      if (!this.#pin && (intent.kind !== 'begin' || this.#carried.isEmpty))
         checkAutocommit(this.#backend.adapter);
       const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face, this.#idleLimit));
-      pin.hasSessionState ||= this.#carried.length > 0;
-      for (const ahead of [...this.#carried.splice(0), ...(announced ? [announced.request] : [])])
+      pin.hasSessionState ||= !this.#carried.isEmpty;
+      for (const ahead of [...this.#carried.take(), ...(announced ? [announced.request] : [])])
         this.#sendPinned(pin, ahead, PLAIN).catch(() => pin.destroy());
       return this.#sendPinned(pin, request, intent);
     }
@@ -103,7 +108,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (this.#pin?.transaction === 'perhaps') throw perhapsInTransaction();
     if (intent.kind === 'irregular') throw irregularControl();
     if (intent.kind === 'commit') return this.#inOrder(() => request.replyTo('COMMIT'));
-    if (this.#pin?.hasSessionState || this.#carried.length > 0) throw stateElsewhere();
+    if (this.#pin?.hasSessionState || !this.#carried.isEmpty) throw stateElsewhere();
     if (intent.kind === 'begin')
       return this.#begin(request, context, isInside, { ...announced?.modes, ...intent.modes });
     if (intent.kind === 'set-modes' && this.#backend.grammar.setsAhead) {
@@ -148,45 +153,40 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (intent.kind === 'begin') throw begunTwice();
     if (intent.kind === 'irregular') throw irregularControl();
     if (intent.kind === 'commit' || intent.kind === 'rollback') this.#own = undefined;
-    const forget = own.isNested ? noop : this.#carry(request, intent);
+    const carries = !own.isNested && !inTestTransaction.has(this.#backend.adapter);
+    if (carries) this.#carried.note(request, intent);
 
     const perform = async (): Promise<Result> => {
       if (intent.kind === 'commit') return own.commit().then(() => request.replyTo('COMMIT'));
       if (intent.kind === 'rollback') return own.rollback().then(() => request.replyTo('ROLLBACK'));
       if (intent.kind !== 'set-modes' || own.isUsed)
-        return this.#sendInside(own.enter(request.sql, intent), request, intent);
+        return this.#sendInside(
+          own.enter(request.sql, intent),
+          request,
+          intent,
+          carries && intent.isRepeatable,
+        );
       own.begin(intent.modes);
       return request.replyTo('SET');
     };
     if (own.isNested) return perform();
     return this.#inOrder(perform).catch((error: unknown) => {
-      forget();
+      this.#carried.noteFailure(request, intent);
       throw error;
     });
-  }
-
-  /**
-   * Under the driver, a setting outlives the transaction that made it. So it is noted, to be made again on a pin.
-   * Returns what to call if the statement fails.
-   */
-  #carry(request: Request<Native, unknown>, { kind, isRepeatable }: Intent): () => void {
-    const { adapter, grammar } = this.#backend;
-    const undo = (): void => {
-      if (grammar.rollsBackSettings) this.#carried = [];
-    };
-    if (kind === 'rollback') undo();
-    if (!isRepeatable || !request.isRepeatable || inTestTransaction.has(adapter))
-      return kind === 'commit' ? undo : noop;
-    this.#carried.push(request);
-    return () => (this.#carried = this.#carried.filter((other) => other !== request));
   }
 
   #sendInside<Result>(
     context: Context,
     request: Request<Native, Result>,
-    { traits }: Intent,
+    intent: Intent,
+    isCarried = false,
   ): Promise<Result> {
-    if (this.#pin && traits.has('unlock')) throw stateElsewhere();
+    if (this.#pin && intent.traits.has('unlock')) throw stateElsewhere();
+    const setsVariable =
+      intent.traits.has('answer') || (intent.traits.has('variable') && intent.traits.has('session'));
+    if (setsVariable && !isCarried && !inTestTransaction.has(this.#backend.adapter))
+      this.#hasLostVariables = true;
     return request.run(context, this.#idleLimit);
   }
 

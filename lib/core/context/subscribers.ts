@@ -38,11 +38,15 @@ interface Link {
 interface Tie extends Pick<Link, 'add' | 'unsubscribe' | 'next' | 'error' | 'complete' | 'work'> {
   /** Absent on a link that only passes a handover on, and otherwise follows its caller. */
   context: Context | undefined;
-  /** Set in a chain that was subscribed by hand, which has `context` only while this holds. */
-  hold: Hold | undefined;
+  /** Set in a chain that was subscribed by hand. It decides in place of `context`. */
+  owner: ChainOwner | undefined;
 }
 
-type Hold = () => boolean;
+/** The scope that a chain was subscribed in by hand, which keeps that chain only for a time. */
+export interface ChainOwner {
+  /** The context in which the chain now gets a notification that is made in `emitter`. */
+  contextFor(emitter: Context): Context;
+}
 
 type TiedLink = Link & { [TIE]: Tie };
 
@@ -112,10 +116,10 @@ export function handOver(subscriber: Subscription, from: Context, context: Conte
 let isWrapped = false;
 
 /**
- * Wraps `subscribe`, once, so that a chain which is subscribed by hand keeps the context of that call. `holdOf` says
- * whether a context keeps such chains, and for how long.
+ * Wraps `subscribe`, once, so that a chain which is subscribed by hand can keep the context of that call. `ownerOf`
+ * says whether a context keeps such chains.
  */
-export function adoptHandSubscriptions(holdOf: (context: Context) => Hold | undefined): void {
+export function adoptHandSubscriptions(ownerOf: (context: Context) => ChainOwner | undefined): void {
   if (isWrapped) return;
   isWrapped = true;
   type Subscribe = (this: Lifted, next?: unknown, error?: unknown, complete?: unknown) => Subscription;
@@ -123,23 +127,29 @@ export function adoptHandSubscriptions(holdOf: (context: Context) => Hold | unde
   const { subscribe: original } = prototype;
   /** The source of the operator that is being subscribed. */
   let operand: unknown;
+  /** The context in which a chain that is not adopted is being subscribed, if one is. */
+  let unadoptedIn: Context | undefined;
 
   prototype.subscribe = function subscribe(next, error, complete) {
     const context = currentContext();
     if (context === Context.EMPTY) return original.call(this, next, error, complete);
-    // share() connects to its source with a subscriber of its own, which serves other contexts too.
-    const hold = this !== operand && isEndOfChain(next) ? holdOf(context) : undefined;
-    if (hold) {
+    // share() connects to its source with a subscriber of its own, and that source serves other contexts too.
+    const isByHand = this !== operand && context !== unadoptedIn && isEndOfChain(next);
+    const owner = isByHand ? ownerOf(context) : undefined;
+    if (owner) {
       // eslint-disable-next-line @typescript-eslint/no-deprecated -- makes the subscriber that subscribe() would
       if (!isLink(next)) next = Subscriber.create(next as never, error as never, complete as never);
-      adopt(next, context, hold);
+      adopt(next, context, owner);
     }
-    const outer = operand;
+    const outerOperand = operand;
+    const outerUnadoptedIn = unadoptedIn;
     operand = this.source;
+    unadoptedIn = (next as Partial<Link> | null | undefined)?.[TIE]?.context ? undefined : context;
     try {
       return original.call(this, next, error, complete);
     } finally {
-      operand = outer;
+      operand = outerOperand;
+      unadoptedIn = outerUnadoptedIn;
     }
   };
 }
@@ -149,11 +159,11 @@ interface Lifted {
   readonly source?: unknown;
 }
 
-/** Whether `observer` is a user's, or stands for one. An operator's subscriber leads to another, or to a Subject. */
+/** Whether `observer` is a user's, or stands for one. An operator's subscriber leads on, and so does a Subject. */
 function isEndOfChain(observer: unknown): boolean {
-  if (!isLink(observer)) return true;
-  const destination = observer.destination as { unsubscribe?: unknown } | null | undefined;
-  return !observer[TIE] && typeof destination?.unsubscribe !== 'function';
+  if (isLink(observer) && observer[TIE]) return false;
+  const last = (isLink(observer) ? observer.destination : observer) as Partial<Link> | null | undefined;
+  return typeof last?.unsubscribe !== 'function' || !('closed' in last);
 }
 
 function isLink(value: unknown): value is Link {
@@ -167,26 +177,30 @@ function isOpenLink(value: unknown): value is Link {
 }
 
 /** A link that has a context keeps it, unless it was subscribed by hand and turns out to be part of another chain. */
-function adopt(link: unknown, context: Context, hold: Hold | undefined): void {
+function adopt(link: unknown, context: Context, owner: ChainOwner | undefined): void {
   if (!isOpenLink(link)) return;
   const own = tie(link);
-  if (own.context && (hold || !own.hold)) return;
+  if (own.context && (owner || !own.owner)) return;
   own.context = context;
-  own.hold = hold;
+  own.owner = owner;
   // What was subscribed with a plain observer is only seen afterwards, with its upstream already built.
   const upstream = link._finalizers ?? link._teardowns;
-  if (upstream) for (const child of upstream) adopt(child, context, hold);
-}
-
-/** Once its hold has ended, a link follows its caller. */
-function contextHeldBy(own: Tie | undefined): Context | undefined {
-  return !own?.hold || own.hold() ? own?.context : undefined;
+  if (upstream) for (const child of upstream) adopt(child, context, owner);
 }
 
 function tie(link: Link): Tie {
   if (link[TIE]) return link[TIE];
   const { add, unsubscribe, next, error, complete, work } = link;
-  const created: Tie = { context: undefined, hold: undefined, add, unsubscribe, next, error, complete, work };
+  const created: Tie = {
+    context: undefined,
+    owner: undefined,
+    add,
+    unsubscribe,
+    next,
+    error,
+    complete,
+    work,
+  };
   link[TIE] = created;
   link.add = addAndAdopt as Method;
   link.unsubscribe = unsubscribeInContext;
@@ -202,8 +216,10 @@ function tie(link: Link): Tie {
 
 function addAndAdopt(this: TiedLink, child: unknown): void {
   if (typeof child === 'object' && child !== this) {
-    const context = inheritedFrom(this);
-    if (context) adopt(child, context, context === this[TIE].context ? this[TIE].hold : undefined);
+    const { context, owner } = this[TIE];
+    const handed = handedOverTo(this, currentContext());
+    if (handed) adopt(child, handed, undefined);
+    else if (context) adopt(child, context, owner);
   }
   this[TIE].add.call(this, child);
 }
@@ -230,7 +246,8 @@ function workInContext(this: Link, state: unknown): void {
 
 function callInContext(link: Link, method: Method | undefined, argument: unknown): void {
   const current = currentContext();
-  if (current === link[TIE]?.context) call(link, method, argument);
+  const own = link[TIE];
+  if (current === own?.context && !own.owner) call(link, method, argument);
   else applyIn(arrivalAt(link, current), call, link, method, argument);
 }
 
@@ -238,20 +255,25 @@ function call(link: Link, method: Method | undefined, argument: unknown): void {
   method?.call(link, argument);
 }
 
-/**
- * The context for something subscribed on behalf of `link`. A handover counts even when it is over:
- * work that is late for a transaction must be refused, not moved out of it.
- */
+/** The context for something subscribed on behalf of `link`. */
 function inheritedFrom(link: Link): Context | undefined {
-  const own = link[TIE];
-  if (!own) return undefined;
+  if (!link[TIE]) return undefined;
   const current = currentContext();
-  return current !== own.context && handovers.get(current)?.route.has(link) ? current : contextHeldBy(own);
+  return handedOverTo(link, current) ?? ownContextOf(link, current);
+}
+
+/** A handover counts even when it is over: work that is late for a transaction must be refused, not moved out of it. */
+function handedOverTo(link: Link, current: Context): Context | undefined {
+  return current !== link[TIE]?.context && handovers.get(current)?.route.has(link) ? current : undefined;
 }
 
 /** The context in which `link` receives a notification that was made in `current`. */
 function arrivalAt(link: Link, current: Context): Context {
   const handover = handovers.get(current);
-  if (!handover?.route.has(link)) return contextHeldBy(link[TIE]) ?? current;
+  if (!handover?.route.has(link)) return ownContextOf(link, current) ?? current;
   return handover.isOver ? arrivalAt(link, handover.from) : current;
+}
+
+function ownContextOf({ [TIE]: own }: Link, current: Context): Context | undefined {
+  return own?.owner?.contextFor(current) ?? own?.context;
 }

@@ -10,8 +10,8 @@ export interface OpenStream {
   /** Whether it is the user's turn, and not the server's. */
   waitsForUser(): boolean;
   /** Lets what waits behind it go ahead with nothing lost, if it can. Returns whether it did. */
-  makeWay(): boolean;
-  /** Ends it, with its connection. */
+  makeWay?(idleFor: number): boolean;
+  /** Ends it with an error. */
   giveUp(): void;
 }
 
@@ -25,7 +25,7 @@ export function watchStream(stream: OpenStream, idleLimit: IdleLimit): () => voi
     const before = progress;
     progress = stream.progress();
     const limit = progress === before && stream.waitsForUser() ? idleLimit() : Infinity;
-    if (limit === Infinity || stream.makeWay()) {
+    if (limit === Infinity || stream.makeWay?.(performance.now() - idleSince)) {
       idleSince = performance.now();
     } else if (performance.now() - idleSince >= limit) {
       clearInterval(timer);
@@ -37,8 +37,8 @@ export function watchStream(stream: OpenStream, idleLimit: IdleLimit): () => voi
 
 export function streamStalled(transactionName: string | undefined): Error {
   return new IllegalTransactionStateError(
-    'A cursor or stream was left open and idle while other work waited for its connection, so the connection ' +
-      'was closed. Finish or close it first, or use readBatches(), whose handler can run other statements.',
+    'A cursor or stream was left open and idle while other work waited for it, so its work ' +
+      'was stopped. Finish or close it first, or use readBatches(), whose handler can run other statements.',
     { transactionName },
   );
 }

@@ -45,6 +45,13 @@ export function bindScope(scope: Scope, context: Context): Context {
   return bind(context, { adapter: scope.adapter, scope, session: scope.unit?.transaction.session });
 }
 
+export function unbind(context: Context, binding: Binding): Context {
+  return context.with(
+    BINDINGS,
+    context.get(BINDINGS).filter((other) => other !== binding),
+  );
+}
+
 /** A context in which `adapter` has no transaction. */
 export function detach(context: Context, adapter: TransactionAdapter): Context {
   return bind(context, { adapter, scope: undefined });

@@ -68,12 +68,19 @@ for (const server of SERVERS) {
       expect(await isSet(db.pool)).to.equal(true);
     });
 
+    it('goes with a text that has other work in it', async () => {
+      const { db, pool } = server.setUp({ max: 1, pool: { multipleStatements: true } });
+      await failure(db.query(`${set}; select nonsense`));
+      await value(db.query(`${set}; select 1`));
+      expect(await isSet(pool)).to.equal(false);
+    });
+
     it('costs no connection where there is none', async () => {
       const { tm, db } = server.setUp({ max: 1 });
       const harmless =
         server.dialect === 'pg'
           ? ["set local work_mem = '7MB'", 'create temp table t () on commit drop', "select '; set a = 1'"]
-          : ["select 'a@b', @@version -- @c", 'select sql_calc_found_rows 1'];
+          : ["select 'a@b', @@version -- @c", 'select @unset', 'select sql_calc_found_rows 1'];
       const before = await server.send(db.pool, server.sql.id);
       await tm.run(async () => {
         for (const text of harmless) await value(db.query(text));
@@ -140,6 +147,53 @@ for (const server of SERVERS) {
     });
   });
 }
+
+describe("the settings of a PostgreSQL connection's own transaction", () => {
+  it('outlive it, but for those that a savepoint undid', async () => {
+    const client = await setUp().db.pool.connect();
+    for (const text of [
+      'begin',
+      "set app.a = 'kept'; set app.b = 'kept'",
+      'savepoint "outer"',
+      'savepoint "inner"',
+      "set app.a = 'undone'",
+      'release "inner"',
+      'rollback to savepoint "outer"',
+      "select set_config('app.c', 'kept', false), set_config('app.d', 'kept', false)",
+      'commit',
+    ])
+      await client.query(text);
+    const { rows } = await client.query(
+      "select distinct current_setting('app.' || unnest('{a,b,c,d}'::text[])) as value",
+    );
+    client.release();
+    expect(rows).to.eql([{ value: 'kept' }]);
+  });
+});
+
+mysql.describeMysql('a MySQL user variable', () => {
+  for (const assignment of ['set @mine = 1', 'select @mine := 1', 'select 1 into @mine']) {
+    it(`reaches no other borrower after ${assignment}`, async () => {
+      const { tm, db, scalar } = mysql.setUp({ max: 1 });
+      await tm.run(() => db.pool.query(assignment));
+      expect(await value(scalar('select @mine'))).to.equal(null);
+      await value(
+        db.use(async (own) => [
+          await own.query(assignment),
+          await own.query('insert into item values (@mine)'),
+        ]),
+      );
+      expect([await value(scalar('select @mine')), await mysql.committed()]).to.eql([null, [1]]);
+    });
+  }
+
+  it('is refused, and not read as NULL, after the transaction that computed it', async () => {
+    const connection = await mysql.setUp().db.pool.getConnection();
+    for (const text of ['begin', 'select count(*) into @count from account', 'commit'])
+      await connection.query(text);
+    expect(await failure(connection.query('select @count'))).to.be.instanceOf(IllegalTransactionStateError);
+  });
+});
 
 mysql.describeMysql(
   "a write that hides in a routine, in an ORM's READ ONLY transaction inside another,",

@@ -92,14 +92,61 @@ for (const server of SERVERS) {
       });
     }
 
-    it('does not keep its transaction from committing if it is left unread', async () => {
-      const { tm, connection } = await setUpClient();
-      await tm.run(async () => {
+    it('that is left unread either runs to its end or fails its transaction', async () => {
+      const { tm, connection } = await setUpClient(IMPATIENT);
+      const work = tm.run(async () => {
         open(connection, numbers(3));
         await connection.query(add(1));
-        open(connection, numbers(3));
       });
-      expect(await server.committed()).to.eql([1]);
+      if (isPg) expect(await failure(work)).to.be.instanceOf(IllegalTransactionStateError);
+      else await work;
+      expect(await server.committed()).to.eql(isPg ? [] : [1]);
+    });
+
+    for (const end of ['its scope', 'a COMMIT that is queued behind it']) {
+      it(`that is being read is not cut short by ${end}`, async () => {
+        const { tm, connection } = await setUpClient();
+        let reading;
+        const start = () => void (reading = open(connection, numbers(3)).toArray());
+        if (end === 'its scope') await tm.run(start);
+        else await Promise.all([connection.query('begin'), start(), connection.query('commit')]);
+        expect(await reading).to.have.length(1000);
+      });
+    }
+
+    it('that is piped with no listener for errors does not end the process when its scope is cancelled', async () => {
+      const { tm, db, connection } = await setUpClient();
+      const stuck = () =>
+        new Writable({ objectMode: true, highWaterMark: 1, write: () => controller.abort(boom) });
+      const pipe = (target) => once(open(target, numbers(4)).pipe(stuck()), 'finish');
+      let controller;
+      for (const work of [() => pipe(connection), () => value(db.use(pipe))]) {
+        controller = new AbortController();
+        expect(await failure(tm.run(work, { signal: controller.signal }))).to.equal(boom);
+      }
+    });
+
+    it('outlives the savepoints that its reader fails in', async () => {
+      const { tm, db, connection } = await setUpClient();
+      const read = async (target, attempt) => {
+        let count = 0;
+        const rows = isPg
+          ? target.query(new QueryStream(numbers(1), [], { batchSize: 1 }))
+          : open(target, numbers(1));
+        for await (const row of rows) count += Number(row && (await attempt()));
+        return count;
+      };
+      const inOwn = async () => {
+        await connection.query('savepoint own');
+        await failure(connection.query('select nonsense'));
+        await new Promise(setImmediate);
+        return Boolean(await connection.query('rollback to own'));
+      };
+      const inScope = async () =>
+        Boolean(await failure(tm.run(() => db.pool.query('select nonsense'), { propagation: 'NESTED' })));
+      expect(await tm.run(() => read(connection, inOwn))).to.equal(10);
+      expect(await tm.run(() => read(connection, inScope))).to.equal(10);
+      expect(await tm.run(() => value(db.use((native) => read(native, inScope))))).to.equal(10);
     });
 
     it('frees its connection if it is left unread outside a transaction', async () => {
@@ -209,6 +256,19 @@ for (const server of SERVERS) {
       expect(await server.committed()).to.eql([1, 2]);
     });
 
+    it('that is still being read when the callback returns gets all its rows', async () => {
+      const { tm, db } = server.setUp({ max: 1 });
+      let reading;
+      const hasty = async (native) => {
+        const rows = open(native, numbers(3));
+        await once(rows, 'readable');
+        await native.query(add(1));
+        reading = rows.toArray();
+      };
+      await tm.run(() => value(db.use(hasty)));
+      expect(await reading).to.have.length(1000);
+    });
+
     for (const propagation of ['REQUIRED', 'NEVER'] as const) {
       it(`that is left unread ends in an error, under ${propagation}`, async () => {
         const { tm, db, pool } = server.setUp({ max: 1, ...IMPATIENT });
@@ -243,6 +303,20 @@ mysql.describeMysql('a MySQL stream that is too large to read ahead', () => {
     });
     expect((await failure(work)).message).to.include('readBatches()');
     expect(await mysql.committed()).to.eql([]);
+  });
+
+  it('does not give its rows to a listener that has paused and waits for a statement', async () => {
+    const { tm, db, pool } = mysql.setUp({ max: 1, ...IMPATIENT });
+    await pool.query('select 1');
+    const { connection } = await db.pool.getConnection();
+    let count = 0;
+    const credit = () => {
+      connection.pause();
+      connection.query(add(++count), () => connection.resume());
+    };
+    const work = tm.run(() => once(connection.query(numbers(1)).on('result', credit), 'end'));
+    expect(await failure(work)).to.be.instanceOf(IllegalTransactionStateError);
+    expect([count, await mysql.committed()]).to.eql([1, []]);
   });
 
   it('is held back by pause() on the connection, until resume()', async () => {
@@ -344,14 +418,21 @@ describe("pg's cursors, query objects and COPY", () => {
     });
   });
 
-  it('refuse a read after the transaction, and still let the cursor be closed', async () => {
+  it('refuse a read after a rollback, and still let the cursor be closed', async () => {
     const { tm, db } = setUp();
     const client = await db.pool.connect();
-    const [a, b] = await tm.run(() =>
-      ids(2).map(() => client.query(new Cursor('select generate_series(1, 3)'))),
-    );
+    const open = () => ids(2).map(() => client.query(new Cursor('select generate_series(1, 3)')));
+    const [a, b] = await tm.run((tx) => (tx.setRollbackOnly(), open()));
     expect(await failure(a.read(1))).to.be.instanceOf(TransactionClosedError);
     await Promise.all([a.close(), b.close()]);
+  });
+
+  it('let a cursor be closed at once on a pinned connection', async () => {
+    const client = await setUp().db.pool.connect();
+    await client.query("set work_mem = '7MB'");
+    await client.query(new Cursor('select')).close();
+    expect((await client.query('show work_mem')).rows).to.eql([{ work_mem: '7MB' }]);
+    client.release();
   });
 
   it('do not give the rows of a write whose commit then fails', async () => {

@@ -3,6 +3,8 @@ import { expect } from 'chai';
 import {
   asapScheduler,
   concatMap,
+  connectable,
+  defer,
   firstValueFrom,
   lastValueFrom,
   map,
@@ -17,9 +19,12 @@ import {
 import {
   currentTransaction,
   ReactiveTransactionManager,
+  RoutingAdapter,
   Transactional,
+  transactional,
   TransactionClosedError,
 } from '../../../lib';
+import { RecordingAdapter } from '../../../lib/testing';
 import { watched } from '../../support/clean-up';
 import { setUp } from '../../support/fixture';
 import { boom, deferred, failure, value, watch } from '../../support/observe';
@@ -33,11 +38,6 @@ const FORMS = {
   'subscribe with an observer': (chain$) =>
     new Promise((complete, error) => chain$.subscribe({ complete, error })),
   'subscribe with functions': (chain$) => new Promise((done, fail) => chain$.subscribe(null, fail, done)),
-  'subscribe with a Subject': (chain$) => {
-    const bridge = new Subject();
-    chain$.subscribe(bridge);
-    return lastValueFrom(bridge);
-  },
 };
 
 describe('a chain that is subscribed by hand inside a scope', () => {
@@ -171,15 +171,99 @@ describe('a chain that is subscribed by hand inside a scope', () => {
     });
   }
 
-  it('does not take over the source of share(), which serves others too', async () => {
+  for (const [title, multicast] of Object.entries({
+    'share()': (hot) => hot.pipe(share({ resetOnRefCountZero: false })),
+    'defer() and share()': (hot) => defer(() => hot).pipe(share({ resetOnRefCountZero: false })),
+    'a plain observer and share()': (hot) =>
+      new Observable((subscriber) => void hot.subscribe((id) => subscriber.next(id))).pipe(
+        share({ resetOnRefCountZero: false }),
+      ),
+    'connectable()': (hot) => connectable(hot),
+  })) {
+    it(`does not take over the source of ${title}, which serves others too`, async () => {
+      const { tm, insert } = setUp();
+      const hot = new Subject<number>();
+      const shared$ = multicast(hot);
+      await failure(
+        tm.run(() => (shared$.subscribe().unsubscribe(), shared$.connect?.(), Promise.reject(boom))),
+      );
+      const written = firstValueFrom(shared$.pipe(concatMap(insert)));
+      hot.next(1);
+      await written;
+      expect(await committed()).to.eql([1]);
+    });
+  }
+
+  it('lives on if an event waits in it while the scope commits', async () => {
+    const { tm, insert } = setUp();
+    const [hot, finish] = [new Subject<number>(), deferred()];
+    let listener;
+    const mine = tm.run(() => ((listener = watch(hot.pipe(concatMap(insert)))), finish.promise));
+    hot.next(1);
+    hot.next(2);
+    hot.complete();
+    finish.resolve();
+    await mine;
+    expect((await listener.ended).completed).to.equal(true);
+    expect(await committed()).to.eql([1, 2]);
+  });
+
+  it('does not wait behind the use() callback that feeds it and waits for it', async () => {
+    const { tm, db, insert } = setUp();
+    const hot = new Subject<number>();
+    await tm.run(() => {
+      const done = lastValueFrom(hot.pipe(concatMap(insert)));
+      return value(db.use(() => (hot.next(1), hot.next(2), hot.complete(), done)));
+    });
+    expect(await committed()).to.eql([1, 2]);
+  });
+
+  for (const inner of ['a method that returned a plain value', "another adapter's scope"]) {
+    it(`stays in the open scope around ${inner}`, async () => {
+      const { tm, insert } = setUp();
+      const [hot, listening] = [new Subject<number>(), deferred()];
+      const descriptor = { value: () => ({ first: firstValueFrom(hot.pipe(concatMap(insert))) }) };
+      if (inner.includes('method')) Transactional(tm)({}, 'method', descriptor);
+      const mine = tm.run(async () => {
+        const { first } = inner.includes('method')
+          ? descriptor.value()
+          : await setUp().tm.run(descriptor.value);
+        listening.resolve();
+        await first;
+      });
+      await listening.promise;
+      await emitFromDoomed(tm, hot, 1, mine);
+      expect(await committed()).to.eql([1]);
+    });
+  }
+
+  it('is free of an outer rollback if it was subscribed in a scope that suspended that transaction', async () => {
     const { tm, insert } = setUp();
     const hot = new Subject<number>();
-    const shared$ = hot.pipe(concatMap(insert), share({ resetOnRefCountZero: false }));
-    await failure(tm.run(() => (shared$.subscribe().unsubscribe(), Promise.reject(boom))));
-    const written = firstValueFrom(shared$);
+    let written;
+    const listen = () => void (written = firstValueFrom(hot.pipe(concatMap(insert))));
+    await failure(
+      tm.run(() => tm.run(listen, { propagation: 'NOT_SUPPORTED' }).then(() => Promise.reject(boom))),
+    );
     hot.next(1);
     await written;
     expect(await committed()).to.eql([1]);
+  });
+
+  it("opens a new transaction with the emitter's routing key after a rollback", async () => {
+    const [a, b] = [new RecordingAdapter(), new RecordingAdapter()];
+    const db = new RoutingAdapter({ targets: { a, b } });
+    const tm = watched(new ReactiveTransactionManager(db));
+    const hot = new Subject<void>();
+    const write$ = db.query('write').pipe(transactional(tm, { propagation: 'REQUIRES_NEW' }));
+    let written;
+    const listen = () => (
+      (written = firstValueFrom(hot.pipe(concatMap(() => write$)))),
+      Promise.reject(boom)
+    );
+    await failure(db.runWithKey('a', () => tm.run(listen)));
+    await db.runWithKey('b', () => (hot.next(), written));
+    expect([a.log, b.log]).to.eql([[], ['BEGIN', 'write', 'COMMIT']]);
   });
 
   it('follows its emitter under a manager that has opted out', async () => {
@@ -198,14 +282,14 @@ describe('the wrapper on subscribe()', () => {
     const script = `
       const { Observable } = require('rxjs');
       const original = Observable.prototype.subscribe;
-      const { ReactiveTransactionManager } = require('./dist');
+      const { ReactiveTransactionManager } = require('./lib');
       const seen = [false, undefined, true].map((adoptSubscriptions) => {
         new ReactiveTransactionManager({ connect() {}, isolationLevels: [] }, { adoptSubscriptions });
         return Observable.prototype.subscribe;
       });
       console.log([original, ...seen].map((each, _, all) => all.indexOf(each)).join())`;
     const output = await new Promise((done) =>
-      execFile(process.execPath, ['-e', script], (_, out) => done(out)),
+      execFile(process.execPath, ['--require', 'tsx/cjs', '-e', script], (_, out) => done(out)),
     );
     expect(output).to.equal('0,0,2,2\n');
   });

@@ -1,0 +1,126 @@
+import type { AsyncResource } from 'node:async_hooks';
+import type { Submittable, Wire } from './driver';
+
+/** pg-cursor's class, which pg-query-stream keeps as `cursor`. */
+export interface Cursor extends Required<Pick<Submittable, 'text' | 'handleError' | 'handleReadyForQuery'>> {
+  state: string;
+  readonly _result?: Submittable['_result'];
+  submit(connection: unknown): void;
+  handleRowDescription(message: unknown): void;
+  handleDataRow(message: unknown): void;
+  handlePortalSuspended(): void;
+  handleCommandComplete(message: unknown): void;
+  handleEmptyQuery(): void;
+}
+
+export type CursorMessage = readonly ['parse' | 'bind' | 'describe' | 'execute' | 'close', unknown];
+
+/** The relay between a cursor and its exchanges. */
+export interface ExchangeOwner {
+  readonly cursor: Cursor;
+  /** Calls the cursor in the context of the code that submitted it. */
+  readonly caller: AsyncResource;
+  /** Whether each exchange ends with Sync, which takes a transaction. */
+  yields: boolean;
+  /** Whether it does so from the start, and not only once another statement waits. */
+  readonly prefersToYield: boolean;
+  /** Gives the messages that are to be written, and whether they are the cursor's last. */
+  take(): { readonly messages: readonly CursorMessage[]; readonly isLast: boolean };
+  ended(wasLast: boolean): void;
+  failed(error: unknown, written: readonly CursorMessage[]): void;
+  spareStream(): void;
+  emit(event: string, message?: unknown): boolean;
+}
+
+/** One stretch of a cursor's messages up to a Sync, which is one query to pg. */
+export class CursorExchange implements Submittable {
+  readonly text: string;
+  readonly _result: Submittable['_result'];
+  /** Set by pg, for its `query_timeout`. */
+  callback: (() => void) | undefined;
+  readonly relay: ExchangeOwner;
+  #wire: Wire | undefined;
+  #written: readonly CursorMessage[] = [];
+  #state: 'open' | 'synced' | 'last' = 'open';
+  /** How many Describe and Execute messages the server has yet to answer. */
+  #due = 0;
+  #hasFailed = false;
+
+  constructor(relay: ExchangeOwner) {
+    this.relay = relay;
+    this.text = relay.cursor.text;
+    this._result = relay.cursor._result;
+  }
+
+  /** The server has answered all that the cursor has asked. */
+  get isIdle(): boolean {
+    return this.#state === 'open' && this.#due === 0;
+  }
+
+  submit(wire: Wire): void {
+    this.#wire = wire.on('noData', this.#onNoData);
+    this.write();
+  }
+
+  write(): void {
+    const wire = this.#wire;
+    if (!wire || this.#state !== 'open') return;
+    const { messages, isLast } = this.relay.take();
+    this.#written = messages;
+    for (const [message, config] of messages) {
+      if (message === 'describe' || message === 'execute') this.#due++;
+      wire[message](config);
+    }
+    if (isLast || this.relay.yields) this.#state = isLast ? 'last' : 'synced';
+    if (this.#state === 'open') wire.flush();
+    else wire.sync();
+  }
+
+  handleRowDescription(message: unknown): void {
+    this.relay.emit('rowDescription', message);
+    this.#answer((cursor) => cursor.handleRowDescription(message));
+  }
+
+  handleDataRow(message: unknown): void {
+    this.relay.cursor.handleDataRow(message);
+  }
+
+  handlePortalSuspended(): void {
+    this.#answer((cursor) => cursor.handlePortalSuspended());
+  }
+
+  handleCommandComplete(message: unknown): void {
+    this.#answer((cursor) => cursor.handleCommandComplete(message));
+  }
+
+  handleEmptyQuery(): void {
+    this.#answer((cursor) => cursor.handleEmptyQuery());
+  }
+
+  handleReadyForQuery(): void {
+    this.#end();
+    this.relay.ended(this.#state === 'last');
+  }
+
+  handleError(error: unknown): void {
+    // pg reports a lost connection too, after the adapter has.
+    if (this.#hasFailed) return;
+    this.#hasFailed = true;
+    if (this.#state === 'open') this.#wire?.sync();
+    this.#state = 'last';
+    this.#end();
+    this.relay.failed(error, this.#written);
+  }
+
+  #answer(tell: (cursor: Cursor) => unknown): void {
+    this.#due--;
+    this.relay.caller.runInAsyncScope(tell, undefined, this.relay.cursor);
+  }
+
+  #end(): void {
+    this.#wire?.off('noData', this.#onNoData);
+    this.callback?.();
+  }
+
+  readonly #onNoData = (): void => this.#answer(() => this.relay.emit('noData'));
+}
