@@ -65,7 +65,7 @@ export interface Dialect extends SqlDialect<Meaning> {
   /** What recovery's account needs, to list and finish any instance's branches. */
   readonly privileges: string;
 
-  /** `server` is a fingerprint that lasts through a restart, and that no other writable server has. */
+  /** `server` is a fingerprint that lasts through a restart, and that none of its replicas has once it is writable. */
   serverOf(ask: Ask): Promise<{ server: string; isReplica: boolean }>;
   originOf(connection: SqlConnection): Promise<Origin>;
   databaseOf(where: Pick<SqlConnection, 'database'>): string;

@@ -4,11 +4,14 @@ import type { Dialect } from './dialect';
 import { fingerprint } from './ids';
 
 /** The columns for `serverIn`. MariaDB skips the comment, and has no id that stays with its data. */
-export const SERVER = '@@server_id, @@hostname, @@port, @@datadir /*!50700 , @@server_uuid */';
+export const SERVER = '@@server_id, @@datadir /*!50700 , @@server_uuid */';
 
-/** A container's host name can change, so it counts only where nobody has given the server an id. */
-export function serverIn([id, host, port, folder, uuid]: Row): string {
-  return fingerprint(uuid ?? [Number(id) > 1 ? id : host, port, folder].join(':'));
+/**
+ * Replication needs a different `server_id` on each server, so that tells a primary from its replicas. The host name
+ * and the port do not count, because the same data come back under new ones, as in a container.
+ */
+export function serverIn([id, folder, uuid]: Row): string {
+  return fingerprint(uuid ?? [id, folder].join(':'));
 }
 
 // Each SELECT has a LIMIT, or else a session's sql_select_limit could hide its row.

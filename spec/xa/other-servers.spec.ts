@@ -11,7 +11,18 @@ import { afterSpec } from '../support/clean-up';
 import { failure, value, values } from '../support/observe';
 import { dial, listen } from '../support/relay';
 import { until } from '../support/server';
-import { instance, keysIn, MIXED, recoverElsewhere, setUp, sitesOf, strand, TEXTS } from './fixture';
+import {
+  instance,
+  keysIn,
+  type Layout,
+  MIXED,
+  recoverElsewhere,
+  setUp,
+  sitesOf,
+  strand,
+  tapMysql,
+  TEXTS,
+} from './fixture';
 import { committedOn, describeXa, mysqlSite, postgresSite, type Site, sites } from './sites';
 
 const NOTHING_DONE = { committed: [], rolledBack: [], heuristic: [], pruned: 0 };
@@ -233,6 +244,40 @@ describeXa('Two-phase commit, where a pool leads to', function () {
       await values(mysqlFirst({ retry: 1 }));
       expect(await committed()).to.eql([[1], [1]]);
     });
+  });
+
+  describe('the same MySQL server under another host name and port, as in a new container,', () => {
+    async function recoverAfterMove(layout: Layout) {
+      const { xa, dbs } = await instance(layout);
+      tapMysql(dbs[layout.indexOf('mysql')], (command) => {
+        command.sql = command.sql.replace('@@hostname', "'new-container'").replace('@@port', '1');
+      });
+      return value(xa.recover());
+    }
+
+    it('rolls back what it never decided', async () => {
+      const { committed } = await setUp(['mysql', 'pg']);
+      await strand(['mysql', 'pg'], 1, 'rollback');
+      const { rolledBack, failures } = await recoverAfterMove(['mysql', 'pg']);
+      expect([keysIn(rolledBack), failures, await committed()]).to.eql([['b'], [], [[], []]]);
+    });
+
+    it('prunes the rows of the branches that it committed', async () => {
+      const { transfer } = await setUp(['pg', 'mysql']);
+      await values(transfer(1));
+      expect(await recoverAfterMove(['pg', 'mysql'])).to.deep.include({ pruned: 1, failures: [] });
+    });
+  });
+
+  it('takes a MySQL server with the same data directory and another server_id for another server', async () => {
+    const { xa, at } = await setUp(['mysql', 'pg']);
+    await strand(at, 1, 'rollback');
+    const replica = await instance(at);
+    tapMysql(replica.dbs[0], (command) => {
+      command.sql = command.sql.replace('@@server_id', '2').replace('@@server_uuid', "'other'");
+    });
+    expect(await value(replica.xa.recover())).to.deep.include(NOTHING_DONE);
+    expect(keysIn((await value(xa.recover())).rolledBack)).to.eql(['b']);
   });
 
   it('the successor of a MySQL server, needs one word of the failover, also for a row that has to stay', async () => {
