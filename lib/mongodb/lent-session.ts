@@ -28,6 +28,8 @@ export class LentSession {
   readonly documents: SavedDocuments = new SavedDocuments();
   /** The objections of the callbacks that are running, from the outermost. */
   readonly loans: (() => Error | undefined)[] = [];
+  /** How many more operations have started than replies have been seen. */
+  missingReplies = 0;
   readonly #lender: Lender;
   readonly #transactionOfCaller: () => TransactionDefinition | undefined;
   /** An operation may have started since the last reply. */
@@ -46,6 +48,8 @@ export class LentSession {
     this.guard = new Proxy(session.native, {
       get: (target, key) => {
         if (key === 'hasEnded') return this.#hasEnded();
+        // The driver reads this as it starts an operation, before it looks for a server.
+        if (key === 'isPinned') this.missingReplies++;
         // The driver calls this with each reply.
         if (key === 'advanceOperationTime') this.#noteReply();
         if (key === 'commitTransaction' && !definition) session.mayBeCommitting = true;
@@ -66,6 +70,7 @@ export class LentSession {
 
   #noteReply(): void {
     this.#mayAwaitReply = false;
+    if (this.missingReplies > 0) this.missingReplies--;
     this.#lender.answered();
   }
 

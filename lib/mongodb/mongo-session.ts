@@ -2,6 +2,7 @@ import type { ClientSession, Document, MongoClient, TransactionOptions } from 'm
 import { noop } from 'rxjs';
 import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import { internalsOf, type SessionInternals } from './driver';
+import { poolClearsOf } from './pool-clears';
 import { withTimeLimit } from './time-limit';
 
 /**
@@ -16,6 +17,7 @@ export class MongoSession {
   mayBeCommitting = false;
   readonly #client: MongoClient;
   readonly #internals: SessionInternals | undefined;
+  readonly #poolClearsAtStart: number;
   /** The driver forgets a transaction that is over for it with the session's next command, such as killCursors. */
   #hasTriedToEnd = false;
 
@@ -24,16 +26,22 @@ export class MongoSession {
     this.options = options;
     this.#client = client;
     this.#internals = internalsOf(this.native);
+    this.#poolClearsAtStart = poolClearsOf(client);
   }
 
   get isDriverKnown(): boolean {
     return this.#internals !== undefined;
   }
 
-  /** Whether an operation is known to have got no answer, so far or at all. */
-  get hasUnansweredOperation(): boolean {
+  /**
+   * Whether an operation is known to have got no answer, so far or at all. Once the driver has cleared its pool, it
+   * no longer marks the session for that, so the count of a `LentSession` has to do. That count is not trusted
+   * otherwise, because it misses the replies that have no `operationTime`.
+   */
+  hasUnansweredOperation(missingReplies: number): boolean {
     const internals = this.#internals;
     if (!internals) return false;
+    if (missingReplies > 0 && poolClearsOf(this.#client) > this.#poolClearsAtStart) return true;
     const isStarting = internals.transaction.state === 'STARTING_TRANSACTION';
     return (isStarting && this.#hasReachedServer) || internals.serverSession.isDirty;
   }
@@ -120,7 +128,12 @@ export class MongoSession {
   }
 }
 
-/** The driver refuses a session that has ended, though its id and its transaction's number still hold. */
+/**
+ * The driver refuses a session that has ended, though its id and its transaction's number still hold. What the
+ * driver writes must reach the session itself, or it would give a load balancer's pinned socket back twice.
+ */
 function asIfOpen(session: ClientSession): ClientSession {
-  return Object.create(session, { hasEnded: { value: false } }) as ClientSession;
+  return new Proxy(session, {
+    get: (target, key) => key !== 'hasEnded' && (Reflect.get(target, key) as unknown),
+  });
 }

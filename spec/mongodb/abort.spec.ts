@@ -4,7 +4,7 @@ import { IllegalTransactionStateError, transactional, TransactionTimeoutError } 
 import { afterSpec } from '../support/clean-up';
 import { committed, describeMongodb, setUp } from '../support/mongodb';
 import { REPLIES } from '../support/mongodb-proxy';
-import { boom, boom$, failure, watch } from '../support/observe';
+import { boom, boom$, failure, value, watch } from '../support/observe';
 import { until } from '../support/server';
 
 const STRICT = { client: { serverApi: { version: '1', strict: true } } } as const;
@@ -92,6 +92,19 @@ describeMongodb('a MongoDB abort', () => {
     });
   });
 
+  it('gives its pinned socket back once behind a load balancer, where the next user may have it', async () => {
+    const { tm, insert, proxy, client } = await setUpRaw({ ...STRICT, loadBalanced: true });
+    const pins: string[] = [];
+    await value(insert(0));
+    const [{ pool }] = client.topology.s.servers.values();
+    for (const connection of pool.connections)
+      for (const event of ['pinned', 'unpinned']) connection.on(event, () => pins.push(event));
+    proxy.inject('abortTransaction', { instead: REPLIES.interrupted });
+    expect(await failure(concat(insert(1), boom$).pipe(transactional(tm)))).to.equal(boom);
+    await until('the session has ended', () => client.s.activeSessions.size === 0);
+    expect([pins, proxy.openTransactions()]).to.eql([['pinned', 'unpinned'], 0]);
+  });
+
   it('gives way to a kill when the server refuses it, and onError hears of that', async () => {
     const { tm, insert, proxy, reported, expectAborted } = await setUpRaw();
     proxy.inject('abortTransaction', { instead: REPLIES.unauthorized });
@@ -117,5 +130,60 @@ describeMongodb('a MongoDB abort', () => {
     const error = await failure(concat(insert(1), hide$).pipe(transactional(tm)));
     expect(error).to.be.instanceOf(IllegalTransactionStateError);
     await expectAborted();
+  });
+
+  it('takes the place of each commit when use() has hidden connections that dropped together', async () => {
+    const { tm, db, write, insert, proxy, client, expectAborted } = await setUpRaw();
+    const update = (session) =>
+      client
+        .db()
+        .collection('item')
+        .updateOne({ _id: 0 }, { $inc: { n: 1 } }, { session });
+    proxy.inject('update', { hold: true, times: 3 });
+    const runs = [1, 2, 3].map((id) => {
+      const hide$ = db.use(async (session) => {
+        await update(session).catch(() => undefined);
+        await write(10 + id, session);
+      });
+      return watch(concat(insert(id), hide$).pipe(transactional(tm))).ended;
+    });
+    await until('all of them run', () => proxy.holding() === 3);
+    proxy.dropConnections();
+    for (const { error } of await Promise.all(runs))
+      expect(error).to.be.instanceOf(IllegalTransactionStateError);
+    await expectAborted();
+  });
+
+  it('takes the place of the commit when use() has hidden that it found no server', async () => {
+    const { tm, db, write, insert, proxy, client, expectAborted } = await setUpRaw({
+      client: { serverSelectionTimeoutMS: 500, heartbeatFrequencyMS: 20 },
+    });
+    const hide$ = db.use(async (session) => {
+      const isLost = new Promise((resolve) => client.once('serverHeartbeatFailed', resolve));
+      proxy.setDown(true);
+      proxy.dropConnections();
+      await isLost;
+      await write(2, session).catch(() => undefined);
+      proxy.setDown(false);
+    });
+    const error = await failure(concat(insert(1), hide$).pipe(transactional(tm)));
+    expect(error).to.be.instanceOf(IllegalTransactionStateError);
+    await expectAborted();
+  });
+
+  it('is not needed when the pool was cleared between two operations of use()', async () => {
+    const { tm, db, write, proxy, client } = await setUpRaw({ client: { heartbeatFrequencyMS: 20 } });
+    const work$ = db.use(async (session) => {
+      await write(1, session);
+      const isCleared = new Promise((resolve) => client.once('connectionPoolCleared', resolve));
+      proxy.setDown(true);
+      proxy.dropConnections();
+      await isCleared;
+      proxy.setDown(false);
+      await client.db().collection('item').find({}, { session }).toArray();
+      await write(2, session);
+    });
+    await value(work$.pipe(transactional(tm)));
+    expect(await committed()).to.eql([1, 2]);
   });
 });

@@ -3,7 +3,7 @@
  * a spec's choosing, a transaction that a failed operation aborts, `killSessions`, and `operationTime`.
  */
 import type net from 'node:net';
-import { BSON, type Document, Timestamp } from 'mongodb';
+import { BSON, type Document, ObjectId, Timestamp } from 'mongodb';
 import { dial, listen, startRelay } from './relay';
 
 const OP_REPLY = 1;
@@ -62,6 +62,8 @@ export async function startMongodbProxy(target: string) {
   const aborted = new Set<string>();
   const open = new Set<string>();
   const clients = new Set<net.Socket>();
+  /** With this in its handshake, the server passes for one behind a load balancer. */
+  const serviceId = new ObjectId();
   let isDown = false;
 
   function serve(client: net.Socket, track) {
@@ -79,6 +81,11 @@ export async function startMongodbProxy(target: string) {
         // The stand-in refuses the handshake of a client that prefers secondaries, so that key is renamed.
         const at = message.indexOf('$readPreference');
         if (at >= 0) message.write('_', at);
+        const asksForBalancer = message.indexOf('loadBalanced');
+        if (asksForBalancer >= 0) {
+          message.write('_', asksForBalancer);
+          onReply = (hello) => ({ ...advertise(hello), serviceId });
+        }
         return server.write(message);
       }
       if (/^(sasl|authenticate|ping)/.test(name)) return server.write(message);

@@ -51,15 +51,21 @@ export async function startProxy() {
 
 interface Setup {
   max?: number;
+  loadBalanced?: boolean;
   client?: MongoClientOptions;
   adapter?: MongoAdapterOptions;
 }
 
 /** A client behind a proxy of its own, an adapter and a manager, which are checked for leaks after the spec. */
-export async function setUp({ max = 4, client: clientOptions, adapter }: Setup = {}) {
+export async function setUp({ max = 4, loadBalanced, client: clientOptions, adapter }: Setup = {}) {
   const proxy = await startProxy();
+  const url = new URL(proxy.url);
+  if (loadBalanced) {
+    for (const option of ['replicaSet', 'directConnection']) url.searchParams.delete(option);
+    url.searchParams.set('loadBalanced', 'true');
+  }
   // A network error makes the driver look for the server again, by default no sooner than after 500 ms.
-  const client = new MongoClient(proxy.url, {
+  const client = new MongoClient(url.href, {
     maxPoolSize: max,
     minHeartbeatFrequencyMS: 10,
     serverMonitoringMode: 'poll',
