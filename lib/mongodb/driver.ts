@@ -35,6 +35,12 @@ export function internalsOf(session: ClientSession): SessionInternals | undefine
   return isKnown ? (session as unknown as SessionInternals) : undefined;
 }
 
+/** Behind a load balancer, all of a transaction's commands use one socket. Elsewhere there is none. */
+export function pinnedSocketOf(session: ClientSession): { destroy(): void } | undefined {
+  const socket = (session as { pinnedConnection?: { destroy?: unknown } }).pinnedConnection;
+  return typeof socket?.destroy === 'function' ? (socket as { destroy(): void }) : undefined;
+}
+
 /**
  * Takes the cursors that are still open on the session `lent` from the client, which would keep them until
  * it closes. If the driver has no such list, they are left to the server's timeout.

@@ -28,8 +28,6 @@ export class LentSession {
   readonly documents: SavedDocuments = new SavedDocuments();
   /** The objections of the callbacks that are running, from the outermost. */
   readonly loans: (() => Error | undefined)[] = [];
-  /** How many more operations have started than replies have been seen. */
-  missingReplies = 0;
   readonly #lender: Lender;
   readonly #transactionOfCaller: () => TransactionDefinition | undefined;
   /** An operation may have started since the last reply. */
@@ -49,9 +47,9 @@ export class LentSession {
       get: (target, key) => {
         if (key === 'hasEnded') return this.#hasEnded();
         // The driver reads this as it starts an operation, before it looks for a server.
-        if (key === 'isPinned') this.missingReplies++;
+        if (key === 'isPinned') session.missingReplies++;
         // The driver calls this with each reply.
-        if (key === 'advanceOperationTime') this.#noteReply();
+        if (key === 'advanceOperationTime') this.#noteReply(session);
         if (key === 'commitTransaction' && !definition) session.mayBeCommitting = true;
         if (definition && isSavedDocumentsKey(key)) return this.documents;
         return refused[key] ?? (Reflect.get(target, key) as unknown);
@@ -68,9 +66,9 @@ export class LentSession {
     return this.#mayAwaitReply || error.hasErrorLabel('SystemOverloadedError');
   }
 
-  #noteReply(): void {
+  #noteReply(session: MongoSession): void {
     this.#mayAwaitReply = false;
-    if (this.missingReplies > 0) this.missingReplies--;
+    if (session.missingReplies > 0) session.missingReplies--;
     this.#lender.answered();
   }
 

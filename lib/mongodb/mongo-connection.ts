@@ -77,7 +77,7 @@ export class MongoConnection implements AdapterConnection, Lender {
   async commit(): Promise<CommitReply> {
     const session = this.#session as MongoSession;
     this.#state = 'ending';
-    if (this.#lent && session.hasUnansweredOperation(this.#lent.missingReplies)) {
+    if (this.#lent && session.hasUnansweredOperation) {
       session.kill();
       await this.#tryToAbort();
       return { outcome: 'rolled-back', error: notAnswered(this.definition?.name) };

@@ -1,7 +1,7 @@
 import type { ClientSession, Document, MongoClient, TransactionOptions } from 'mongodb';
 import { noop } from 'rxjs';
 import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
-import { internalsOf, type SessionInternals } from './driver';
+import { internalsOf, pinnedSocketOf, type SessionInternals } from './driver';
 import { poolClearsOf } from './pool-clears';
 import { withTimeLimit } from './time-limit';
 
@@ -15,6 +15,8 @@ export class MongoSession {
   readonly options: TransactionOptions;
   /** A commit may be under way on the server, or done. */
   mayBeCommitting = false;
+  /** How many more of `use()`'s operations have started than were answered. A reply with no `operationTime` is missed. */
+  missingReplies = 0;
   readonly #client: MongoClient;
   readonly #internals: SessionInternals | undefined;
   readonly #poolClearsAtStart: number;
@@ -33,15 +35,14 @@ export class MongoSession {
     return this.#internals !== undefined;
   }
 
-  /**
-   * Whether an operation is known to have got no answer, so far or at all. Once the driver has cleared its pool, it
-   * no longer marks the session for that, so the count of a `LentSession` has to do. That count is not trusted
-   * otherwise, because it misses the replies that have no `operationTime`.
-   */
-  hasUnansweredOperation(missingReplies: number): boolean {
+  /** Whether an operation is known to have got no answer, so far or at all. */
+  get hasUnansweredOperation(): boolean {
     const internals = this.#internals;
     if (!internals) return false;
-    if (missingReplies > 0 && poolClearsOf(this.#client) > this.#poolClearsAtStart) return true;
+    // The count can be too high, so it decides only where it must. Once the driver has cleared its pool, it no
+    // longer marks a session as dirty, and on a pinned socket a commit would take the operation's reply for its own.
+    const wasPoolCleared = poolClearsOf(this.#client) > this.#poolClearsAtStart;
+    if (this.missingReplies > 0 && (wasPoolCleared || pinnedSocketOf(this.native))) return true;
     const isStarting = internals.transaction.state === 'STARTING_TRANSACTION';
     return (isStarting && this.#hasReachedServer) || internals.serverSession.isDirty;
   }
@@ -62,6 +63,8 @@ export class MongoSession {
   /** One try. It also works after a commit that failed, and after the session has ended. */
   async abort(signal: AbortSignal): Promise<void> {
     const { native } = this;
+    // The driver would send on it although it is busy, and each later command would get the reply of the one before.
+    if (this.missingReplies > 0) pinnedSocketOf(native)?.destroy();
     const transaction = this.#internals?.transaction;
     if (!transaction || !this.#hasReachedServer) {
       if (native.inTransaction()) await native.abortTransaction();

@@ -105,6 +105,39 @@ describeMongodb('a MongoDB abort', () => {
     expect([pins, proxy.openTransactions()]).to.eql([['pinned', 'unpinned'], 0]);
   });
 
+  it('is not needed behind a load balancer when use() awaits its operations', async () => {
+    const { tm, db, write, client } = await setUpRaw({ loadBalanced: true });
+    const work$ = db.use(async (session) => {
+      const items = client.db().collection('item');
+      await items.insertMany([{ _id: 1 }, { _id: 2 }], { session });
+      await items.findOne({}, { session });
+      await items.find({}, { session, batchSize: 1 }).toArray();
+      await write(3, session);
+    });
+    await value(work$.pipe(transactional(tm)));
+    expect(await committed()).to.eql([1, 2, 3]);
+  });
+
+  for (const ending of ['rollback', 'commit']) {
+    it(`does not let a ${ending} share a load balancer's pinned socket with an unanswered operation`, async () => {
+      const { tm, db, write, insert, proxy, expectAborted } = await setUpRaw({
+        ...STRICT,
+        loadBalanced: true,
+      });
+      let writing: Promise<Error>;
+      const hasty$ = db.use(async (session) => {
+        proxy.inject('insert', { hold: true });
+        writing = write(2, session).catch((error) => error);
+        await until('it is on the wire', proxy.isHolding);
+        if (ending === 'rollback') throw boom;
+      });
+      const { completed } = await watch(concat(insert(1), hasty$).pipe(transactional(tm))).ended;
+      // On one socket, the driver would give the first reply to both commands.
+      expect([completed, (await writing).name]).to.eql([false, 'MongoNetworkError']);
+      await expectAborted();
+    });
+  }
+
   it('gives way to a kill when the server refuses it, and onError hears of that', async () => {
     const { tm, insert, proxy, reported, expectAborted } = await setUpRaw();
     proxy.inject('abortTransaction', { instead: REPLIES.unauthorized });
