@@ -46,8 +46,10 @@ export class LentSession {
     this.guard = new Proxy(session.native, {
       get: (target, key) => {
         if (key === 'hasEnded') return this.#hasEnded();
+        // The driver reads this as it starts an operation, before it looks for a server.
+        if (key === 'isPinned') session.missingReplies++;
         // The driver calls this with each reply.
-        if (key === 'advanceOperationTime') this.#noteReply();
+        if (key === 'advanceOperationTime') this.#noteReply(session);
         if (key === 'commitTransaction' && !definition) session.mayBeCommitting = true;
         if (definition && isSavedDocumentsKey(key)) return this.documents;
         return refused[key] ?? (Reflect.get(target, key) as unknown);
@@ -64,8 +66,9 @@ export class LentSession {
     return this.#mayAwaitReply || error.hasErrorLabel('SystemOverloadedError');
   }
 
-  #noteReply(): void {
+  #noteReply(session: MongoSession): void {
     this.#mayAwaitReply = false;
+    if (session.missingReplies > 0) session.missingReplies--;
     this.#lender.answered();
   }
 

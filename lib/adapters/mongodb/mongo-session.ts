@@ -1,7 +1,8 @@
 import type { ClientSession, Document, MongoClient, TransactionOptions } from 'mongodb';
 import { noop } from 'rxjs';
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
-import { internalsOf, type SessionInternals } from './driver';
+import { internalsOf, pinnedSocketOf, type SessionInternals } from './driver';
+import { poolClearsOf } from './pool-clears';
 import { withTimeLimit } from './time-limit';
 
 /**
@@ -14,8 +15,11 @@ export class MongoSession {
   readonly options: TransactionOptions;
   /** A commit may be under way on the server, or done. */
   mayBeCommitting = false;
+  /** How many more of `use()`'s operations have started than were answered. A reply with no `operationTime` is missed. */
+  missingReplies = 0;
   readonly #client: MongoClient;
   readonly #internals: SessionInternals | undefined;
+  readonly #poolClearsAtStart: number;
   /** The driver forgets a transaction that is over for it with the session's next command, such as killCursors. */
   #hasTriedToEnd = false;
 
@@ -24,6 +28,7 @@ export class MongoSession {
     this.options = options;
     this.#client = client;
     this.#internals = internalsOf(this.native);
+    this.#poolClearsAtStart = poolClearsOf(client);
   }
 
   get isDriverKnown(): boolean {
@@ -34,6 +39,10 @@ export class MongoSession {
   get hasUnansweredOperation(): boolean {
     const internals = this.#internals;
     if (!internals) return false;
+    // The count can be too high, so it decides only where it must. Once the driver has cleared its pool, it no
+    // longer marks a session as dirty, and on a pinned socket a commit would take the operation's reply for its own.
+    const wasPoolCleared = poolClearsOf(this.#client) > this.#poolClearsAtStart;
+    if (this.missingReplies > 0 && (wasPoolCleared || pinnedSocketOf(this.native))) return true;
     const isStarting = internals.transaction.state === 'STARTING_TRANSACTION';
     return (isStarting && this.#hasReachedServer) || internals.serverSession.isDirty;
   }
@@ -54,6 +63,8 @@ export class MongoSession {
   /** One try. It also works after a commit that failed, and after the session has ended. */
   async abort(signal: AbortSignal): Promise<void> {
     const { native } = this;
+    // The driver would send on it although it is busy, and each later command would get the reply of the one before.
+    if (this.missingReplies > 0) pinnedSocketOf(native)?.destroy();
     const transaction = this.#internals?.transaction;
     if (!transaction || !this.#hasReachedServer) {
       if (native.inTransaction()) await native.abortTransaction();
@@ -120,7 +131,12 @@ export class MongoSession {
   }
 }
 
-/** The driver refuses a session that has ended, though its id and its transaction's number still hold. */
+/**
+ * The driver refuses a session that has ended, though its id and its transaction's number still hold. What the
+ * driver writes must reach the session itself, or it would give a load balancer's pinned socket back twice.
+ */
 function asIfOpen(session: ClientSession): ClientSession {
-  return Object.create(session, { hasEnded: { value: false } }) as ClientSession;
+  return new Proxy(session, {
+    get: (target, key) => key !== 'hasEnded' && (Reflect.get(target, key) as unknown),
+  });
 }

@@ -4,7 +4,7 @@ import { IllegalTransactionStateError, transactional, TransactionTimeoutError } 
 import { afterSpec } from '../../support/clean-up';
 import { committed, describeMongodb, setUp } from '../../support/mongodb';
 import { REPLIES } from '../../support/mongodb-proxy';
-import { boom, boom$, failure, watch } from '../../support/observe';
+import { boom, boom$, failure, value, watch } from '../../support/observe';
 import { until } from '../../support/server';
 
 const STRICT = { client: { serverApi: { version: '1', strict: true } } } as const;
@@ -92,6 +92,52 @@ describeMongodb('a MongoDB abort', () => {
     });
   });
 
+  it('gives its pinned socket back once behind a load balancer, where the next user may have it', async () => {
+    const { tm, insert, proxy, client } = await setUpRaw({ ...STRICT, loadBalanced: true });
+    const pins: string[] = [];
+    await value(insert(0));
+    const [{ pool }] = client.topology.s.servers.values();
+    for (const connection of pool.connections)
+      for (const event of ['pinned', 'unpinned']) connection.on(event, () => pins.push(event));
+    proxy.inject('abortTransaction', { instead: REPLIES.interrupted });
+    expect(await failure(concat(insert(1), boom$).pipe(transactional(tm)))).to.equal(boom);
+    await until('the session has ended', () => client.s.activeSessions.size === 0);
+    expect([pins, proxy.openTransactions()]).to.eql([['pinned', 'unpinned'], 0]);
+  });
+
+  it('is not needed behind a load balancer when use() awaits its operations', async () => {
+    const { tm, db, write, client } = await setUpRaw({ loadBalanced: true });
+    const work$ = db.use(async (session) => {
+      const items = client.db().collection('item');
+      await items.insertMany([{ _id: 1 }, { _id: 2 }], { session });
+      await items.findOne({}, { session });
+      await items.find({}, { session, batchSize: 1 }).toArray();
+      await write(3, session);
+    });
+    await value(work$.pipe(transactional(tm)));
+    expect(await committed()).to.eql([1, 2, 3]);
+  });
+
+  for (const ending of ['rollback', 'commit']) {
+    it(`does not let a ${ending} share a load balancer's pinned socket with an unanswered operation`, async () => {
+      const { tm, db, write, insert, proxy, expectAborted } = await setUpRaw({
+        ...STRICT,
+        loadBalanced: true,
+      });
+      let writing: Promise<Error>;
+      const hasty$ = db.use(async (session) => {
+        proxy.inject('insert', { hold: true });
+        writing = write(2, session).catch((error) => error);
+        await until('it is on the wire', proxy.isHolding);
+        if (ending === 'rollback') throw boom;
+      });
+      const { completed } = await watch(concat(insert(1), hasty$).pipe(transactional(tm))).ended;
+      // On one socket, the driver would give the first reply to both commands.
+      expect([completed, (await writing).name]).to.eql([false, 'MongoNetworkError']);
+      await expectAborted();
+    });
+  }
+
   it('gives way to a kill when the server refuses it, and onError hears of that', async () => {
     const { tm, insert, proxy, reported, expectAborted } = await setUpRaw();
     proxy.inject('abortTransaction', { instead: REPLIES.unauthorized });
@@ -117,5 +163,60 @@ describeMongodb('a MongoDB abort', () => {
     const error = await failure(concat(insert(1), hide$).pipe(transactional(tm)));
     expect(error).to.be.instanceOf(IllegalTransactionStateError);
     await expectAborted();
+  });
+
+  it('takes the place of each commit when use() has hidden connections that dropped together', async () => {
+    const { tm, db, write, insert, proxy, client, expectAborted } = await setUpRaw();
+    const update = (session) =>
+      client
+        .db()
+        .collection('item')
+        .updateOne({ _id: 0 }, { $inc: { n: 1 } }, { session });
+    proxy.inject('update', { hold: true, times: 3 });
+    const runs = [1, 2, 3].map((id) => {
+      const hide$ = db.use(async (session) => {
+        await update(session).catch(() => undefined);
+        await write(10 + id, session);
+      });
+      return watch(concat(insert(id), hide$).pipe(transactional(tm))).ended;
+    });
+    await until('all of them run', () => proxy.holding() === 3);
+    proxy.dropConnections();
+    for (const { error } of await Promise.all(runs))
+      expect(error).to.be.instanceOf(IllegalTransactionStateError);
+    await expectAborted();
+  });
+
+  it('takes the place of the commit when use() has hidden that it found no server', async () => {
+    const { tm, db, write, insert, proxy, client, expectAborted } = await setUpRaw({
+      client: { serverSelectionTimeoutMS: 500, heartbeatFrequencyMS: 20 },
+    });
+    const hide$ = db.use(async (session) => {
+      const isLost = new Promise((resolve) => client.once('serverHeartbeatFailed', resolve));
+      proxy.setDown(true);
+      proxy.dropConnections();
+      await isLost;
+      await write(2, session).catch(() => undefined);
+      proxy.setDown(false);
+    });
+    const error = await failure(concat(insert(1), hide$).pipe(transactional(tm)));
+    expect(error).to.be.instanceOf(IllegalTransactionStateError);
+    await expectAborted();
+  });
+
+  it('is not needed when the pool was cleared between two operations of use()', async () => {
+    const { tm, db, write, proxy, client } = await setUpRaw({ client: { heartbeatFrequencyMS: 20 } });
+    const work$ = db.use(async (session) => {
+      await write(1, session);
+      const isCleared = new Promise((resolve) => client.once('connectionPoolCleared', resolve));
+      proxy.setDown(true);
+      proxy.dropConnections();
+      await isCleared;
+      proxy.setDown(false);
+      await client.db().collection('item').find({}, { session }).toArray();
+      await write(2, session);
+    });
+    await value(work$.pipe(transactional(tm)));
+    expect(await committed()).to.eql([1, 2]);
   });
 });
