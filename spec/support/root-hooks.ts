@@ -8,6 +8,7 @@ import { stopMysql } from './mysql';
 import { stopRabbitmq } from './rabbitmq';
 import { backends, look, startServer, stopServer, until } from './server';
 import { skipPostgresSpecs } from './skips';
+import { isWithoutServers } from './without-servers';
 
 const strays: unknown[] = [];
 
@@ -17,14 +18,14 @@ export const mochaHooks = {
     process.on('unhandledRejection', (error) => strays.push(error));
     process.on('warning', (warning) => strays.push(warning));
     config.onUnhandledError = (error) => strays.push(error);
-    if (postgresIsMissing) skipPostgresSpecs(this.test.parent, postgresIsMissing);
-    else await startServer();
+    if (postgresIsMissing && !isWithoutServers) skipPostgresSpecs(this.test.parent, postgresIsMissing);
+    else if (!isWithoutServers) await startServer();
   },
 
   /** The leak check. */
   async afterEach() {
     sinon.restore();
-    if (!postgresIsMissing) {
+    if (!postgresIsMissing && !isWithoutServers) {
       // A destroyed connection takes a moment to leave the server, so this is a wait and not one look.
       afterSpec('leaks', () =>
         until(

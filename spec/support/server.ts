@@ -1,6 +1,7 @@
 import { Client } from 'pg';
 import { startPostgres } from '../../throwaway-servers/postgres';
 import type { Database } from '../../throwaway-servers/server';
+import { isWithoutServers, needServer } from './without-servers';
 
 const SCHEMA = `
   create table item (id int primary key, xid bigint default txid_current());
@@ -27,12 +28,17 @@ export async function stopServer() {
   await database?.stop();
 }
 
-export const serverUrl = () => database.url;
+export function serverUrl() {
+  needServer();
+  return database.url;
+}
 
 let lastLook: Promise<unknown> = Promise.resolve();
 
 /** Runs SQL on a connection that the library knows nothing of. */
 export function look(sql: string, values?: unknown[]) {
+  needServer();
+  if (isWithoutServers) return Promise.resolve([]);
   const rows = lastLook.then(async () => (await witness.query(sql, values)).rows);
   lastLook = rows.catch(() => undefined);
   return rows;

@@ -1,4 +1,5 @@
 import type { Suite } from 'mocha';
+import { isWithoutServers } from './without-servers';
 
 const skipped = new Map<string, { remedy: string; suites: Suite[] }>();
 const independent = new Set<Suite>();
@@ -10,6 +11,7 @@ export function describeIfPresent(
   title: string,
   body: (this: Suite) => void,
 ) {
+  if (isWithoutServers) return;
   const suite = (remedy ? describe.skip : describe)(title, body) as Suite;
   independent.add(suite);
   if (remedy) noteSkipped(server, remedy, [suite]);
