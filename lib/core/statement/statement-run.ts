@@ -4,7 +4,7 @@ import { applyIn, type Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
 import { ConditionVariable } from '../timing/condition-variable';
-import type { Member } from '../transaction/members';
+import type { Member } from '../transaction/scope-tasks';
 import { type StatementTarget, targetFor } from './statement-target';
 
 /** The result of a task that has nothing to emit. */

@@ -1,7 +1,7 @@
 import { type Subscriber, Subscription } from 'rxjs';
 import { contextOf, observerFor } from '../context/subscribers';
 import { bindScope } from './bindings';
-import type { Member } from './members';
+import type { Member } from './scope-tasks';
 import type { Scope } from './scope';
 import { markIfUnheard } from './atomic-unit';
 

@@ -9,7 +9,7 @@ import { runAfterHooks } from './after-hooks';
 import { neverSubscribed } from './awaited';
 import { bindScope } from './bindings';
 import { Hooks } from './hooks';
-import { type Member, Members } from './members';
+import { type Member, Members } from './scope-tasks';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';

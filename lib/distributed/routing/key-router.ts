@@ -4,7 +4,7 @@ import type { Context, ContextKey } from '../../core/context/context';
 import { bindingFor, innermostScope, memberHasTransaction } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import type { AtomicUnit } from '../../core/transaction/atomic-unit';
-import type { Directory } from './directory';
+import type { Directory } from './target-registry';
 import { changedKey, insideMembersTransaction } from './routing-errors';
 
 /** Chooses a member by the key in a context, and keeps each transaction to the key that it began with. */

@@ -6,7 +6,7 @@ import { contextOf } from '../../core/context/subscribers';
 import { aFunction, aString, invalid } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { ColdObservable } from '../../core/transaction/cold-observable';
-import { Directory } from './directory';
+import { Directory } from './target-registry';
 import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
 import { KeyRouter } from './key-router';
 import { type RoutingOptions, toSettings } from './routing-options';

@@ -1,7 +1,7 @@
 import { applyDecorators, SetMetadata, UseInterceptors } from '@nestjs/common';
 import type { TransactionOptions } from '../../core/options/options';
 import { DEFAULT_OPTIONS, resolveOptions } from '../../core/options/resolve-options';
-import { ROUTE_OPTIONS } from './route';
+import { ROUTE_OPTIONS } from './route-metadata';
 import { TransactionInterceptor } from './transaction-interceptor';
 
 /**

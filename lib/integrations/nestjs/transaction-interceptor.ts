@@ -15,8 +15,8 @@ import { switchContext } from '../../core/operators/switch-context';
 import type { TransactionOptions } from '../../core/options/options';
 import { onAbort } from '../../core/timing/on-abort';
 import { detach } from '../../core/transaction/bindings';
-import { Exchange } from './exchange';
-import { earlyAnswerOf, optionsOf } from './route';
+import { Exchange } from './http-exchange';
+import { earlyAnswerOf, optionsOf } from './route-metadata';
 
 /** The status that logs use for a client that has left. Nobody receives it. */
 const CLIENT_CLOSED_REQUEST = 499;

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { catchError, concat, defer, EMPTY, merge, NEVER, type Observable, takeUntil } from 'rxjs';
 import { UnsupportedTransactionOptionError } from '../../core/errors';
-import { assertFails, type Bench, completion, endingOf, errorOf, type Rule, until, upTo } from './bench';
+import { assertFails, type Bench, completion, endingOf, errorOf, type Rule, until, upTo } from './fixture';
 
 const ignoreErrors = catchError(() => EMPTY);
 

@@ -17,7 +17,7 @@ import {
   UnsupportedTransactionOptionError,
 } from '../../core/errors';
 import { ISOLATIONS } from '../../core/options/options';
-import { assertFails, type Bench, completion, endingOf, errorOf, FAILURE, type Rule } from './bench';
+import { assertFails, type Bench, completion, endingOf, errorOf, FAILURE, type Rule } from './fixture';
 
 const failure$ = throwError(() => FAILURE);
 const swallow = catchError((error: unknown) => (error === FAILURE ? EMPTY : throwError(() => error)));

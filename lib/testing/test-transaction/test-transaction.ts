@@ -8,7 +8,7 @@ import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { finishesWithin } from '../../core/timing/deadline';
 import { SharedConnection } from './shared-connection';
-import { Turns } from './turns';
+import { Turns } from './connection-scheduler';
 
 /** Below mocha's 2 s, so that the report of open work is not lost to the hook's timeout. */
 const DEFAULT_END_TIMEOUT = 1_000;

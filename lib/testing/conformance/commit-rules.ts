@@ -20,7 +20,7 @@ import {
 } from '../../core/errors';
 import { currentTransaction } from '../../core/manager/current-transaction';
 import { within } from '../../core/operators/within';
-import { assertFails, completion, errorOf, FAILURE, type Rule, sorted, upTo } from './bench';
+import { assertFails, completion, errorOf, FAILURE, type Rule, sorted, upTo } from './fixture';
 
 const failure$ = throwError(() => FAILURE);
 

@@ -5,9 +5,9 @@ import { Lease } from '../../core/connection/lease';
 import { Session } from '../../core/connection/session';
 import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../core/errors';
 import { ConditionVariable } from '../../core/timing/condition-variable';
-import { disguise } from './disguise';
+import { disguise } from './connection-proxy';
 import type { SharedConnection } from './shared-connection';
-import { VirtualConnection } from './virtual-connection';
+import { VirtualConnection } from './savepoint-connection';
 
 interface Request {
   readonly host: ConnectionHost;

@@ -3,7 +3,7 @@ import { IllegalTransactionStateError, UnexpectedRollbackError } from '../../cor
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { SharedConnection } from './shared-connection';
-import type { VirtualConnection } from './virtual-connection';
+import type { VirtualConnection } from './savepoint-connection';
 
 type Method = (...args: unknown[]) => unknown;
 type Objection = () => Error | undefined;
