@@ -7,7 +7,7 @@ import type { TransactionAdapter, TransactionDefinition } from './adapter';
  */
 export interface Router {
   /** The context for a scope that opens in `outer`. `caresForOuter` is false if it suspends what is there. */
-  enter(outer: Context, caresForOuter: boolean, name: string | undefined): Context;
+  enter(outer: Context, dependsOnOuter: boolean, name: string | undefined): Context;
   /** The member on which a new transaction runs. */
   assign(context: Context, definition: TransactionDefinition): TransactionAdapter;
   /** The key that work in `context` has. */

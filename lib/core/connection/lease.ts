@@ -57,7 +57,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     borrower.observation?.startWaiting();
     this.#detector = adapter.capacity && DeadlockDetector.of(adapter.capacity);
     this.#detector?.wait(this, this.#enclosing);
-    if (this.#state === 'waiting') this.#request = outside(() => this.#connect());
+    if (this.#state === 'waiting') this.#request = withoutContext(() => this.#connect());
   }
 
   get trouble(): TransactionTrouble | undefined {
@@ -166,7 +166,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     const report = (error: unknown): void =>
       this.borrower.supervisor.report(error, 'releasing the connection', this.borrower.name);
     try {
-      const releasing = outside(() => connection.release(destroy));
+      const releasing = withoutContext(() => connection.release(destroy));
       if (releasing) return cleanUp('The release', releasing).catch(report);
     } catch (error) {
       report(error);
@@ -176,6 +176,6 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
 }
 
 /** A socket keeps the context and the span that it was opened in for life, and must not keep this transaction's. */
-function outside<T>(action: () => T): T {
+function withoutContext<T>(action: () => T): T {
   return runIn(Context.EMPTY, untraced(action));
 }

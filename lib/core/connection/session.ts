@@ -88,7 +88,7 @@ export class Session implements LeaseHolder {
   }
 
   /** Calls the driver under the transaction's span, whoever's code or event led to the call. */
-  drive<Argument, Result>(call: (argument: Argument) => Result, argument: Argument): Result {
+  callDriver<Argument, Result>(call: (argument: Argument) => Result, argument: Argument): Result {
     return this.#trace ? this.#trace.enter(call, argument) : call(argument);
   }
 
@@ -143,7 +143,7 @@ export class Session implements LeaseHolder {
     };
     this.#running++;
     try {
-      sending = this.drive(operation, undefined);
+      sending = this.callDriver(operation, undefined);
     } catch (error) {
       return Promise.resolve().then(() => fail(error));
     }
@@ -153,7 +153,7 @@ export class Session implements LeaseHolder {
   }
 
   /** Sends what the transaction cannot do without. A failure loses the connection before anything follows. */
-  sendVital(operation: () => Promise<void> | void): Promise<void> | undefined {
+  sendCritical(operation: () => Promise<void> | void): Promise<void> | undefined {
     return this.send(operation, (error) => this.lose(error));
   }
 
@@ -231,7 +231,7 @@ export class Session implements LeaseHolder {
     const isRunning = (): boolean => this.#running > 0 && !this.fault;
     for (let delay = FIRST_CANCEL_DELAY; isRunning(); delay = Math.min(delay * 4, LONGEST_CANCEL_DELAY)) {
       await finishesWithin(delay, this.changed());
-      if (isRunning()) await this.drive(() => connection?.cancel?.(), undefined);
+      if (isRunning()) await this.callDriver(() => connection?.cancel?.(), undefined);
     }
   }
 }

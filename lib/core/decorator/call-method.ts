@@ -19,7 +19,7 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
   const request = withCallSite(requestFor());
   const undecided = new UndecidedScope(request, currentContext());
   try {
-    const result = runIn(undecided.context, () => started(call()));
+    const result = runIn(undecided.context, () => startIfThenable(call()));
     if (isObservable(result)) return takeOver(request, undecided, result, again$);
     if (result instanceof Promise)
       return lastValueFrom(takeOver(request, undecided, toSource(result), again$));
@@ -39,7 +39,7 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
 }
 
 /** A lazy thenable, such as a query builder, does its work in the context in which `then` is called. */
-function started(result: unknown): unknown {
+function startIfThenable(result: unknown): unknown {
   if (isObservable(result) || !isPromiseLike(result)) return result;
   const settling = new Promise((resolve, reject) => void result.then(resolve, reject));
   // If the scope is refused, that is the caller's error, and the method's own follows from it.
@@ -77,10 +77,10 @@ function commitAtOnce(scope: Scope): void {
     scope.abort(error);
     throw error;
   }
-  const wasSound = scope.isOpen && !scope.wantsRollback && !unit?.mark;
+  const couldCommit = scope.isOpen && !scope.wantsRollback && !unit?.mark;
   scope.commit();
   // An inner call is still open.
-  if (wasSound && scope.isRolledBack) throw returnedEarly();
+  if (couldCommit && scope.isRolledBack) throw returnedEarly();
   void scope.ended.then(({ failure }) => {
     if (failure) supervisor.report(failure.error, 'a @Transactional method', scope.name);
   });

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { managerNamed } from '../manager/named-managers';
 import type { ScopeRequest } from '../manager/propagation';
-import { baseOf, type ReactiveTransactionManager } from '../manager/reactive-transaction-manager';
+import { defaultRequestOf, type ReactiveTransactionManager } from '../manager/reactive-transaction-manager';
 import { invalid } from '../options/checks';
 import type { TransactionOptions } from '../options/options';
 import { DEFAULT_OPTIONS, resolveOptions } from '../options/resolve-options';
@@ -39,18 +39,22 @@ const decorated = new WeakMap<object, Set<PropertyKey>>();
  * @throws TypeError as the class is defined, if an option is not valid.
  */
 export function Transactional(manager: ManagerSource, options?: TransactionOptions): TransactionalDecorator {
-  if (typeof manager !== 'string' && typeof manager !== 'function') baseOf(manager, '@Transactional()');
+  if (typeof manager !== 'string' && typeof manager !== 'function')
+    defaultRequestOf(manager, '@Transactional()');
   const { own } = resolveOptions(options, DEFAULT_OPTIONS);
 
   const requestFor = (self: unknown, method: Method): ScopeRequest => {
     const found = typeof manager === 'function' ? manager(self) : manager;
-    const base = baseOf(typeof found === 'string' ? managerNamed(found) : found, '@Transactional()');
+    const base = defaultRequestOf(
+      typeof found === 'string' ? managerNamed(found) : found,
+      '@Transactional()',
+    );
     return { ...base, options: { ...base.options, name: nameOf(self, method), ...own }, own };
   };
-  const wrap = (method: Method, givesWay?: () => boolean): Method =>
-    likenTo(method, function (...args) {
+  const wrap = (method: Method, hasOwnDecorator?: () => boolean): Method =>
+    copyFunctionMetadata(method, function (...args) {
       const call = (): unknown => method.apply(this, args);
-      return givesWay?.() ? call() : callMethod(() => requestFor(this, method), method, call);
+      return hasOwnDecorator?.() ? call() : callMethod(() => requestFor(this, method), method, call);
     });
   const wrapMethod = (value: unknown): Method => {
     const wrapper = wrap(aMethod(value));
@@ -76,7 +80,7 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
     // A standard decorator first meets its class in an instance. If several classes of that instance declare
     // the method, it may be any one's, and a scope too many is safer than none.
     context.addInitializer(function (this: unknown) {
-      const [holder, ...others] = holdersOf(this as object, key);
+      const [holder, ...others] = prototypesDeclaring(this as object, key);
       if (holder && others.length === 0) noteDecorated(holder, key);
     });
     return wrapper;
@@ -84,20 +88,23 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
   return decorate as TransactionalDecorator;
 }
 
-function decorateClass(prototype: object, wrap: (method: Method, givesWay: () => boolean) => Method): void {
+function decorateClass(
+  prototype: object,
+  wrap: (method: Method, hasOwnDecorator: () => boolean) => Method,
+): void {
   for (const key of Reflect.ownKeys(prototype)) {
     const value: unknown = Object.getOwnPropertyDescriptor(prototype, key)?.value;
     if (key === 'constructor' || typeof value !== 'function' || types.isGeneratorFunction(value)) continue;
     if (wrappers.has(value)) continue;
-    const givesWay = (): boolean => decorated.get(prototype)?.has(key) === true;
-    Object.defineProperty(prototype, key, { value: wrap(value as Method, givesWay) });
+    const hasOwnDecorator = (): boolean => decorated.get(prototype)?.has(key) === true;
+    Object.defineProperty(prototype, key, { value: wrap(value as Method, hasOwnDecorator) });
   }
 }
 
-function holdersOf(instance: object, key: PropertyKey): object[] {
+function prototypesDeclaring(instance: object, key: PropertyKey): object[] {
   const prototype = Reflect.getPrototypeOf(instance);
   if (!prototype) return [];
-  return [...(Object.hasOwn(prototype, key) ? [prototype] : []), ...holdersOf(prototype, key)];
+  return [...(Object.hasOwn(prototype, key) ? [prototype] : []), ...prototypesDeclaring(prototype, key)];
 }
 
 function noteDecorated(prototype: object, key: PropertyKey): void {
@@ -119,7 +126,7 @@ function aMethod(value: unknown): Method {
 }
 
 /** Gives `wrapper` the name, length, properties and metadata that other decorators left on `method`. */
-function likenTo(method: Method, wrapper: Method): Method {
+function copyFunctionMetadata(method: Method, wrapper: Method): Method {
   const own: PropertyDescriptorMap = Object.getOwnPropertyDescriptors(method);
   for (const key of ['prototype', 'arguments', 'caller']) Reflect.deleteProperty(own, key);
   const store = Reflect as unknown as MetadataStore;

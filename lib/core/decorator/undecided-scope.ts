@@ -117,7 +117,7 @@ export class UndecidedScope implements Binding {
 
   #abandon(scope: Scope): void {
     const error = this.#illegal(
-      `began work before it returned its Observable, and nobody subscribed, so ${fateOf(scope)}. Subscribe`,
+      `began work before it returned its Observable, and nobody subscribed, so ${describeOutcome(scope)}. Subscribe`,
     );
     scope.abort(error);
     scope.supervisor.report(error, 'a @Transactional method', scope.name);
@@ -126,7 +126,7 @@ export class UndecidedScope implements Binding {
   #misplaced(scope: Scope): Error {
     return this.#illegal(
       `began work when it was called, and was then subscribed in another transaction or with another routing ` +
-        `key, so ${fateOf(scope)}. Call it where it is subscribed`,
+        `key, so ${describeOutcome(scope)}. Call it where it is subscribed`,
     );
   }
 
@@ -137,6 +137,6 @@ export class UndecidedScope implements Binding {
   }
 }
 
-function fateOf({ unit }: Scope): string {
+function describeOutcome({ unit }: Scope): string {
   return unit ? 'the work was rolled back' : 'it was stopped, but what it had sent ran in no transaction';
 }

@@ -2,7 +2,7 @@ import { currentContext } from '../context/context';
 import { bindingFor, innermostScope } from '../transaction/bindings';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
-import { baseOf, type ReactiveTransactionManager } from './reactive-transaction-manager';
+import { defaultRequestOf, type ReactiveTransactionManager } from './reactive-transaction-manager';
 
 /**
  * The innermost scope of the running code, for `manager`'s adapter if one is given.
@@ -13,6 +13,6 @@ export function currentTransaction(manager?: ReactiveTransactionManager): Transa
   const scope =
     manager === undefined
       ? innermostScope(context)
-      : bindingFor(context, baseOf(manager, 'currentTransaction()').adapter)?.scope;
+      : bindingFor(context, defaultRequestOf(manager, 'currentTransaction()').adapter)?.scope;
   return scope?.unit && TransactionHandle.of(scope.live ?? scope);
 }

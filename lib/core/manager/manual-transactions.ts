@@ -68,7 +68,7 @@ export class ManualTransactions {
       subscriber.add(() => scope.cancel());
       ownership.hasAskedToEnd = true;
       scope.commit();
-      void answer(scope, ownership, subscriber, ({ failure }) => failure);
+      void notifyWhenEnded(scope, ownership, subscriber, ({ failure }) => failure);
     });
   }
 
@@ -80,7 +80,7 @@ export class ManualTransactions {
       ownership.hasAskedToEnd = true;
       // A commit() that this overtakes must hear of a failure.
       scope.rollback({ error: new DOMException('The scope was ended by rollback().', 'AbortError') });
-      void answer(scope, ownership, subscriber, ({ outcome, failure }) => {
+      void notifyWhenEnded(scope, ownership, subscriber, ({ outcome, failure }) => {
         if (outcome === 'committed')
           return { error: illegal(scope, 'rollback() was called after commit().') };
         return outcome === 'unknown' ? failure : undefined;
@@ -99,23 +99,23 @@ export class ManualTransactions {
   }
 }
 
-async function answer(
+async function notifyWhenEnded(
   scope: Scope,
   ownership: Ownership,
   subscriber: Subscriber<void>,
-  failureOf: (ending: ScopeResult) => Failure | undefined,
+  failureOf: (result: ScopeResult) => Failure | undefined,
 ): Promise<void> {
   const observer = observerFor(subscriber);
-  const ending = await scope.ended;
+  const result = await scope.ended;
   ownership.endHandover();
-  const failure = failureOf(ending);
+  const failure = failureOf(result);
   if (!failure) {
     observer.next();
     observer.complete();
   } else if (!subscriber.closed) {
     observer.error(failure.error);
   } else {
-    reportUnheard(scope, ending);
+    reportUnheard(scope, result);
   }
 }
 

@@ -49,9 +49,9 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
 
   const roles = ROLES[propagation];
   // Only the modes that ignore the transaction around them can run where it has ended.
-  const caresForOuter = roles.inside !== roles.outside;
-  const active = caresForOuter ? activeTransactionIn(outer, adapter) : undefined;
-  if (caresForOuter && !active && adapter.covers && memberHasTransaction(outer, adapter)) {
+  const dependsOnOuter = roles.inside !== roles.outside;
+  const active = dependsOnOuter ? activeTransactionIn(outer, adapter) : undefined;
+  if (dependsOnOuter && !active && adapter.covers && memberHasTransaction(outer, adapter)) {
     throw illegal(
       options,
       `A ${adapter.name} scope cannot join a transaction of one of its members. Open the outer scope with ` +
@@ -69,7 +69,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   }
 
   const router = routerOf(adapter);
-  if (router) outer = router.enter(outer, caresForOuter, name);
+  if (router) outer = router.enter(outer, dependsOnOuter, name);
   if (active) {
     const joining = optionsForJoining(request, active.unit.transaction);
     checkJoin(active.unit.transaction, role, joining);
@@ -104,7 +104,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   });
   session.listen(
     (error) => scope.abort(error),
-    () => scope.abort(unit.gone()),
+    () => scope.abort(unit.endedError()),
   );
   if (hasListeners()) session.observe(new Observation(target.name, options, attempt), request.callSite);
   return scope;

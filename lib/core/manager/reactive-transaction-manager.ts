@@ -43,11 +43,11 @@ const CHECKS: Checks<Omit<ManagerOptions, 'defaults'> & { defaults: ResolvedOpti
 };
 
 /** Each manager's adapter, supervisor and default options, where operators can reach them and users cannot. */
-const bases = new WeakMap<object, ScopeRequest>();
+const defaultRequests = new WeakMap<object, ScopeRequest>();
 
 /** Checks a manager that a user passed to `caller`, and returns what it opens scopes with by default. */
-export function baseOf(manager: object, caller: string): ScopeRequest {
-  const base = bases.get(manager);
+export function defaultRequestOf(manager: object, caller: string): ScopeRequest {
+  const base = defaultRequests.get(manager);
   if (!base) throw invalid(`first argument of ${caller}`, manager, 'a ReactiveTransactionManager');
   return base;
 }
@@ -71,7 +71,7 @@ export class ReactiveTransactionManager {
       adoptSubscriptions = true,
     } = checkOptions(options, CHECKS, 'manager options');
     this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults, own: {} };
-    bases.set(this, this.#base);
+    defaultRequests.set(this, this.#base);
     setAdoption(this.#base.supervisor, adoptSubscriptions);
     if (name !== undefined) nameManager(name, this);
   }

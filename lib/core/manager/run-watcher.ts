@@ -16,13 +16,13 @@ type RunWatcher = (outer: Context) => RunWatch | undefined;
 /** Lets a source, such as a queue's consumer, learn what became of the scopes opened for its values. */
 export const RUN_WATCHER: ContextKey<RunWatcher | undefined> = { fallback: undefined };
 
-let standIn: RunWatcher | undefined;
+let fallbackWatcher: RunWatcher | undefined;
 
 /** Sets the watcher for contexts that have none, such as that of a timer which passes a source's values on. */
 export function setStandInWatcher(watcher: RunWatcher | undefined): void {
-  standIn = watcher;
+  fallbackWatcher = watcher;
 }
 
 export function watchRun(outer: Context): RunWatch | undefined {
-  return (outer.get(RUN_WATCHER) ?? standIn)?.(outer);
+  return (outer.get(RUN_WATCHER) ?? fallbackWatcher)?.(outer);
 }

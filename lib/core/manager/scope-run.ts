@@ -41,7 +41,7 @@ class ScopeRun<T> {
   #scope: Scope | undefined;
   #held: T[] = [];
   /** A `noRollbackFor` error, which is delivered after the commit. */
-  #exempt: Failure | undefined;
+  #noRollbackError: Failure | undefined;
 
   constructor(request: ScopeRequest, sourceFor: (scope: Scope) => Observable<T>, subscriber: Subscriber<T>) {
     this.#request = request;
@@ -70,17 +70,17 @@ class ScopeRun<T> {
       // eslint-disable-next-line @typescript-eslint/no-unnecessary-condition -- see above
       if (this.#subscriber.closed) scope.cancel();
       else this.#subscribeToSource(scope);
-      const ending = await scope.ended;
+      const result = await scope.ended;
       this.#scope = undefined;
 
-      const delay = this.#retryDelay(scope, ending, attempt);
+      const delay = this.#retryDelay(scope, result, attempt);
       if (delay === undefined) {
-        this.#watch?.end(this.#verdictOn(ending));
-        this.#deliver(scope, ending);
+        this.#watch?.end(this.#verdictOn(result));
+        this.#deliver(scope, result);
         return;
       }
       this.#held = [];
-      this.#exempt = undefined;
+      this.#noRollbackError = undefined;
       supervisor.hold();
       await pause(delay, this.#subscriber, options.signal);
       // The next attempt opens before a drain() that this wakes can look again.
@@ -90,7 +90,7 @@ class ScopeRun<T> {
   }
 
   #verdictOn({ outcome }: ScopeResult): Verdict {
-    if (outcome === 'committed' && !this.#exempt) return 'succeeded';
+    if (outcome === 'committed' && !this.#noRollbackError) return 'succeeded';
     return this.#subscriber.closed || this.#request.options.signal?.aborted ? 'cancelled' : 'failed';
   }
 
@@ -105,17 +105,20 @@ class ScopeRun<T> {
         source.unsubscribe();
         scope.commit();
       } catch (error) {
-        scope.rollback(this.#exempt ?? { error });
+        scope.rollback(this.#noRollbackError ?? { error });
       }
     };
     subscribeIn(scope.context, underSpan(scope, this.#sourceFor(scope)), source, {
       next: (value) => this.#accept(scope, value),
       complete: commit,
       error: (error: unknown) => {
-        if (this.#ask(scope, 'a rollback rule', () => rollsBack(error, this.#request.options)) ?? true) {
+        if (
+          this.#callPolicy(scope, 'a rollback rule', () => rollsBack(error, this.#request.options)) ??
+          true
+        ) {
           scope.rollback({ error });
         } else {
-          this.#exempt = { error };
+          this.#noRollbackError = { error };
           commit();
         }
       },
@@ -141,35 +144,35 @@ class ScopeRun<T> {
     if (!failure || outcome !== 'rolled-back' || scope.role !== 'owner') return undefined;
     if (this.#subscriber.closed || options.signal?.aborted) return undefined;
     const isTransient = (error: unknown): boolean => adapter.isTransient?.(error) ?? false;
-    return this.#ask(scope, 'the retry option', () =>
+    return this.#callPolicy(scope, 'the retry option', () =>
       retryDelay(options.retry, failure.error, attempt, isTransient),
     );
   }
 
-  #deliver(scope: Scope, ending: ScopeResult): void {
-    const { failure } = ending;
+  #deliver(scope: Scope, result: ScopeResult): void {
+    const { failure } = result;
     const { supervisor } = this.#request;
     if (!failure) {
       for (const value of this.#held) {
         if (this.#subscriber.closed) break;
         this.#observer.next(value);
       }
-      if (this.#exempt) this.#observer.error(this.#exempt.error);
+      if (this.#noRollbackError) this.#observer.error(this.#noRollbackError.error);
       else this.#observer.complete();
       return;
     }
     // Delivering the exempt error would say that the work is committed, but it must not vanish either.
-    if (this.#exempt && !causesOf(failure.error).includes(this.#exempt.error)) {
-      supervisor.report(this.#exempt.error, 'a source whose commit then failed', scope.name);
+    if (this.#noRollbackError && !causesOf(failure.error).includes(this.#noRollbackError.error)) {
+      supervisor.report(this.#noRollbackError.error, 'a source whose commit then failed', scope.name);
     }
-    if (this.#subscriber.closed) reportUnheard(scope, ending);
+    if (this.#subscriber.closed) reportUnheard(scope, result);
     else this.#observer.error(failure.error);
   }
 
   /** Asks one of the user's policies. If it throws, the error that it was asked about still comes first. */
-  #ask<Answer>(scope: Scope, policy: string, question: () => Answer): Answer | undefined {
+  #callPolicy<Result>(scope: Scope, policy: string, call: () => Result): Result | undefined {
     try {
-      return runIn(this.#outer, question);
+      return runIn(this.#outer, call);
     } catch (error) {
       this.#request.supervisor.report(error, policy, scope.name);
       return undefined;

@@ -1,6 +1,6 @@
 import type { MonoTypeOperatorFunction } from 'rxjs';
 import {
-  baseOf,
+  defaultRequestOf,
   type ReactiveTransactionManager,
   withOptions,
 } from '../manager/reactive-transaction-manager';
@@ -17,6 +17,6 @@ export function transactional<T>(
   manager: ReactiveTransactionManager,
   options?: TransactionOptions,
 ): MonoTypeOperatorFunction<T> {
-  const request = withOptions(baseOf(manager, 'transactional()'), options);
+  const request = withOptions(defaultRequestOf(manager, 'transactional()'), options);
   return (source) => runScope(request, () => source);
 }

@@ -67,15 +67,15 @@ export function resolveOptions(
   defaults: ResolvedOptions,
   label = 'transaction options',
 ): ScopeOptions {
-  return layOver(defaults, checkOptions(options, CHECKS, label));
+  return withDefaults(defaults, checkOptions(options, CHECKS, label));
 }
 
 /** Likewise, but refuses the options that need a source to act on. */
 export function resolveManualOptions(options: unknown, defaults: ResolvedOptions): ScopeOptions {
-  return layOver(defaults, checkOptions(options, MANUAL_CHECKS, 'options of getTransaction()'));
+  return withDefaults(defaults, checkOptions(options, MANUAL_CHECKS, 'options of getTransaction()'));
 }
 
-function layOver(defaults: ResolvedOptions, own: Partial<ResolvedOptions>): ScopeOptions {
+function withDefaults(defaults: ResolvedOptions, own: Partial<ResolvedOptions>): ScopeOptions {
   return { options: { ...defaults, ...own }, own };
 }
 

@@ -2,7 +2,7 @@ import { causesOf, TransactionError } from '../errors';
 import { backoff } from '../timing/backoff';
 import { invalid, isDelay } from './checks';
 import type { RetryOptions } from './options';
-import { isYes } from './rollback-rules';
+import { predicateResult } from './rollback-rules';
 
 const FIRST_BACKOFF = 10;
 const LONGEST_BACKOFF = 1_000;
@@ -27,7 +27,8 @@ export function retryDelay(
   if (attempt > count) return undefined;
   const causes = causesOf(error);
   if (causes.some(mayHaveCommitted)) return undefined;
-  if (!(when ? isYes(when(error, attempt), 'retry.when') : causes.some(isTransient))) return undefined;
+  if (!(when ? predicateResult(when(error, attempt), 'retry.when') : causes.some(isTransient)))
+    return undefined;
 
   if (typeof delay === 'function') {
     const exact = delay(error, attempt);

@@ -8,7 +8,7 @@ export function rollsBack(error: unknown, { rollbackFor, noRollbackFor }: Resolv
 }
 
 /** Reads a predicate's answer. A Promise is truthy whatever it resolves to, so it is refused. */
-export function isYes(answer: unknown, label: string): boolean {
+export function predicateResult(answer: unknown, label: string): boolean {
   if (answer instanceof Promise) throw invalid(`result of ${label}`, answer, 'a boolean, not a Promise');
   return Boolean(answer);
 }
@@ -20,7 +20,7 @@ function nearest(matchers: readonly ErrorMatcher[], error: unknown): number {
 /** Steps from the error's own class up to `matcher`. A predicate that holds is as near as can be. */
 function distance(matcher: ErrorMatcher, error: unknown): number {
   if (!isClass(matcher)) {
-    return isYes((matcher as (error: unknown) => unknown)(error), 'a rollback rule') ? 0 : Infinity;
+    return predicateResult((matcher as (error: unknown) => unknown)(error), 'a rollback rule') ? 0 : Infinity;
   }
   let steps = 0;
   for (let link = prototypeOf(error); link !== null; link = prototypeOf(link), steps++) {

@@ -4,7 +4,7 @@ import { applyIn, type Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
 import { ConditionVariable } from '../timing/condition-variable';
-import type { Member } from '../transaction/scope-tasks';
+import type { ScopeTask } from '../transaction/scope-tasks';
 import { type StatementTarget, targetFor } from './statement-target';
 
 /** The result of a task that has nothing to emit. */
@@ -24,14 +24,14 @@ export interface CallbackTask<Connection, T> {
   stop(): void;
 }
 
-type Task<Connection, T> = Operation<Connection, T> | CallbackTask<Connection, T>;
+type Work<Connection, T> = Operation<Connection, T> | CallbackTask<Connection, T>;
 
 /**
  * One subscription to a statement: queued, then sent, then settled. It is written with callbacks, because
  * under AsyncLocalStorage the promises of `async` functions would be most of what a statement costs.
  */
-export class StatementRun<Connection extends AdapterConnection, T> implements Member {
-  readonly #task: Task<Connection, T>;
+export class StatementRun<Connection extends AdapterConnection, T> implements ScopeTask {
+  readonly #work: Work<Connection, T>;
   readonly #subscriber: Subscriber<T>;
   readonly #context: Context;
   readonly #target: StatementTarget;
@@ -39,15 +39,16 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
   #connection: AdapterConnection | undefined;
 
-  constructor(adapter: TransactionAdapter<Connection>, task: Task<Connection, T>, subscriber: Subscriber<T>) {
-    this.#task = task;
+  constructor(adapter: TransactionAdapter<Connection>, work: Work<Connection, T>, subscriber: Subscriber<T>) {
+    this.#work = work;
     this.#subscriber = subscriber;
     this.#context = contextOf(subscriber);
-    this.#target = targetFor(adapter, this.#context, typeof task !== 'function');
-    if (typeof task !== 'function') this.#settled = new ConditionVariable();
-    this.#target.scope?.admit(this);
+    this.#target = targetFor(adapter, this.#context, typeof work !== 'function');
+    if (typeof work !== 'function') this.#settled = new ConditionVariable();
+    this.#target.scope?.addTask(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
-    if (!this.#target.turn) this.#target.session.listen((error) => void this.evict(() => error, { error }));
+    if (!this.#target.turn)
+      this.#target.session.listen((error) => void this.terminate(() => error, { error }));
     this.#advance();
   }
 
@@ -60,13 +61,13 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     if (this.#state === 'unsent') void this.#settle();
   }
 
-  evict(closed: () => unknown, reason: Failure | undefined): Promise<unknown> | undefined {
+  terminate(closed: () => unknown, reason: Failure | undefined): Promise<unknown> | undefined {
     if (this.#state === 'settled') return undefined;
     const { session, turn } = this.#target;
     const error = reason && turn?.state !== 'waiting' ? reason.error : closed();
     let cancelling: Promise<void> | undefined;
     if (this.#state === 'sent') {
-      if (typeof this.#task !== 'function') this.#task.stop();
+      if (typeof this.#work !== 'function') this.#work.stop();
       cancelling = session.interrupt(this.#connection);
     }
     this.#state = 'settled';
@@ -80,7 +81,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   #advance(): void {
     if (this.#state !== 'unsent') return;
     try {
-      const entry = this.#target.enter();
+      const entry = this.#target.acquire();
       if (entry instanceof Promise) {
         entry.then(
           () => this.#advance(),
@@ -100,26 +101,26 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   }
 
   #perform(connection: Connection): PromiseLike<T | typeof NO_VALUE> | T {
-    const task = this.#task;
-    if (typeof task !== 'function') return this.#performCallback(task, connection);
+    const work = this.#work;
+    if (typeof work !== 'function') return this.#performCallback(work, connection);
     this.#target.session.startStatement();
-    return this.#target.session.drive(task, connection);
+    return this.#target.session.callDriver(work, connection);
   }
 
   #performCallback(
-    runningCallback: CallbackTask<Connection, T>,
+    callback: CallbackTask<Connection, T>,
     connection: Connection,
   ): Promise<T | typeof NO_VALUE> {
-    return this.#target.session.drive(
-      (lent) => runningCallback.perform(lent, this.#target, this.#context),
+    return this.#target.session.callDriver(
+      (lent) => callback.perform(lent, this.#target, this.#context),
       connection,
     );
   }
 
   #finish(value: T | typeof NO_VALUE, own: Failure | undefined): void {
-    if (this.#connection && typeof this.#task === 'function') this.#target.session.endStatement();
+    if (this.#connection && typeof this.#work === 'function') this.#target.session.endStatement();
     if (this.#state === 'settled') return;
-    const failure = this.#state === 'sent' ? this.#target.review(own) : own;
+    const failure = this.#state === 'sent' ? this.#target.failureToReport(own) : own;
 
     // The next statement wakes a tick later, so it is still unsent if this one's result ends the scope.
     const releasing = this.#settle();
@@ -140,9 +141,9 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
 
   #settle(): Promise<unknown> | undefined {
     this.#state = 'settled';
-    this.#target.scope?.dismiss(this);
+    this.#target.scope?.removeTask(this);
     this.#settled?.notify();
-    return this.#target.leave();
+    return this.#target.release();
   }
 }
 

@@ -22,11 +22,11 @@ export interface StatementTarget {
    * Gives the connection if the statement may be sent in this very tick, or else a promise after which to ask
    * again. Throws or rejects if it may never be sent.
    */
-  enter(): AdapterConnection | Promise<unknown>;
+  acquire(): AdapterConnection | Promise<unknown>;
   /** The failure to report, given the statement's own. */
-  review(failure: Failure | undefined): Failure | undefined;
+  failureToReport(failure: Failure | undefined): Failure | undefined;
   /** Returns a promise if releasing takes time. */
-  leave(): Promise<unknown> | undefined;
+  release(): Promise<unknown> | undefined;
 }
 
 /** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
@@ -64,15 +64,15 @@ class AutocommitTarget implements StatementTarget {
     this.scope = scope;
   }
 
-  enter(): AdapterConnection | Promise<unknown> {
+  acquire(): AdapterConnection | Promise<unknown> {
     return this.session.connection ?? this.session.connect();
   }
 
-  review(failure: Failure | undefined): Failure | undefined {
+  failureToReport(failure: Failure | undefined): Failure | undefined {
     return failure;
   }
 
-  leave(): Promise<unknown> | undefined {
+  release(): Promise<unknown> | undefined {
     return this.session.close();
   }
 }
@@ -99,7 +99,7 @@ class TransactionTarget implements StatementTarget {
     if (isCallback) unit.transaction.hasInnerQueues = true;
   }
 
-  enter(): AdapterConnection | Promise<unknown> {
+  acquire(): AdapterConnection | Promise<unknown> {
     const { session, turn } = this;
     if (turn.state === 'waiting') return this.#waitForTurn();
     const opening = this.#hasAskedToOpen ? undefined : this.#unit.open();
@@ -109,28 +109,28 @@ class TransactionTarget implements StatementTarget {
     const isOwn = this.#adapter === session.adapter;
     const depth = isOwn && !this.#isCallback ? (session.connection?.pipelineDepth ?? 1) : 1;
     if (!session.hasRoom(depth)) return session.changed();
-    const gone = this.#unit.transaction.gone();
-    if (gone) throw gone;
+    const ended = this.#unit.transaction.endedError();
+    if (ended) throw ended;
     if (this.#unit.isUndone || session.isLeaving || !session.connection)
       throw scopeClosed(this.scope.name, undefined);
 
     const connection = isOwn ? session.connection : this.#enlisted;
-    if (!connection) return Promise.resolve(session.sendVital(() => this.#enlist()));
+    if (!connection) return Promise.resolve(session.sendCritical(() => this.#enlist()));
     // Users' code can reach the server in ways that would go ahead of what the adapter has put off.
     if (this.#isCallback && !this.#hasFlushed && connection.flush) {
       this.#hasFlushed = true;
-      return Promise.resolve(session.sendVital(() => connection.flush?.()));
+      return Promise.resolve(session.sendCritical(() => connection.flush?.()));
     }
     if (depth > 1) turn.queue.pass(turn);
     return connection;
   }
 
-  review(failure: Failure | undefined): Failure | undefined {
-    const gone = this.#unit.transaction.gone();
-    return gone && (!failure || gone instanceof ImplicitCommitError) ? { error: gone } : failure;
+  failureToReport(failure: Failure | undefined): Failure | undefined {
+    const ended = this.#unit.transaction.endedError();
+    return ended && (!failure || ended instanceof ImplicitCommitError) ? { error: ended } : failure;
   }
 
-  leave(): undefined {
+  release(): undefined {
     // A savepoint's rollback would wait behind the member's pool.
     if (this.#isEnlisting && this.#unit.isUndone) void this.session.interrupt(this.session.connection);
     this.turn.queue.leave(this.turn);

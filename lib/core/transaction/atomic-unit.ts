@@ -46,7 +46,7 @@ export interface AtomicUnit {
   /** Never rejects. Call it when nothing is pending. */
   commit(): Promise<ScopeResult> | ScopeResult;
   /** The synchronous first half of a rollback, after which nothing more of it is sent. */
-  undo(): void;
+  beginRollback(): void;
   /** Never rejects. */
   rollback(failure: Failure | undefined): Promise<ScopeResult>;
 }

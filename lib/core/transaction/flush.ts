@@ -1,7 +1,7 @@
 import { type Subscriber, Subscription } from 'rxjs';
 import { contextOf, observerFor } from '../context/subscribers';
 import { bindScope } from './bindings';
-import type { Member } from './scope-tasks';
+import type { ScopeTask } from './scope-tasks';
 import type { Scope } from './scope';
 import { markIfUnheard } from './atomic-unit';
 
@@ -10,16 +10,16 @@ export function flush(scope: Scope, subscriber: Subscriber<void>): void {
   const observer = observerFor(subscriber);
   const running = new Subscription();
   let finish = (): void => undefined;
-  const member: Member = {
+  const task: ScopeTask = {
     runningCallback: new Promise<void>((resolve) => (finish = resolve)),
-    evict(closed, reason) {
+    terminate(closed, reason) {
       running.unsubscribe();
       queueMicrotask(() => observer.error(reason ? reason.error : closed()));
       return undefined;
     },
   };
 
-  scope.admit(member);
+  scope.addTask(task);
   void scope.hooks
     .beforeCommit(bindScope(scope, contextOf(subscriber)), scope.unit, running)
     .catch((error: unknown) => {
@@ -27,7 +27,7 @@ export function flush(scope: Scope, subscriber: Subscriber<void>): void {
       throw error;
     })
     .finally(() => {
-      scope.dismiss(member);
+      scope.removeTask(task);
       finish();
     })
     .then(

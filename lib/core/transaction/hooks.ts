@@ -26,7 +26,7 @@ export class Hooks {
   #entries: Partial<Record<HookPhase, Entry[]>> | undefined;
   #isCompleting = false;
   /** How many `beforeCompletion` hooks have been started. */
-  #completed = 0;
+  #beforeCompletionStarted = 0;
 
   constructor(supervisor: Supervisor, name: string | undefined) {
     this.#supervisor = supervisor;
@@ -54,7 +54,7 @@ export class Hooks {
     owner: Subscription,
   ): Promise<void> | undefined {
     if (!this.#isCompleting) return this.beforeCommit(context, unit, owner, true);
-    const hasMore = this.#completed < this.#of('beforeCompletion').length;
+    const hasMore = this.#beforeCompletionStarted < this.#of('beforeCompletion').length;
     return hasMore ? this.beforeCompletion(context, owner) : undefined;
   }
 
@@ -89,10 +89,10 @@ export class Hooks {
   async beforeCompletion(context: Context, owner: Subscription): Promise<void> {
     this.#isCompleting = true;
     while (!owner.closed) {
-      const entry = this.#of('beforeCompletion')[this.#completed];
+      const entry = this.#of('beforeCompletion')[this.#beforeCompletionStarted];
       if (!entry) return;
-      this.#completed++;
-      await this.#reporting('a beforeCompletion hook', context, entry.hook, owner);
+      this.#beforeCompletionStarted++;
+      await this.#runAndReport('a beforeCompletion hook', context, entry.hook, owner);
     }
   }
 
@@ -105,15 +105,15 @@ export class Hooks {
 
     for (const entry of this.#of('afterCommit')) {
       if (outcomeOf(entry) === 'committed')
-        await this.#reporting('an afterCommit hook', context, entry.hook, owner);
+        await this.#runAndReport('an afterCommit hook', context, entry.hook, owner);
     }
     for (const entry of this.#of('afterRollback')) {
       if (outcomeOf(entry) === 'rolled-back') {
-        await this.#reporting('an afterRollback hook', context, entry.hook, owner);
+        await this.#runAndReport('an afterRollback hook', context, entry.hook, owner);
       }
     }
     for (const entry of this.#of('afterCompletion')) {
-      await this.#reporting('an afterCompletion hook', context, () => entry.hook(outcomeOf(entry)), owner);
+      await this.#runAndReport('an afterCompletion hook', context, () => entry.hook(outcomeOf(entry)), owner);
     }
     this.#entries = undefined;
   }
@@ -122,7 +122,7 @@ export class Hooks {
     return this.#entries?.[phase] ?? [];
   }
 
-  async #reporting(
+  async #runAndReport(
     during: string,
     context: Context,
     hook: () => unknown,

@@ -55,7 +55,7 @@ export class PhysicalTransaction implements AtomicUnit {
   }
 
   /** The error for a statement, if the database no longer has the transaction that it belongs in. */
-  gone(): Error | undefined {
+  endedError(): Error | undefined {
     const { trouble, fault } = this.session;
     if (trouble?.kind === 'committed') return this.#implicitCommit(trouble.cause);
     if (trouble?.kind === 'rolled-back')
@@ -64,14 +64,14 @@ export class PhysicalTransaction implements AtomicUnit {
   }
 
   veto(): Error | undefined {
-    const gone = this.gone();
+    const ended = this.endedError();
     const { trouble } = this.session;
     // A savepoint that is still rolling back may yet clear the failure.
-    if (gone || !trouble || !this.queue.isEmpty) return gone;
-    return this.swallowedFailure(trouble.cause);
+    if (ended || !trouble || !this.queue.isEmpty) return ended;
+    return this.caughtFailureError(trouble.cause);
   }
 
-  swallowedFailure(cause: unknown): Error {
+  caughtFailureError(cause: unknown): Error {
     return new UnexpectedRollbackError(
       'A statement failed and its error was caught, but the database cannot commit after it, so the work ' +
         "was rolled back. To survive a failing statement, give it a scope with propagation 'NESTED'.",
@@ -88,11 +88,11 @@ export class PhysicalTransaction implements AtomicUnit {
         if (this.#stopWaitingForCommit()) resolve(this.#close(this.#unknown(cause)));
       };
       const accept = (reply: CommitReply): void => {
-        if (this.#stopWaitingForCommit()) resolve(this.#close(this.#endingOf(reply)));
+        if (this.#stopWaitingForCommit()) resolve(this.#close(this.#resultOf(reply)));
       };
       this.#giveUpCommit = giveUp;
       try {
-        this.session.drive(commitOn, connection).then(accept, giveUp);
+        this.session.callDriver(commitOn, connection).then(accept, giveUp);
       } catch (error) {
         giveUp(error);
       }
@@ -106,7 +106,7 @@ export class PhysicalTransaction implements AtomicUnit {
     this.#connection?.stopCommit?.(reason);
   }
 
-  undo(): void {
+  beginRollback(): void {
     this.isUndone = true;
     this.session.leave();
   }
@@ -120,10 +120,10 @@ export class PhysicalTransaction implements AtomicUnit {
     }
     await this.session.close();
     const { trouble } = this.session;
-    if (trouble?.kind !== 'committed') return this.#announce({ outcome: 'rolled-back', failure });
+    if (trouble?.kind !== 'committed') return this.#publishEnd({ outcome: 'rolled-back', failure });
     const first = failure?.error ?? trouble.cause;
     const error = first instanceof ImplicitCommitError ? first : this.#implicitCommit(first);
-    return this.#announce({ outcome: 'unknown', failure: { error } });
+    return this.#publishEnd({ outcome: 'unknown', failure: { error } });
   }
 
   /** The connection, from BEGIN until it is released. */
@@ -139,7 +139,7 @@ export class PhysicalTransaction implements AtomicUnit {
         this.#opening = undefined;
         if (session.isLeaving) return undefined;
         this.#isBeginSent = true;
-        return session.sendVital(() => connection.begin(this.definition));
+        return session.sendCritical(() => connection.begin(this.definition));
       },
       (error: unknown) => {
         this.#opening = undefined;
@@ -156,16 +156,16 @@ export class PhysicalTransaction implements AtomicUnit {
     return wasWaiting;
   }
 
-  #close(ending: ScopeResult): Promise<ScopeResult> | ScopeResult {
-    return this.session.close()?.then(() => this.#announce(ending)) ?? this.#announce(ending);
+  #close(result: ScopeResult): Promise<ScopeResult> | ScopeResult {
+    return this.session.close()?.then(() => this.#publishEnd(result)) ?? this.#publishEnd(result);
   }
 
-  #announce(ending: ScopeResult): ScopeResult {
-    this.session.observation?.end(ending.outcome, ending.failure);
-    return ending;
+  #publishEnd(result: ScopeResult): ScopeResult {
+    this.session.observation?.end(result.outcome, result.failure);
+    return result;
   }
 
-  #endingOf(reply: CommitReply | undefined): ScopeResult {
+  #resultOf(reply: CommitReply | undefined): ScopeResult {
     if (reply?.outcome === 'mixed') return { outcome: 'unknown', failure: { error: reply.error } };
     if (reply?.outcome !== 'rolled-back') return COMMITTED;
     const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
@@ -185,7 +185,7 @@ export class PhysicalTransaction implements AtomicUnit {
 
   async #sendRollback(connection: AdapterConnection): Promise<void> {
     while (this.session.isBusy) await this.session.changed();
-    if (!this.session.fault) await this.session.drive(rollBackOn, connection);
+    if (!this.session.fault) await this.session.callDriver(rollBackOn, connection);
   }
 
   #rolledBack(what: string, cause: unknown): Error {

@@ -41,21 +41,21 @@ export class Savepoint implements AtomicUnit {
   }
 
   veto(): Error | undefined {
-    const gone = this.transaction.gone();
+    const ended = this.transaction.endedError();
     const { trouble } = this.#session;
-    if (gone || !trouble || this.#onServer !== 'created' || !this.queue.isEmpty) return gone;
-    return this.transaction.swallowedFailure(trouble.cause);
+    if (ended || !trouble || this.#onServer !== 'created' || !this.queue.isEmpty) return ended;
+    return this.transaction.caughtFailureError(trouble.cause);
   }
 
   /** Nobody waits for RELEASE, so there is no moment at which the scope is neither kept nor undoable. */
   commit(): ScopeResult {
     this.#state = 'released';
-    if (this.#onServer === 'created') void this.#session.sendVital(() => this.#command('release'));
+    if (this.#onServer === 'created') void this.#session.sendCritical(() => this.#command('release'));
     this.queue.close();
     return COMMITTED;
   }
 
-  undo(): void {
+  beginRollback(): void {
     this.#state = 'undone';
     // Those who wait behind this scope must not take it for idle.
     this.queue.take();
@@ -100,7 +100,7 @@ export class Savepoint implements AtomicUnit {
   }
 
   #canSend(): boolean {
-    return !this.parent.isUndone && !this.transaction.gone();
+    return !this.parent.isUndone && !this.transaction.endedError();
   }
 
   /** Writes that cannot be undone must not be committed, so the whole transaction goes. */

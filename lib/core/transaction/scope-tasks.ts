@@ -1,7 +1,7 @@
 import type { Failure } from '../errors';
 
 /** A statement, a flush or an inner scope, which cannot go on once its scope has ended badly. */
-export interface Member {
+export interface ScopeTask {
   /** Set on an inner scope, for as long as it is open. */
   readonly openScope?: { readonly name: string | undefined } | undefined;
   /**
@@ -10,28 +10,28 @@ export interface Member {
    */
   readonly runningCallback?: Promise<unknown> | undefined;
   /** `reason` is set if the scope was interrupted. The promise is for what it has to wind down. */
-  evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined;
+  terminate(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined;
 }
 
 /** The work that is under way in one scope. */
-export class Members extends Set<Member> {
-  get openScope(): Member['openScope'] {
+export class ScopeTasks extends Set<ScopeTask> {
+  get openScope(): ScopeTask['openScope'] {
     for (const { openScope } of this) if (openScope) return openScope;
     return undefined;
   }
 
-  get runningCallback(): Member['runningCallback'] {
+  get runningCallback(): ScopeTask['runningCallback'] {
     for (const { runningCallback } of this) if (runningCallback) return runningCallback;
     return undefined;
   }
 
   /** Returns what the members have to wind down. */
-  evictAll(closed: () => Error, reason: Failure | undefined): Promise<unknown>[] {
+  terminateAll(closed: () => Error, reason: Failure | undefined): Promise<unknown>[] {
     const windingDown: Promise<unknown>[] = [];
     // Evicting runs users' code, which can still add to the set, so this walks no copy of it.
-    for (const member of this) {
-      const evicting = member.evict(closed, reason);
-      if (evicting) windingDown.push(evicting);
+    for (const task of this) {
+      const terminating = task.terminate(closed, reason);
+      if (terminating) windingDown.push(terminating);
     }
     return windingDown;
   }

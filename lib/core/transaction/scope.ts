@@ -9,7 +9,7 @@ import { runAfterHooks } from './after-hooks';
 import { neverSubscribed } from './awaited';
 import { bindScope } from './bindings';
 import { Hooks } from './hooks';
-import { type Member, Members } from './scope-tasks';
+import { type ScopeTask, ScopeTasks } from './scope-tasks';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';
@@ -39,7 +39,7 @@ export interface ScopeSetup {
 }
 
 /** The life of one `transactional()` subscription, one `run()` call or one manual transaction. */
-export class Scope implements Member {
+export class Scope implements ScopeTask {
   readonly role: Role;
   readonly adapter: TransactionAdapter;
   readonly name: string | undefined;
@@ -57,10 +57,10 @@ export class Scope implements Member {
   /** The scope's own `setRollbackOnly()`, which ends it without an error. */
   wantsRollback = false;
   readonly supervisor: Supervisor;
-  readonly #members = new Members();
+  readonly #tasks = new ScopeTasks();
   #state: State = 'active';
   #failure: Failure | undefined;
-  #resolveEnded!: (ending: ScopeResult) => void;
+  #resolveEnded!: (result: ScopeResult) => void;
 
   constructor({ role, adapter, options, supervisor, outer, parent, unit }: ScopeSetup) {
     this.role = role;
@@ -74,7 +74,7 @@ export class Scope implements Member {
     // A promise keeps the context it was made in, and this one would chain each scope to the one before it.
     this.ended = runIn(Context.EMPTY, () => new Promise((resolve) => (this.#resolveEnded = resolve)));
     this.limits = new ScopeLimits(options, this.name, (reason) => this.abort(reason));
-    parent?.admit(this);
+    parent?.addTask(this);
     if (role === 'owner') supervisor.hold();
   }
 
@@ -121,12 +121,12 @@ export class Scope implements Member {
     return live;
   }
 
-  admit(member: Member): void {
-    this.effectiveScope.#members.add(member);
+  addTask(task: ScopeTask): void {
+    this.effectiveScope.#tasks.add(task);
   }
 
-  dismiss(member: Member): void {
-    this.effectiveScope.#members.delete(member);
+  removeTask(task: ScopeTask): void {
+    this.effectiveScope.#tasks.delete(task);
   }
 
   /** Ends the scope well, if it may. The result comes through `ended`. */
@@ -150,7 +150,7 @@ export class Scope implements Member {
     if (this.isOpen || this.#state === 'committing') this.abort(unsubscribed());
   }
 
-  evict(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined {
+  terminate(closed: () => Error, reason: Failure | undefined): Promise<unknown> | undefined {
     if (this.isOpen) this.abort(reason ? reason.error : closed());
     return undefined;
   }
@@ -158,7 +158,7 @@ export class Scope implements Member {
   async #commit(): Promise<void> {
     this.#state = 'preparing';
     for (let step = this.#nextPreparation(); step; step = this.#nextPreparation()) await step;
-    if (!this.#vetCommit()) return;
+    if (!this.#checkCommit()) return;
 
     const unit = this.#ownUnit;
     const error = unit && neverSubscribed(unit.awaits, unit.transaction.number, this.name);
@@ -166,41 +166,41 @@ export class Scope implements Member {
     this.#state = 'draining';
     for (let pending = unit?.pending(); pending; pending = unit?.pending()) {
       await pending;
-      if (!this.#vetCommit()) return;
+      if (!this.#checkCommit()) return;
     }
 
     this.#state = 'committing';
-    const ending = unit?.commit() ?? COMMITTED;
-    void this.#end(ending instanceof Promise ? await ending : ending);
+    const result = unit?.commit() ?? COMMITTED;
+    void this.#end(result instanceof Promise ? await result : result);
   }
 
   /** Errands can add hooks and hooks can start errands, so this is asked until neither is left. */
   #nextPreparation(): Promise<unknown> | undefined {
-    const runningCallback = this.isOpen && this.#ownUnit && this.#members.runningCallback;
+    const runningCallback = this.isOpen && this.#ownUnit && this.#tasks.runningCallback;
     if (runningCallback) return runningCallback;
-    if (!this.#hasHooks || !this.#vetCommit()) return undefined;
+    if (!this.#hasHooks || !this.#checkCommit()) return undefined;
     return this.hooks
       .nextBeforePhase(this.context, this.unit, this.teardown)
       ?.catch((error: unknown) => this.rollback({ error }));
   }
 
   /** Starts the rollback if anything now stands against the commit. Returns whether the commit goes on. */
-  #vetCommit(): boolean {
+  #checkCommit(): boolean {
     this.limits.check();
     if (!this.isOpen) return false;
-    const error = this.wantsRollback ? undefined : this.#objection();
+    const error = this.wantsRollback ? undefined : this.#reasonNotToCommit();
     if (error || this.wantsRollback) this.rollback(error && { error });
     return !error && !this.wantsRollback;
   }
 
-  #objection(): Error | undefined {
+  #reasonNotToCommit(): Error | undefined {
     // A rollback around this scope has begun, and is about to evict it.
     if (this.parent && (this.parent.effectiveScope.isRolledBack || this.unit?.isUndone))
       return scopeClosed(this.name, undefined);
     const unit = this.#ownUnit;
     if (!unit) return undefined;
     if (unit.mark) return markedRollbackOnly(this.name, unit.mark);
-    const child = this.#members.openScope;
+    const child = this.#tasks.openScope;
     if (child) return childStillOpen(this.name, child.name);
     return unit.veto();
   }
@@ -209,12 +209,12 @@ export class Scope implements Member {
     // By the first await, all the work of this scope has been stopped.
     this.#state = 'rolling-back';
     this.#failure = failure;
-    if (this.#ownUnit) this.#ownUnit.undo();
+    if (this.#ownUnit) this.#ownUnit.beginRollback();
     else if (this.unit) this.unit.mark ??= { by: 'scope', scopeName: this.name, failure };
     this.supervisor.hold();
     this.#stop();
     const closed = (): Error => scopeClosed(this.name, failure);
-    const windingDown = this.#members.evictAll(closed, reason);
+    const windingDown = this.#tasks.terminateAll(closed, reason);
     if (reason) runIn(this.context, () => this.limits.abortSignal(reason.error));
 
     if (this.#hasHooks) windingDown.push(this.#beforeRollback());
@@ -231,24 +231,24 @@ export class Scope implements Member {
     );
   }
 
-  #end(ending: ScopeResult): Promise<void> | undefined {
+  #end(result: ScopeResult): Promise<void> | undefined {
     const { context, parent } = this;
-    this.#state = ending.outcome;
-    this.#failure = ending.failure;
+    this.#state = result.outcome;
+    this.#failure = result.failure;
     this.context = Context.EMPTY;
     this.limits.clear();
     this.#stop();
-    parent?.dismiss(this);
-    if (ending.outcome === 'committed') for (const member of this.#members) parent?.admit(member);
-    this.#members.clear();
+    parent?.removeTask(this);
+    if (result.outcome === 'committed') for (const task of this.#tasks) parent?.addTask(task);
+    this.#tasks.clear();
 
-    if (this.#hasHooks) return runAfterHooks(this, context, ending).then(() => this.#announce(ending));
-    this.#announce(ending);
+    if (this.#hasHooks) return runAfterHooks(this, context, result).then(() => this.#finish(result));
+    this.#finish(result);
     return undefined;
   }
 
-  #announce(ending: ScopeResult): void {
-    this.#resolveEnded(ending);
+  #finish(result: ScopeResult): void {
+    this.#resolveEnded(result);
     if (this.role === 'owner') this.supervisor.letGo();
   }
 

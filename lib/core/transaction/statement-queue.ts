@@ -18,7 +18,7 @@ export class Turn {
 
   /** Others wait behind it, in its lane or in one around that. */
   get isHoldingUp(): boolean {
-    return this.next !== undefined || this.queue.gate?.isHoldingUp === true;
+    return this.next !== undefined || this.queue.outerTurn?.isHoldingUp === true;
   }
 }
 
@@ -30,7 +30,7 @@ export class Turn {
  */
 export class StatementQueue {
   /** The turn that this lane runs inside. */
-  readonly gate: Turn | undefined;
+  readonly outerTurn: Turn | undefined;
   readonly #isSavepoint: boolean;
   readonly #emptied = new ConditionVariable();
   #first: Turn | undefined;
@@ -38,11 +38,11 @@ export class StatementQueue {
   #passed = 0;
   #emptySince = 0;
 
-  constructor(gate?: Turn, holder?: 'savepoint' | 'callback') {
-    this.gate = gate;
+  constructor(outerTurn?: Turn, holder?: 'savepoint' | 'callback') {
+    this.outerTurn = outerTurn;
     this.#isSavepoint = holder === 'savepoint';
-    if (!gate) return;
-    gate.inner = this;
+    if (!outerTurn) return;
+    outerTurn.inner = this;
     this.#emptySince = performance.now();
   }
 
@@ -62,7 +62,7 @@ export class StatementQueue {
   }
 
   get #isRunning(): boolean {
-    return this.gate?.state !== 'waiting';
+    return this.outerTurn?.state !== 'waiting';
   }
 
   emptied(): Promise<void> {
@@ -81,7 +81,7 @@ export class StatementQueue {
 
   /** Gives up the turn that this lane runs inside. */
   close(): void {
-    this.gate?.queue.leave(this.gate);
+    this.outerTurn?.queue.leave(this.outerTurn);
     this.#emptied.notify();
   }
 
@@ -109,7 +109,7 @@ export class StatementQueue {
 
   /** For how many ms the savepoint scope that holds this lane up has had nothing to send, or 0. */
   stalledFor(): number {
-    if (!this.#isRunning && this.gate) return this.gate.queue.stalledFor();
+    if (!this.#isRunning && this.outerTurn) return this.outerTurn.queue.stalledFor();
     if (this.#passed > 0) return 0;
     if (this.#first) return this.#first.inner?.stalledFor() ?? 0;
     return this.#isSavepoint ? performance.now() - this.#emptySince : 0;

@@ -4,56 +4,56 @@ import type { Context, ContextKey } from '../../core/context/context';
 import { bindingFor, innermostScope, memberHasTransaction } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import type { AtomicUnit } from '../../core/transaction/atomic-unit';
-import type { Directory } from './target-registry';
+import type { TargetRegistry } from './target-registry';
 import { changedKey, insideMembersTransaction } from './routing-errors';
 
 /** Chooses a member by the key in a context, and keeps each transaction to the key that it began with. */
 export class KeyRouter implements Router {
   readonly #adapter: TransactionAdapter;
-  readonly #directory: Directory;
+  readonly #registry: TargetRegistry;
   readonly #defaultKey: string | undefined;
-  readonly #slot: ContextKey<string | undefined> = { fallback: undefined };
+  readonly #contextKey: ContextKey<string | undefined> = { fallback: undefined };
   /** A scope gives its context up when it ends, but late work must still find its key. */
   readonly #begunWith = new WeakMap<TransactionDefinition, string | undefined>();
 
-  constructor(adapter: TransactionAdapter, directory: Directory, defaultKey: string | undefined) {
+  constructor(adapter: TransactionAdapter, registry: TargetRegistry, defaultKey: string | undefined) {
     this.#adapter = adapter;
-    this.#directory = directory;
+    this.#registry = registry;
     this.#defaultKey = defaultKey;
   }
 
   withKey(context: Context, key: string): Context {
-    return context.with(this.#slot, key);
+    return context.with(this.#contextKey, key);
   }
 
-  enter(outer: Context, caresForOuter: boolean, name: string | undefined): Context {
+  enter(outer: Context, dependsOnOuter: boolean, name: string | undefined): Context {
     const scope = this.#scopeIn(outer);
-    if (caresForOuter && scope?.unit) {
+    if (dependsOnOuter && scope?.unit) {
       // A member's own manager may have opened another transaction or a savepoint in between.
       const innermost = bindingFor(outer, this.#memberOf(scope, scope.unit, outer))?.scope;
       if (innermost?.effectiveScope.unit !== scope.effectiveScope.unit) throw insideMembersTransaction(name);
-    } else if (caresForOuter && innermostScope(outer)) {
+    } else if (dependsOnOuter && innermostScope(outer)) {
       // The manager has looked too, but before the lookup, and not at other routers' transactions.
-      const { primary } = this.#directory.find(this.keyIn(outer), name);
+      const { primary } = this.#registry.find(this.keyIn(outer), name);
       if (hasTransaction(outer, primary) || memberHasTransaction(outer, this.#adapter)) {
         throw insideMembersTransaction(name);
       }
     }
-    const inherited = outer.get(this.#slot) === undefined ? this.#keyOf(scope) : undefined;
+    const inherited = outer.get(this.#contextKey) === undefined ? this.#keyOf(scope) : undefined;
     return inherited === undefined ? outer : this.withKey(outer, inherited);
   }
 
   assign(context: Context, definition: TransactionDefinition): TransactionAdapter {
     const key = this.keyIn(context);
-    const target = this.#directory.find(key, definition.name);
+    const target = this.#registry.find(key, definition.name);
     this.#begunWith.set(definition, key);
-    return definition.readOnly ? this.#directory.nextReader(target) : target.primary;
+    return definition.readOnly ? this.#registry.nextReader(target) : target.primary;
   }
 
   memberFor(context: Context): TransactionAdapter {
     const scope = this.#scopeIn(context);
     if (scope?.unit) return this.#memberOf(scope, scope.unit, context);
-    const { primary } = this.#directory.find(this.keyIn(context), scope?.name);
+    const { primary } = this.#registry.find(this.keyIn(context), scope?.name);
     // It may join the primary's own transaction, but not autocommit beside another member's.
     if (!hasTransaction(context, primary) && memberHasTransaction(context, this.#adapter)) {
       throw insideMembersTransaction(scope?.name);
@@ -62,7 +62,7 @@ export class KeyRouter implements Router {
   }
 
   keyIn(context: Context): string | undefined {
-    return context.get(this.#slot) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
+    return context.get(this.#contextKey) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
   }
 
   #scopeIn(context: Context): Scope | undefined {
@@ -73,12 +73,12 @@ export class KeyRouter implements Router {
   #keyOf(scope: Scope | undefined): string | undefined {
     return scope?.unit
       ? this.#begunWith.get(scope.unit.transaction.definition)
-      : scope?.context.get(this.#slot);
+      : scope?.context.get(this.#contextKey);
   }
 
   /** The member that a routed transaction is on. Throws under another key or another member's transaction. */
   #memberOf({ name }: Scope, { transaction }: AtomicUnit, context: Context): TransactionAdapter {
-    const asked = context.get(this.#slot);
+    const asked = context.get(this.#contextKey);
     const own = this.#begunWith.get(transaction.definition);
     if (asked !== undefined && asked !== own) throw changedKey(own, asked, name);
     const member = transaction.session.adapter;

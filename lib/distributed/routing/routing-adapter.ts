@@ -6,7 +6,7 @@ import { contextOf } from '../../core/context/subscribers';
 import { aFunction, aString, invalid } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { ColdObservable } from '../../core/transaction/cold-observable';
-import { Directory } from './target-registry';
+import { TargetRegistry } from './target-registry';
 import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
 import { KeyRouter } from './key-router';
 import { type RoutingOptions, toSettings } from './routing-options';
@@ -30,13 +30,13 @@ export class RoutingAdapter<
   readonly readBatches: MethodOf<Member, 'readBatches'>;
   /** The MongoDB members' `collection`. Each of its methods chooses the member at subscription. */
   readonly collection: MethodOf<Member, 'collection'>;
-  readonly #directory: Directory;
+  readonly #registry: TargetRegistry;
   readonly #router: KeyRouter;
 
   constructor(options: RoutingOptions<Member>) {
     const settings = toSettings(options);
-    this.#directory = new Directory(settings);
-    this.#router = new KeyRouter(this, this.#directory, settings.defaultKey);
+    this.#registry = new TargetRegistry(settings);
+    this.#router = new KeyRouter(this, this.#registry, settings.defaultKey);
     setRouter(this, this.#router);
 
     const route = this.route.bind(this);
@@ -93,17 +93,17 @@ export class RoutingAdapter<
 
   /** For the manager: the members' levels. Until there is a member, the choice of one checks the level. */
   get isolationLevels(): readonly Isolation[] {
-    return this.#directory.model?.isolationLevels ?? ISOLATIONS;
+    return this.#registry.firstMember?.isolationLevels ?? ISOLATIONS;
   }
 
   /** For the manager: whether the members have savepoints. */
   get supportsSavepoints(): boolean {
-    return this.#directory.model?.supportsSavepoints ?? false;
+    return this.#registry.firstMember?.supportsSavepoints ?? false;
   }
 
   /** For the manager: whether `member` is one of its adapters. */
   covers(member: TransactionAdapter): boolean {
-    return this.#directory.has(member);
+    return this.#registry.has(member);
   }
 
   /** It rejects. The manager takes a connection from the chosen member. */
@@ -117,6 +117,6 @@ export class RoutingAdapter<
 
   /** Whether the members call `error` transient, which `retry` repeats by default. */
   isTransient(error: unknown): boolean {
-    return this.#directory.model?.isTransient?.(error) ?? false;
+    return this.#registry.firstMember?.isTransient?.(error) ?? false;
   }
 }

@@ -6,7 +6,7 @@ import type { Scope } from '../../core/transaction/scope';
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
 
 /** A context has one handover, so each further stretch of the way needs a context of its own. */
-const STRETCH: ContextKey<undefined> = { fallback: undefined };
+const COPY_KEY: ContextKey<undefined> = { fallback: undefined };
 
 /**
  * Runs everything upstream in a context made from the subscriber's. A manual transaction goes on downstream
@@ -21,15 +21,16 @@ export function switchKey<T>(addKey: (outer: Context) => Context): MonoTypeOpera
       const next = (value: T): void => {
         const scope = value instanceof TransactionHandle && TransactionHandle.scopeOf(value, 'withKey()');
         // Only a handover lets a value arrive in another context than the keyed one.
-        if (scope && scope.isOpen && currentContext() !== keyed) passOn(scope, value, subscriber, outer);
+        if (scope && scope.isOpen && currentContext() !== keyed)
+          emitInTransaction(scope, value, subscriber, outer);
         else observer.next(value);
       };
       subscribeIn(keyed, source, subscriber, { ...observer, next });
     });
 }
 
-function passOn<T>(scope: Scope, handle: T, subscriber: Subscriber<T>, outer: Context): void {
-  const context = currentContext().with(STRETCH, undefined);
+function emitInTransaction<T>(scope: Scope, handle: T, subscriber: Subscriber<T>, outer: Context): void {
+  const context = currentContext().with(COPY_KEY, undefined);
   void scope.ended.then(handOver(subscriber, outer, context));
   runIn(context, () => subscriber.next(handle));
 }

@@ -5,18 +5,18 @@ import { describeKey, missingKey, unknownKey } from './routing-errors';
 import { aTarget, type RoutingSettings, type Target } from './routing-options';
 
 /** Knows the target of each key, and every adapter that has been part of one. */
-export class Directory {
+export class TargetRegistry {
   /** The first member, which stands for all since they are of one kind. With `lookup` alone it comes late. */
-  model: TransactionAdapter | undefined;
+  firstMember: TransactionAdapter | undefined;
   readonly #settings: RoutingSettings;
   /** Weak, so that a tenant which `lookup` has dropped can be collected. */
   readonly #members = new WeakSet<TransactionAdapter>();
   /** By primary. One count for all would send each of two alternating tenants to the same replica for ever. */
-  readonly #turns = new WeakMap<TransactionAdapter, number>();
+  readonly #nextReplica = new WeakMap<TransactionAdapter, number>();
 
   constructor(settings: RoutingSettings) {
     this.#settings = settings;
-    for (const [key, target] of settings.targets) this.#admit(key, target);
+    for (const [key, target] of settings.targets) this.#register(key, target);
   }
 
   has(adapter: TransactionAdapter): boolean {
@@ -40,29 +40,29 @@ export class Directory {
       );
     }
     const target = aTarget(found, `result of the lookup for ${describeKey(key)}`);
-    this.#admit(key, target);
+    this.#register(key, target);
     return target;
   }
 
   /** The replicas take turns. With none, the primary reads. */
   nextReader({ primary, replicas }: Target): TransactionAdapter {
     if (replicas.length === 0) return primary;
-    const turn = (this.#turns.get(primary) ?? 0) % replicas.length;
-    this.#turns.set(primary, turn + 1);
+    const turn = (this.#nextReplica.get(primary) ?? 0) % replicas.length;
+    this.#nextReplica.set(primary, turn + 1);
     return replicas[turn] as TransactionAdapter;
   }
 
-  #admit(key: string | undefined, { primary, replicas }: Target): void {
+  #register(key: string | undefined, { primary, replicas }: Target): void {
     const members = [primary, ...replicas];
-    const model = this.model ?? primary;
-    const odd = members.find(({ name }) => name !== model.name);
-    if (odd) {
+    const firstMember = this.firstMember ?? primary;
+    const mismatched = members.find(({ name }) => name !== firstMember.name);
+    if (mismatched) {
       throw new TypeError(
         `The members of a RoutingAdapter must be of one kind, but the target with ${describeKey(key)} has a ` +
-          `${odd.name} adapter among ${model.name} ones.`,
+          `${mismatched.name} adapter among ${firstMember.name} ones.`,
       );
     }
-    this.model = model;
+    this.firstMember = firstMember;
     for (const member of members) this.#members.add(member);
   }
 }

@@ -8,10 +8,10 @@ import { onAbort } from '../../core/timing/on-abort';
 type MaybeWrapped<T> = T & { readonly raw?: T };
 
 /** One listener for each socket, however many requests it carries. */
-const closings = new WeakMap<object, AbortSignal>();
+const closeSignals = new WeakMap<object, AbortSignal>();
 
 /** One HTTP request and its response, on either platform. */
-export class Exchange {
+export class HttpExchange {
   readonly #request: IncomingMessage;
   readonly #response: ServerResponse;
 
@@ -25,7 +25,7 @@ export class Exchange {
   }
 
   /** What the client has been told so far. */
-  get answer(): 'success' | 'failure' | undefined {
+  get sentStatus(): 'success' | 'failure' | undefined {
     if (!this.#response.headersSent) return undefined;
     return this.#response.statusCode < 400 ? 'success' : 'failure';
   }
@@ -37,31 +37,31 @@ export class Exchange {
    * It watches the socket, because a request also closes when its body has been read, and a pipelined
    * response does not close while it waits for its turn. Under HTTP/2 the socket stands for the stream.
    */
-  onAbandoned(listener: () => void): () => void {
+  onClientDisconnect(listener: () => void): () => void {
     const socket = this.#request.socket as Partial<Socket> | null | undefined;
     const onClose = (): void => {
-      if (this.answer !== 'success' || !this.#response.writableEnded) listener();
+      if (this.sentStatus !== 'success' || !this.#response.writableEnded) listener();
     };
     if (socket?.destroyed) onClose();
     // Serverless adapters make requests up, with no real socket.
-    else if (socket?.once) return onAbort(closingOf(socket as Socket), onClose);
+    else if (socket?.once) return onAbort(closeSignalOf(socket as Socket), onClose);
     return noop;
   }
 
   /** Breaks off an answer that is under way. Nest would end it as if it were whole. */
-  retract(): void {
-    if (!this.answer || this.#response.writableEnded) return;
+  abortResponse(): void {
+    if (!this.sentStatus || this.#response.writableEnded) return;
     this.#response.destroy();
     // Fastify takes a response that has not ended for unsent, and crashes on writing its head again.
     this.#response.end();
   }
 }
 
-function closingOf(socket: Socket): AbortSignal {
-  const known = closings.get(socket);
+function closeSignalOf(socket: Socket): AbortSignal {
+  const known = closeSignals.get(socket);
   if (known) return known;
   const closing = new AbortController();
   socket.once('close', () => closing.abort());
-  closings.set(socket, closing.signal);
+  closeSignals.set(socket, closing.signal);
   return closing.signal;
 }

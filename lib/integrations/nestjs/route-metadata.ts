@@ -18,7 +18,7 @@ export function optionsOf(context: ExecutionContext): RouteOptions {
 }
 
 /** The decorator, if any, with which an HTTP route answers before its result is known. */
-export function earlyAnswerOf(context: ExecutionContext): string | undefined {
+export function earlyResponseDecoratorOf(context: ExecutionContext): string | undefined {
   if (Reflect.getMetadata(SSE_METADATA, context.getHandler())) return '@Sse()';
   const controller = context.getClass();
   const method = methodOf(context);

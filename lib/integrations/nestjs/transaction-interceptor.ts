@@ -10,13 +10,16 @@ import { defaultIfEmpty, identity, Observable, tap, throwError } from 'rxjs';
 import { type Context, type ContextKey, currentContext } from '../../core/context/context';
 import { IllegalTransactionStateError } from '../../core/errors';
 import type { ScopeRequest } from '../../core/manager/propagation';
-import { baseOf, ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
+import {
+  defaultRequestOf,
+  ReactiveTransactionManager,
+} from '../../core/manager/reactive-transaction-manager';
 import { switchContext } from '../../core/operators/switch-context';
 import type { TransactionOptions } from '../../core/options/options';
 import { onAbort } from '../../core/timing/on-abort';
 import { detach } from '../../core/transaction/bindings';
-import { Exchange } from './http-exchange';
-import { earlyAnswerOf, optionsOf } from './route-metadata';
+import { HttpExchange } from './http-exchange';
+import { earlyResponseDecoratorOf, optionsOf } from './route-metadata';
 
 /** The status that logs use for a client that has left. Nobody receives it. */
 const CLIENT_CLOSED_REQUEST = 499;
@@ -40,7 +43,7 @@ export class TransactionInterceptor implements NestInterceptor {
   readonly #call: ContextKey<ExecutionContext | undefined>;
 
   constructor(manager: ReactiveTransactionManager) {
-    this.#base = baseOf(manager, 'new TransactionInterceptor()');
+    this.#base = defaultRequestOf(manager, 'new TransactionInterceptor()');
     this.#manager = manager;
     this.#call = callKeys.get(manager) ?? { fallback: undefined };
     callKeys.set(manager, this.#call);
@@ -74,32 +77,32 @@ export class TransactionInterceptor implements NestInterceptor {
     handle: () => Observable<unknown>,
     options: TransactionOptions,
   ): Observable<unknown> {
-    const decorator = earlyAnswerOf(call);
+    const decorator = earlyResponseDecoratorOf(call);
     if (decorator) return throwError(() => wouldAnswerEarly(decorator, options.name));
 
-    const exchange = new Exchange(call);
+    const exchange = new HttpExchange(call);
     return new Observable((subscriber) => {
       // Unlike unsubscribing, a signal lets the interceptors around this one hear how a sent COMMIT ended.
       const stop = new AbortController();
       const given = options.signal ?? this.#base.options.signal;
       if (given?.aborted) stop.abort(given.reason);
       else if (given) subscriber.add(onAbort(given, () => stop.abort(given.reason)));
-      subscriber.add(exchange.onAbandoned(() => stop.abort(clientLeft())));
+      subscriber.add(exchange.onClientDisconnect(() => stop.abort(clientLeft())));
 
       // An answer cannot be taken back, so the transaction ends the way that the client was told.
-      const followAnswer = (): void => {
-        const { answer } = exchange;
-        if (answer === 'failure') stop.abort(answeredEarly(options.name));
-        if (answer === 'success') {
+      const followSentStatus = (): void => {
+        const { sentStatus } = exchange;
+        if (sentStatus === 'failure') stop.abort(answeredEarly(options.name));
+        if (sentStatus === 'success') {
           this.#base.supervisor.report(answeredEarly(options.name), 'a route handler', options.name);
         }
       };
       return this.#manager
-        .execute(() => handle().pipe(tap({ complete: followAnswer })), {
+        .execute(() => handle().pipe(tap({ complete: followSentStatus })), {
           ...options,
           signal: stop.signal,
         })
-        .pipe(tap({ error: () => exchange.retract() }))
+        .pipe(tap({ error: () => exchange.abortResponse() }))
         .subscribe(subscriber);
     });
   }

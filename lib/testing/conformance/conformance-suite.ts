@@ -2,8 +2,8 @@ import assert from 'node:assert/strict';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { aFunction, invalid } from '../../core/options/checks';
 import { finishesWithin } from '../../core/timing/deadline';
-import { Bench, completion, type Rule, sorted } from './fixture';
-import { ENDING_RULES } from './commit-rules';
+import { Fixture, completion, type Rule, sorted } from './fixture';
+import { COMMIT_RULES } from './commit-rules';
 import { FAULT_RULES } from './fault-rules';
 import { SCOPE_RULES } from './scope-rules';
 import type { ConformanceSubject } from './subject';
@@ -29,7 +29,7 @@ export function conformanceSuite<Adapter extends TransactionAdapter>(
   for (const key of ['open', 'close', 'write', 'committed'])
     aFunction(members[key], `"${key}" of the subject`);
 
-  return [...ENDING_RULES, ...SCOPE_RULES, ...FAULT_RULES]
+  return [...COMMIT_RULES, ...SCOPE_RULES, ...FAULT_RULES]
     .filter(({ needs }) => !needs || members[needs] !== undefined)
     .map((rule) => ({ name: rule.name, run: () => run(subject, rule) }));
 }
@@ -38,7 +38,7 @@ async function run(subject: ConformanceSubject, rule: Rule): Promise<void> {
   const adapter = await subject.open({ poolSize: DEFAULT_POOL_SIZE, ...rule.options });
   const close = async (): Promise<unknown> => await subject.close(adapter);
   try {
-    const isInTime = await finishesWithin(CASE_TIMEOUT, check(new Bench(subject, adapter), rule));
+    const isInTime = await finishesWithin(CASE_TIMEOUT, check(new Fixture(subject, adapter), rule));
     assert.ok(isInTime, `It did not end within ${CASE_TIMEOUT} ms.`);
   } catch (error) {
     // What the broken rule left behind must not hide it.
@@ -49,11 +49,11 @@ async function run(subject: ConformanceSubject, rule: Rule): Promise<void> {
 }
 
 /** After any rule, the next transaction must work, and commit nothing that the rule left behind. */
-async function check(bench: Bench, rule: Rule): Promise<void> {
-  await rule.check(bench);
-  await bench.manager.drain();
-  const before = sorted(await bench.subject.committed());
-  await completion(bench.scope(bench.write(LAST_ID)));
-  await bench.assertCommitted([...before, LAST_ID]);
-  if (bench.reported.length > 0) throw new Error('onError was called.', { cause: bench.reported[0] });
+async function check(fixture: Fixture, rule: Rule): Promise<void> {
+  await rule.check(fixture);
+  await fixture.manager.drain();
+  const before = sorted(await fixture.subject.committed());
+  await completion(fixture.scope(fixture.write(LAST_ID)));
+  await fixture.assertCommitted([...before, LAST_ID]);
+  if (fixture.reported.length > 0) throw new Error('onError was called.', { cause: fixture.reported[0] });
 }

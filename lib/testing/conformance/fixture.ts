@@ -17,11 +17,11 @@ export interface Rule {
   readonly options?: AdapterOptions & { readonly poolSize?: number };
   /** The optional member of the subject that it uses. */
   readonly needs?: 'read' | 'fail' | 'failAtCommit' | 'sleep' | 'kill';
-  check(bench: Bench): Promise<void>;
+  check(fixture: Fixture): Promise<void>;
 }
 
 /** What a rule is checked with. */
-export class Bench {
+export class Fixture {
   /** The optional members are there for a rule that names them in `needs`. */
   readonly subject: Required<ConformanceSubject>;
   readonly adapter: TransactionAdapter;
@@ -62,13 +62,13 @@ export async function completion(source: Observable<unknown>): Promise<void> {
 /** The error of a source that must fail and emit nothing. */
 export async function errorOf(source: Observable<unknown>): Promise<unknown> {
   let values = 0;
-  const ending = await completion(source.pipe(tap(() => values++))).then(
+  const result = await completion(source.pipe(tap(() => values++))).then(
     () => undefined,
     (error: unknown) => ({ error }),
   );
-  assert.ok(ending, 'It completed, and should have failed.');
+  assert.ok(result, 'It completed, and should have failed.');
   assert.equal(values, 0, 'It emitted a value before it failed.');
-  return ending.error;
+  return result.error;
 }
 
 export async function assertFails(
@@ -80,18 +80,18 @@ export async function assertFails(
 }
 
 /** Runs `source` in a transaction that may end either way, as long as the subscriber is told the same as the hooks. */
-export async function endingOf(
-  { manager }: Bench,
+export async function outcomeOf(
+  { manager }: Fixture,
   source: Observable<unknown>,
 ): Promise<{ outcome?: Outcome; error?: unknown }> {
-  const ending: { outcome?: Outcome; error?: unknown } = {};
+  const result: { outcome?: Outcome; error?: unknown } = {};
   const work$ = manager.execute((transaction) => {
-    transaction.afterCompletion((outcome) => (ending.outcome = outcome));
+    transaction.afterCompletion((outcome) => (result.outcome = outcome));
     return source;
   });
-  await completion(work$).catch((error: unknown) => (ending.error = error));
-  assert.equal(ending.outcome, 'error' in ending ? 'rolled-back' : 'committed', 'The outcome is in doubt.');
-  return ending;
+  await completion(work$).catch((error: unknown) => (result.error = error));
+  assert.equal(result.outcome, 'error' in result ? 'rolled-back' : 'committed', 'The outcome is in doubt.');
+  return result;
 }
 
 /** For a state of the server, which sends no event for it. */

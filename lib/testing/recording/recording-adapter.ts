@@ -13,7 +13,7 @@ import {
 } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { statement } from '../../core/statement/statement';
-import { type RecordedCommand, RecordingConnection, Tape } from './recording-connection';
+import { type RecordedCommand, RecordingConnection, CommandLog } from './recording-connection';
 import { type Responder, Script } from './script';
 
 /** The options of a `RecordingAdapter`. */
@@ -22,7 +22,7 @@ export interface RecordingAdapterOptions extends AdapterOptions {
   readonly isTransient?: ((error: unknown) => boolean) | undefined;
 }
 
-interface LineOptions {
+interface ResponseOptions {
   /** How many statements it applies to. Default: all. */
   readonly times?: number | undefined;
 }
@@ -33,7 +33,7 @@ interface CommitOptions {
 }
 
 const CHECKS: Checks<RecordingAdapterOptions> = { ...ADAPTER_CHECKS, isTransient: aFunction };
-const LINE_CHECKS: Checks<LineOptions> = { times: aCount };
+const RESPONSE_CHECKS: Checks<ResponseOptions> = { times: aCount };
 const COMMIT_CHECKS: Checks<CommitOptions> = { outcome: oneOf(['rolled-back', 'unknown'] as const) };
 const aMatch = satisfying<string | RegExp>(
   'a string or a RegExp',
@@ -51,7 +51,7 @@ export class RecordingAdapter implements TransactionAdapter {
   /** For the manager: the option of that name. */
   readonly isTransient: (error: unknown) => boolean;
   readonly #script = new Script();
-  #tape = new Tape();
+  #commandLog = new CommandLog();
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<RecordingConnection>;
 
@@ -64,17 +64,17 @@ export class RecordingAdapter implements TransactionAdapter {
 
   /** Every statement and transaction command so far, in order. */
   get commands(): RecordedCommand[] {
-    return [...this.#tape.commands];
+    return [...this.#commandLog.commands];
   }
 
   /** The texts of `commands`. */
   get log(): string[] {
-    return this.#tape.commands.map(({ text }) => text);
+    return this.#commandLog.commands.map(({ text }) => text);
   }
 
   /** The statements that succeeded and that a database would have kept, in the order of their commits. */
   get committed(): RecordedCommand[] {
-    return [...this.#tape.committed];
+    return [...this.#commandLog.committed];
   }
 
   /** Records a statement on subscription. Emits what was scripted for it, or else `undefined`. */
@@ -89,17 +89,17 @@ export class RecordingAdapter implements TransactionAdapter {
   answer(
     match: string | RegExp,
     respond: (values: readonly unknown[], text: string) => unknown,
-    options?: LineOptions,
+    options?: ResponseOptions,
   ): void {
-    this.#addLine('answer()', match, aFunction(respond, 'second argument of answer()'), options);
+    this.#addResponse('answer()', match, aFunction(respond, 'second argument of answer()'), options);
   }
 
   /** Fails the statements that contain or match `match` with `error`. */
-  fail(match: string | RegExp, error: unknown, options?: LineOptions): void {
+  fail(match: string | RegExp, error: unknown, options?: ResponseOptions): void {
     const respond = (): never => {
       throw error;
     };
-    this.#addLine('fail()', match, respond, options);
+    this.#addResponse('fail()', match, respond, options);
   }
 
   /** Fails the next commit with `error`. Each call is for one commit. */
@@ -110,17 +110,17 @@ export class RecordingAdapter implements TransactionAdapter {
 
   /** Forgets what was recorded and what was scripted. */
   reset(): void {
-    this.#tape = new Tape();
+    this.#commandLog = new CommandLog();
     this.#script.clear();
   }
 
   /** For the manager: makes a connection. There is no limit to them. */
   connect(): Promise<AdapterConnection> {
-    return Promise.resolve(new RecordingConnection(this.#tape, this.#script));
+    return Promise.resolve(new RecordingConnection(this.#commandLog, this.#script));
   }
 
-  #addLine(method: string, match: unknown, respond: Responder, options: unknown): void {
-    const { times = Infinity } = checkOptions(options, LINE_CHECKS, `${method} options`);
+  #addResponse(method: string, match: unknown, respond: Responder, options: unknown): void {
+    const { times = Infinity } = checkOptions(options, RESPONSE_CHECKS, `${method} options`);
     this.#script.add(aMatch(match, `first argument of ${method}`), respond, times);
   }
 }

@@ -17,7 +17,7 @@ export interface RecordedCommand {
 }
 
 /** What the connections of one adapter write down. */
-export class Tape {
+export class CommandLog {
   readonly commands: RecordedCommand[] = [];
   readonly committed: RecordedCommand[] = [];
   transactions = 0;
@@ -25,7 +25,7 @@ export class Tape {
 
 /** A connection to no database. */
 export class RecordingConnection implements AdapterConnection {
-  readonly #tape: Tape;
+  readonly #commandLog: CommandLog;
   readonly #script: Script;
   /** The statements that a commit would keep, and how many there were at each savepoint. */
   readonly #pending: RecordedCommand[] = [];
@@ -33,8 +33,8 @@ export class RecordingConnection implements AdapterConnection {
   #transaction: number | undefined;
   #stop: ((error: Error) => void) | undefined;
 
-  constructor(tape: Tape, script: Script) {
-    this.#tape = tape;
+  constructor(commandLog: CommandLog, script: Script) {
+    this.#commandLog = commandLog;
     this.#script = script;
   }
 
@@ -44,12 +44,12 @@ export class RecordingConnection implements AdapterConnection {
       this.#stop = reject;
       Promise.resolve(this.#script.respond(text, values)).then(resolve, reject);
     });
-    (this.#transaction ? this.#pending : this.#tape.committed).push(command);
+    (this.#transaction ? this.#pending : this.#commandLog.committed).push(command);
     return result;
   }
 
   begin({ isolation, readOnly }: TransactionDefinition): void {
-    this.#transaction = ++this.#tape.transactions;
+    this.#transaction = ++this.#commandLog.transactions;
     this.#record(`BEGIN${isolation ? ` ${isolationClause(isolation)}` : ''}${readOnly ? ' READ ONLY' : ''}`);
   }
 
@@ -59,7 +59,7 @@ export class RecordingConnection implements AdapterConnection {
     // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- it is whatever the test scripted
     if (failure?.outcome === 'unknown') return Promise.reject(failure.error);
     if (failure) return Promise.resolve({ outcome: 'rolled-back', error: failure.error });
-    for (const command of this.#pending) this.#tape.committed.push(command);
+    for (const command of this.#pending) this.#commandLog.committed.push(command);
     return Promise.resolve({ outcome: 'committed' });
   }
 
@@ -84,7 +84,7 @@ export class RecordingConnection implements AdapterConnection {
 
   #record(text: string, values: readonly unknown[] = []): RecordedCommand {
     const command = { text, values, transaction: this.#transaction };
-    this.#tape.commands.push(command);
+    this.#commandLog.commands.push(command);
     return command;
   }
 }

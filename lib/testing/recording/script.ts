@@ -3,7 +3,7 @@ import type { Failure } from '../../core/errors';
 /** Gives a statement's result, or throws its error. */
 export type Responder = (values: readonly unknown[], text: string) => unknown;
 
-interface Line {
+interface ScriptedResponse {
   readonly match: string | RegExp;
   readonly respond: Responder;
   remaining: number;
@@ -17,22 +17,24 @@ interface CommitFailure extends Failure {
 export class Script {
   /** Each is for one commit, in order. */
   readonly commitFailures: CommitFailure[] = [];
-  readonly #lines: Line[] = [];
+  readonly #responses: ScriptedResponse[] = [];
 
   add(match: string | RegExp, respond: Responder, times: number): void {
-    this.#lines.push({ match, respond, remaining: times });
+    this.#responses.push({ match, respond, remaining: times });
   }
 
   /** The latest line wins, so that a test can override what its set-up scripted. */
   respond(text: string, values: readonly unknown[]): unknown {
-    const line = this.#lines.findLast(({ match, remaining }) => remaining > 0 && matches(text, match));
-    if (!line) return undefined;
-    line.remaining--;
-    return line.respond(values, text);
+    const response = this.#responses.findLast(
+      ({ match, remaining }) => remaining > 0 && matches(text, match),
+    );
+    if (!response) return undefined;
+    response.remaining--;
+    return response.respond(values, text);
   }
 
   clear(): void {
-    this.#lines.length = this.commitFailures.length = 0;
+    this.#responses.length = this.commitFailures.length = 0;
   }
 }
 

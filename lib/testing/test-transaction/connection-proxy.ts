@@ -3,12 +3,12 @@ import { IllegalTransactionStateError, UnexpectedRollbackError } from '../../cor
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { SharedConnection } from './shared-connection';
-import type { VirtualConnection } from './savepoint-connection';
+import type { SavepointConnection } from './savepoint-connection';
 
 type Method = (...args: unknown[]) => unknown;
 type Objection = () => Error | undefined;
 
-const CONTRACT: Record<keyof AdapterConnection, true> = {
+const CONNECTION_MEMBERS: Record<keyof AdapterConnection, true> = {
   trouble: true,
   pipelineDepth: true,
   begin: true,
@@ -23,55 +23,64 @@ const CONTRACT: Record<keyof AdapterConnection, true> = {
 };
 
 /** Gives the core the virtual connection, and the adapter's statements the methods of the real one. */
-export function disguise(virtual: VirtualConnection, shared: SharedConnection): AdapterConnection {
+export function proxyConnection(
+  connection: SavepointConnection,
+  shared: SharedConnection,
+): AdapterConnection {
   return new Proxy(shared.real, {
     get(real, key) {
-      const owner = Object.hasOwn(CONTRACT, key) ? virtual : real;
+      const owner = Object.hasOwn(CONNECTION_MEMBERS, key) ? connection : real;
       const member: unknown = Reflect.get(owner, key);
       if (typeof member !== 'function' || key === 'constructor') return member;
       const method = (member as Method).bind(owner);
-      if (owner === virtual) return method;
+      if (owner === connection) return method;
       return (...args: unknown[]) => {
         shared.check();
-        if (virtual.isReleased) throw loanIsOver(undefined);
-        if (key === 'lend') return lend(virtual, shared, method, args);
+        if (connection.isReleased) throw loanIsOver(undefined);
+        if (key === 'lend') return lend(connection, shared, method, args);
         const result = method(...args);
-        return result instanceof Promise ? follow(virtual, shared, result) : result;
+        return result instanceof Promise ? trackStatement(connection, shared, result) : result;
       };
     },
   });
 }
 
-async function follow<T>(virtual: VirtualConnection, shared: SharedConnection, work: Promise<T>): Promise<T> {
+async function trackStatement<T>(
+  connection: SavepointConnection,
+  shared: SharedConnection,
+  work: Promise<T>,
+): Promise<T> {
   const result = await shared.track(work);
-  if (virtual.isAutocommit) await virtual.confirmAutocommit();
+  if (connection.isAutocommit) await connection.confirmAutocommit();
   return result;
 }
 
 function lend(
-  virtual: VirtualConnection,
+  connection: SavepointConnection,
   shared: SharedConnection,
   method: Method,
   [objection, ...rest]: unknown[],
 ): Loan<unknown> {
   let statements = 0;
-  const object: Objection = () => {
+  const checkUse: Objection = () => {
     statements++;
-    if (virtual.isReleased) return loanIsOver(undefined);
-    return (objection as Objection)() ?? shared.failure ?? (virtual.isPaused ? usedBeside() : undefined);
+    if (connection.isReleased) return loanIsOver(undefined);
+    return (
+      (objection as Objection)() ?? shared.failure ?? (connection.isPaused ? usedWhilePaused() : undefined)
+    );
   };
-  const loan = method(object, ...rest) as Loan<unknown>;
+  const loan = method(checkUse, ...rest) as Loan<unknown>;
   const end = async (): Promise<void> => {
     const ending = loan.end();
     // What is in flight now is the inner connection's, and must not be cancelled with this one.
-    await (virtual.isPaused ? ending : follow(virtual, shared, ending));
-    const { trouble } = virtual;
-    if (virtual.isAutocommit && trouble && statements > 1) throw undoneTogether(trouble.cause);
+    await (connection.isPaused ? ending : trackStatement(connection, shared, ending));
+    const { trouble } = connection;
+    if (connection.isAutocommit && trouble && statements > 1) throw undoneTogether(trouble.cause);
   };
   return { ...loan, end };
 }
 
-function usedBeside(): Error {
+function usedWhilePaused(): Error {
   return new IllegalTransactionStateError(
     'A connection from use() was used while work that its callback had started had the connection of the ' +
       'test transaction, and nothing was sent. Wait for that work first.',

@@ -5,9 +5,9 @@ import { Lease } from '../../core/connection/lease';
 import { Session } from '../../core/connection/session';
 import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../core/errors';
 import { ConditionVariable } from '../../core/timing/condition-variable';
-import { disguise } from './connection-proxy';
+import { proxyConnection } from './connection-proxy';
 import type { SharedConnection } from './shared-connection';
-import { VirtualConnection } from './savepoint-connection';
+import { SavepointConnection } from './savepoint-connection';
 
 interface Request {
   readonly host: ConnectionHost;
@@ -16,7 +16,7 @@ interface Request {
 }
 
 interface Holder extends Request {
-  readonly connection: VirtualConnection;
+  readonly connection: SavepointConnection;
   /** Its savepoint is in place, so that another can go on top. */
   isReady: boolean;
 }
@@ -28,7 +28,7 @@ const heldBack = new WeakMap<Session, number>();
  * Who has the shared connection. Savepoints nest and cannot interleave, so independent work takes turns, and
  * only work that is opened inside the holder goes on top of it. The holder stands still meanwhile.
  */
-export class Turns {
+export class ConnectionScheduler {
   readonly #shared: SharedConnection;
   readonly #pauseLimit: number;
   readonly #waiting: Request[] = [];
@@ -73,7 +73,7 @@ export class Turns {
         this.#shared.check();
         if (this.#state === 'closed') throw tooLate(session?.name);
         signal.throwIfAborted();
-        const obstacle = this.#obstacleTo(request);
+        const obstacle = this.#waitFor(request);
         if (!obstacle) break;
         await obstacle;
       }
@@ -93,12 +93,12 @@ export class Turns {
   }
 
   /** Fails all open work. The shared connection must have its failure by now. */
-  evict(error: Error): void {
+  failAll(error: Error): void {
     for (const { host } of this.#holders.toReversed()) host.lost(error);
     this.#changed.notify();
   }
 
-  #obstacleTo(request: Request): Promise<unknown> | undefined {
+  #waitFor(request: Request): Promise<unknown> | undefined {
     const top = this.#holders.at(-1);
     const outer = top?.session;
     const mayGo = ({ enclosing }: Request): boolean =>
@@ -112,12 +112,12 @@ export class Turns {
     const shared = this.#shared;
     const outer = this.#holders.at(-1);
     const below = this.#holders.map((holder) => holder.connection);
-    const connection = new VirtualConnection(shared, below);
+    const connection = new SavepointConnection(shared, below);
     const holder = { ...request, connection, isReady: false };
     this.#holders.push(holder);
 
-    const done = outer ? this.#holdBack(outer, holder) : connection.left;
-    connection.handedBack = done.then(() => {
+    const done = outer ? this.#holdBack(outer, holder) : connection.closed;
+    connection.outerResumed = done.then(() => {
       this.#holders.splice(this.#holders.indexOf(holder), 1);
       this.#changed.notify();
     });
@@ -130,7 +130,7 @@ export class Turns {
     }
     holder.isReady = true;
     this.#changed.notify();
-    return disguise(connection, shared);
+    return proxyConnection(connection, shared);
   }
 
   /** To the core, the outer session is busy until the inner one has left, so it starts nothing there. */
@@ -141,7 +141,7 @@ export class Turns {
     const count = (change: number): unknown => heldBack.set(session, (heldBack.get(session) ?? 0) + change);
     count(1);
     await session.send(async () => {
-      await inner.connection.left;
+      await inner.connection.closed;
       clearTimeout(timer);
       await outer.connection.resume();
       count(-1);

@@ -13,7 +13,7 @@ export interface Dialect {
   /** Rejects if a deferred constraint would refuse COMMIT. What it changes is rolled back. */
   readonly checkDeferred?: Command;
   /** Leaves the transaction as a failed statement does. */
-  readonly spoil?: Command;
+  readonly failTransaction?: Command;
   /** Whether nothing has been written or locked for writing since the first savepoint that is open. */
   readonly isUnwritten?: Command<boolean>;
 }
@@ -31,7 +31,7 @@ const readIdLocks = postgresql(
 const POSTGRESQL: Dialect = {
   forbidWrites: postgresql('SET TRANSACTION READ ONLY'),
   checkDeferred: postgresql('SET CONSTRAINTS ALL IMMEDIATE'),
-  spoil: (connection) => postgresql('SELECT 1 / 0')(connection).catch(() => undefined),
+  failTransaction: (connection) => postgresql('SELECT 1 / 0')(connection).catch(() => undefined),
   isUnwritten: async (connection) => (await readIdLocks(connection)).rowCount <= 1,
 };
 

@@ -12,13 +12,13 @@ import { SavepointStack } from './savepoint-stack';
 import type { SharedConnection } from './shared-connection';
 
 /** What a transaction or an autocommit statement gets during a test: a savepoint on the shared connection. */
-export class VirtualConnection implements AdapterConnection {
+export class SavepointConnection implements AdapterConnection {
   /** A statement that is in flight behind another could not be held back for an inner transaction. */
   readonly pipelineDepth = 1;
   /** Resolves when it has been released and its savepoints are gone. Never rejects. */
-  readonly left: Promise<void>;
+  readonly closed: Promise<void>;
   /** Resolves when the connection around it, if there is one, can be used again. */
-  handedBack: Promise<void> | undefined;
+  outerResumed: Promise<void> | undefined;
   isAutocommit = true;
   isPaused = false;
   isReleased = false;
@@ -27,14 +27,14 @@ export class VirtualConnection implements AdapterConnection {
   /** Deferred constraints are checked all at once, and an outer transaction may have yet to meet its own. */
   readonly #mayCheckDeferred: () => boolean;
   readonly #resumed = new ConditionVariable();
-  #leave!: (leaving: Promise<void>) => void;
+  #resolveClosed!: (leaving: Promise<void>) => void;
   #lastTrouble: TransactionTrouble | undefined;
 
-  constructor(shared: SharedConnection, outer: readonly VirtualConnection[]) {
+  constructor(shared: SharedConnection, outer: readonly SavepointConnection[]) {
     this.#shared = shared;
     this.#savepoints = new SavepointStack(shared);
     this.#mayCheckDeferred = () => !outer.some((connection) => connection.#savepoints.mayHoldWrites);
-    this.left = new Promise((resolve) => (this.#leave = resolve));
+    this.closed = new Promise((resolve) => (this.#resolveClosed = resolve));
   }
 
   get trouble(): TransactionTrouble | undefined {
@@ -45,18 +45,18 @@ export class VirtualConnection implements AdapterConnection {
   }
 
   open(): Promise<void> {
-    return this.#savepoints.place();
+    return this.#savepoints.createMissing();
   }
 
   /** Makes way for a connection inside this one. */
   async pause(): Promise<void> {
     this.isPaused = true;
-    await this.#shared.quiet();
-    await this.#savepoints.lift();
+    await this.#shared.waitForLentWork();
+    await this.#savepoints.removeUnneeded();
   }
 
   async resume(): Promise<void> {
-    await this.#savepoints.place().catch(noop);
+    await this.#savepoints.createMissing().catch(noop);
     this.isPaused = false;
     this.#resumed.notify();
   }
@@ -84,7 +84,7 @@ export class VirtualConnection implements AdapterConnection {
   }
 
   async savepoint(action: SavepointAction, name: string): Promise<void> {
-    await this.#savepoints.nested(action, name);
+    await this.#savepoints.runUserCommand(action, name);
   }
 
   async cancel(): Promise<void> {
@@ -105,19 +105,19 @@ export class VirtualConnection implements AdapterConnection {
   release(destroy: boolean): Promise<void> | undefined {
     this.#lastTrouble = this.trouble;
     this.isReleased = true;
-    this.#leave(this.#windDown(destroy).catch(noop));
-    return this.isPaused ? undefined : this.handedBack;
+    this.#resolveClosed(this.#windDown(destroy).catch(noop));
+    return this.isPaused ? undefined : this.outerResumed;
   }
 
   async #windDown(destroy: boolean): Promise<void> {
     while (this.isPaused) await this.#resumed.wait();
     // A loan that was never ended may have a statement running.
-    if (destroy) this.#shared.track(this.#shared.quiet()).catch(noop);
+    if (destroy) this.#shared.track(this.#shared.waitForLentWork()).catch(noop);
     await this.#shared.interrupt();
     await this.#savepoints.end(this.isAutocommit && !this.#shared.trouble ? 'release' : 'rollback');
   }
 
   async #violation(): Promise<Failure | undefined> {
-    return this.#mayCheckDeferred() ? await this.#savepoints.violation() : undefined;
+    return this.#mayCheckDeferred() ? await this.#savepoints.deferredViolation() : undefined;
   }
 }

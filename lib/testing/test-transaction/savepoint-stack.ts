@@ -16,7 +16,7 @@ export class SavepointStack {
   readonly #prefix = `rxtx_test_${++stacks}`;
   readonly #names = [this.#prefix];
   /** How many of `#names` the server has. */
-  #placed = 0;
+  #createdCount = 0;
   #isReadOnly = false;
 
   constructor(shared: SharedConnection) {
@@ -24,34 +24,34 @@ export class SavepointStack {
   }
 
   get mayHoldWrites(): boolean {
-    return this.#placed > 0;
+    return this.#createdCount > 0;
   }
 
   /** Creates the savepoints that the server lacks. */
-  async place(): Promise<void> {
+  async createMissing(): Promise<void> {
     const shared = this.#shared;
-    for (const name of this.#names.slice(this.#placed)) {
+    for (const name of this.#names.slice(this.#createdCount)) {
       await this.#send('create', name);
-      if (this.#placed++ === 0 && this.#isReadOnly) await this.forbidWrites();
+      if (this.#createdCount++ === 0 && this.#isReadOnly) await this.forbidWrites();
     }
     // Left to travel with a statement, a command could be hit by its cancellation, which loses the connection.
     await shared.send((real) => real.flush?.());
-    if (this.failure && shared.dialect.spoil) await shared.send(shared.dialect.spoil);
+    if (this.failure && shared.dialect.failTransaction) await shared.send(shared.dialect.failTransaction);
   }
 
   /**
    * Takes off the server the savepoints that guard nothing, so that the next transaction is neither hindered
    * by them nor undone with them. `place` puts them back.
    */
-  async lift(): Promise<void> {
+  async removeUnneeded(): Promise<void> {
     const { trouble } = this.#shared;
     if (trouble?.kind === 'failed') {
       // Nothing since the last savepoint can be kept any more.
       this.failure ??= trouble;
-      await this.#send('rollback', this.#names[--this.#placed] as string);
+      await this.#send('rollback', this.#names[--this.#createdCount] as string);
     }
-    if (this.#placed > 0 && (this.#isReadOnly || (await this.#isUnwritten()))) {
-      this.#placed = 0;
+    if (this.#createdCount > 0 && (this.#isReadOnly || (await this.#isUnwritten()))) {
+      this.#createdCount = 0;
       await this.#send('release', this.#prefix);
     }
   }
@@ -63,18 +63,18 @@ export class SavepointStack {
   }
 
   /** A savepoint of the code under test, which is the one to hear if the command fails. */
-  async nested(action: SavepointAction, ownName: string): Promise<void> {
+  async runUserCommand(action: SavepointAction, ownName: string): Promise<void> {
     const name = `${this.#prefix}_${ownName}`;
     this.#shared.check();
     await this.#shared.real.savepoint?.(action, name);
     if (action === 'create') this.#names.push(name);
     else this.#names.length = this.#names.indexOf(name);
     if (action === 'rollback') this.failure = undefined;
-    this.#placed = this.#names.length;
+    this.#createdCount = this.#names.length;
   }
 
   /** What a deferred constraint would answer to COMMIT. */
-  async violation(): Promise<Failure | undefined> {
+  async deferredViolation(): Promise<Failure | undefined> {
     const { checkDeferred } = this.#shared.dialect;
     if (!checkDeferred || this.#isReadOnly) return undefined;
     let violation: Failure | undefined;
@@ -87,8 +87,8 @@ export class SavepointStack {
 
   /** Keeps or undoes all the work. Later calls do nothing. */
   async end(action: 'release' | 'rollback'): Promise<void> {
-    if (this.#placed === 0) return;
-    this.#placed = this.#names.length = 0;
+    if (this.#createdCount === 0) return;
+    this.#createdCount = this.#names.length = 0;
     this.failure = undefined;
     await this.#send(action, this.#prefix);
   }

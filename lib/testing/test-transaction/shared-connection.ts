@@ -54,7 +54,7 @@ export class SharedConnection {
     const session = this.#session;
     await this.#transaction.open();
     const { connection } = session;
-    if (connection && !session.fault) await session.sendVital(() => connection.flush?.());
+    if (connection && !session.fault) await session.sendCritical(() => connection.flush?.());
     if (!connection || session.fault) {
       await session.close();
       throw session.fault?.error;
@@ -79,7 +79,7 @@ export class SharedConnection {
   }
 
   /** Waits for what was sent through a lent connection, of which the core knows nothing. */
-  async quiet(): Promise<void> {
+  async waitForLentWork(): Promise<void> {
     await (this.real as Lender).lend?.(() => undefined).end();
   }
 
@@ -98,7 +98,7 @@ export class SharedConnection {
   }
 
   /** Makes `error` the failure, unless there is one. Only `destroy` may follow. */
-  condemn(error: Error): void {
+  failWith(error: Error): void {
     this.#failure = this.failure ?? error;
   }
 
@@ -115,7 +115,7 @@ export class SharedConnection {
       if (failure) throw failure.error;
       return;
     }
-    this.#transaction.undo();
+    this.#transaction.beginRollback();
     await this.#transaction.rollback(undefined);
     this.check();
   }

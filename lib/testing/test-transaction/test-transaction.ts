@@ -8,7 +8,7 @@ import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { finishesWithin } from '../../core/timing/deadline';
 import { SharedConnection } from './shared-connection';
-import { Turns } from './connection-scheduler';
+import { ConnectionScheduler } from './connection-scheduler';
 
 /** Below mocha's 2 s, so that the report of open work is not lost to the hook's timeout. */
 const DEFAULT_END_TIMEOUT = 1_000;
@@ -26,7 +26,7 @@ const CHECKS: Checks<TestTransactionOptions> = { isolation: oneOf(ISOLATIONS), e
 /** One stretch from `begin()` to `end()`. */
 interface Run {
   readonly shared: SharedConnection;
-  readonly turns: Turns;
+  readonly scheduler: ConnectionScheduler;
   readonly opened: Promise<void>;
   commits: boolean;
   ending?: Promise<void>;
@@ -65,19 +65,19 @@ export class TestTransaction {
       );
     }
     const shared: SharedConnection = new SharedConnection(adapter, this.#options.isolation, (error) =>
-      turns.evict(error),
+      scheduler.failAll(error),
     );
-    const turns = new Turns(shared, acquireTimeoutOf(adapter));
-    this.#restore = divert(adapter, (host) => turns.connect(host));
+    const scheduler = new ConnectionScheduler(shared, acquireTimeoutOf(adapter));
+    this.#restore = overrideConnect(adapter, (host) => scheduler.connect(host));
     const opened = shared.open();
-    this.#run = { shared, turns, opened, commits: false };
+    this.#run = { shared, scheduler, opened, commits: false };
     try {
       await opened;
     } catch (error) {
       this.#finish();
       throw error;
     }
-    turns.open();
+    scheduler.open();
   }
 
   /** Makes the coming `end()` commit. The next `begin()` starts without the flag. */
@@ -96,19 +96,19 @@ export class TestTransaction {
     if (run) await (run.ending ??= run.opened.then(() => this.#end(run), noop));
   }
 
-  async #end({ shared, turns, commits }: Run): Promise<void> {
+  async #end({ shared, scheduler, commits }: Run): Promise<void> {
     const limit = this.#options.endTimeout ?? DEFAULT_END_TIMEOUT;
     try {
-      await finishesWithin(limit, turns.idle());
-      turns.close();
-      const { openWork } = turns;
+      await finishesWithin(limit, scheduler.idle());
+      scheduler.close();
+      const { openWork } = scheduler;
       if (openWork.length === 0) {
         await shared.end(commits);
         return;
       }
       const error = stillOpen(openWork, limit);
-      shared.condemn(error);
-      turns.evict(error);
+      shared.failWith(error);
+      scheduler.failAll(error);
       await shared.destroy();
       // The hooks of the work that was cut off must not reach the real database.
       await nextTurn();
@@ -125,7 +125,10 @@ export class TestTransaction {
 }
 
 /** Shadows `connect` on the instance. Returns a function that undoes it. */
-function divert(adapter: TransactionAdapter, connect: (host: ConnectionHost) => unknown): () => void {
+function overrideConnect(
+  adapter: TransactionAdapter,
+  connect: (host: ConnectionHost) => unknown,
+): () => void {
   const own = Object.getOwnPropertyDescriptor(adapter, 'connect');
   Object.defineProperty(adapter, 'connect', { value: connect, configurable: true, writable: true });
   inTestTransaction.add(adapter);
