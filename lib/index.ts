@@ -50,4 +50,4 @@ export { UnknownRoutingKeyError } from './distributed/routing/routing-errors';
 export type { RoutingOptions, RoutingTarget } from './distributed/routing/routing-options';
 export { statement } from './core/statement/statement';
 export type { Transaction } from './core/transaction/transaction';
-export type { Outcome } from './core/transaction/atomic-unit';
+export type { Outcome } from './core/transaction/scope-result';

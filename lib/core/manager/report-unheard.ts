@@ -1,5 +1,5 @@
 import type { Scope } from '../transaction/scope';
-import type { ScopeResult } from '../transaction/atomic-unit';
+import type { ScopeResult } from '../transaction/scope-result';
 
 /** For an ending whose subscriber has left. A rollback is what it asked for, but a doubt must reach somebody. */
 export function reportUnheard(scope: Scope, { outcome, failure }: ScopeResult): void {

@@ -8,7 +8,7 @@ import { rollsBack } from '../options/rollback-rules';
 import { pause } from '../timing/pause';
 import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
-import type { ScopeResult } from '../transaction/atomic-unit';
+import type { ScopeResult } from '../transaction/scope-result';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';

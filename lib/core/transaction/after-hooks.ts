@@ -1,11 +1,11 @@
 import type { Context } from '../context/context';
-import { detach } from './bindings';
-import type { Scope } from './scope';
-import type { ScopeResult } from './atomic-unit';
+import { type BoundScope, detach } from './bind';
+import type { Hooks } from './hooks';
+import type { ScopeResult } from './scope-result';
 
 /** Runs them outside the transaction that had `context`, and under its span's parent, whoever ended it. */
 export function runAfterHooks(
-  { hooks, adapter, unit }: Scope,
+  { hooks, adapter, unit }: BoundScope & { readonly hooks: Hooks },
   context: Context,
   { outcome }: ScopeResult,
 ): Promise<void> {

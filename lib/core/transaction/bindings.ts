@@ -1,54 +1,18 @@
+/** Looks up which scope, if any, an adapter's statements go to in a context. */
 import type { TransactionAdapter } from '../adapter/adapter';
 import { membersOf } from '../adapter/members';
 import type { Session } from '../connection/session';
-import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
-import type { StatementQueue } from './statement-queue';
+import { BINDINGS_KEY, type BindingTo, type OpenLoan } from './bind';
 import type { Scope } from './scope';
-import type { AtomicUnit } from './atomic-unit';
 
-/** Where an adapter's statements go in some context. With no `scope`, they autocommit. */
-export interface Binding {
-  readonly adapter: TransactionAdapter;
-  readonly scope: Scope | undefined;
-  /** Whose connection is held up while the work in this context runs. */
-  readonly session?: Session | undefined;
-  readonly loan?: OpenLoan;
-  /** Its scope is not open yet, and reading `scope` or `session` would open it. */
-  readonly isUndecided?: boolean;
-  /** With `isUndecided`: its method has returned a plain value, so its scope is as good as over. */
-  readonly isReleased?: boolean;
-  /** With `isUndecided`: that of the scope to come. */
-  readonly supervisor?: Supervisor;
-}
+export { bind, bindScope, detach, type OpenLoan } from './bind';
 
-/** A `use()` callback that has the connection. In a transaction, it has a lane for its own statements. */
-export interface OpenLoan {
-  readonly unit: AtomicUnit | undefined;
-  readonly queue: StatementQueue | undefined;
-  isOver: boolean;
-}
+/** Where an adapter's statements go in some context. */
+export type Binding = BindingTo<Scope>;
 
-/** From the outermost to the innermost. Suspended ones stay, for the depth limit and deadlock detection. */
-const BINDINGS: ContextKey<readonly Binding[]> = { fallback: [] };
-
-export function bind(context: Context, binding: Binding): Context {
-  const bindings = context.get(BINDINGS);
-  if (bindings.length === 0) return context.with(BINDINGS, [binding]);
-  // Dropping what is hidden and over keeps a context small however many transactions follow from it.
-  const kept = bindings.filter((old) => old.adapter !== binding.adapter || old.isUndecided || isInUse(old));
-  return context.with(BINDINGS, [...kept, binding]);
-}
-
-/** `context`, with the statements of the scope's adapter going to `scope`. */
-export function bindScope(scope: Scope, context: Context): Context {
-  return bind(context, { adapter: scope.adapter, scope, session: scope.unit?.transaction.session });
-}
-
-/** A context in which `adapter` has no transaction. */
-export function detach(context: Context, adapter: TransactionAdapter): Context {
-  return bind(context, { adapter, scope: undefined });
-}
+/** `Scope` is the only class that implements `BoundScope`. */
+const BINDINGS = BINDINGS_KEY as ContextKey<readonly Binding[]>;
 
 export function bindingFor(context: Context, adapter: TransactionAdapter): Binding | undefined {
   const bindings = context.get(BINDINGS);
@@ -116,8 +80,4 @@ export function loansIn(context: Context): OpenLoan[] {
 
 function isInForce(context: Context, binding: Binding): boolean {
   return binding.scope?.unit !== undefined && bindingFor(context, binding.adapter) === binding;
-}
-
-function isInUse({ scope, loan }: Binding): boolean {
-  return loan ? !loan.isOver : scope?.isOpen === true;
 }

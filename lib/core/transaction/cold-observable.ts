@@ -1,5 +1,6 @@
 import { Observable, type Operator, type Subscription } from 'rxjs';
-import { type Awaitable, noteAwait, transactionsBegun } from './awaited';
+import { type Awaitable, transactionsBegun } from './await-check';
+import { noteAwait } from './awaited';
 
 /** The class of every Observable that the library gives to users. It notices an `await` in place of a subscription. */
 export class ColdObservable<T> extends Observable<T> implements Awaitable {

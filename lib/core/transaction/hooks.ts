@@ -3,7 +3,8 @@ import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
-import { isInside, type Outcome, type AtomicUnit } from './atomic-unit';
+import { isInside, type AtomicUnit } from './atomic-unit';
+import type { Outcome } from './scope-result';
 
 export type HookPhase =
   'beforeCommit' | 'beforeCompletion' | 'afterCommit' | 'afterRollback' | 'afterCompletion';

@@ -9,12 +9,12 @@ import {
 } from '../errors';
 import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
-import { countTransaction } from './awaited';
+import { countTransaction } from './await-check';
 import { StatementQueue } from './statement-queue';
-import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './atomic-unit';
+import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
 /** A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection. */
-export class PhysicalTransaction implements AtomicUnit {
+export class PhysicalTransaction {
   readonly transaction: PhysicalTransaction = this;
   readonly parent = undefined;
   readonly queue: StatementQueue = new StatementQueue();

@@ -3,7 +3,8 @@ import type { Failure } from '../errors';
 import { cleanUp } from '../timing/deadline';
 import { StatementQueue } from './statement-queue';
 import type { PhysicalTransaction } from './physical-transaction';
-import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './atomic-unit';
+import type { AtomicUnit } from './atomic-unit';
+import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
 /** The unit of a `NESTED` scope. It has the connection to itself from its turn until its end. */
 export class Savepoint implements AtomicUnit {

@@ -4,7 +4,7 @@ import {
   TransactionClosedError,
   UnexpectedRollbackError,
 } from '../errors';
-import type { RollbackMark } from './atomic-unit';
+import type { RollbackMark } from './scope-result';
 
 /** The reason of a scope whose subscriber left, in the form that an `AbortSignal`'s users expect. */
 export function unsubscribed(): Error {

@@ -6,14 +6,15 @@ import type { Failure } from '../errors';
 import type { ResolvedOptions } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { runAfterHooks } from './after-hooks';
-import { neverSubscribed } from './awaited';
-import { bindScope } from './bindings';
+import { neverSubscribed } from './await-check';
+import { bindScope } from './bind';
 import { Hooks } from './hooks';
 import { type ScopeTask, ScopeTasks } from './scope-tasks';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
 import type { Transaction } from './transaction';
-import { COMMITTED, type ScopeResult, type Outcome, type AtomicUnit } from './atomic-unit';
+import type { AtomicUnit } from './atomic-unit';
+import { COMMITTED, type ScopeResult, type Outcome } from './scope-result';
 
 /**
  * ```text

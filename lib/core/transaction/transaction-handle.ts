@@ -7,7 +7,7 @@ import { flush } from './flush';
 import type { HookPhase } from './hooks';
 import type { Scope } from './scope';
 import type { Transaction } from './transaction';
-import type { Outcome } from './atomic-unit';
+import type { Outcome } from './scope-result';
 
 /** The face that a scope shows to users. It keeps the scope's controls, and its connection, out of reach. */
 export class TransactionHandle implements Transaction {

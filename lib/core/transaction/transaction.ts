@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
 import type { Isolation } from '../options/options';
-import type { Outcome } from './atomic-unit';
+import type { Outcome } from './scope-result';
 
 /**
  * One scope's view of its transaction.

@@ -5,7 +5,7 @@ import type { AdapterOptions, TransactionAdapter } from '../../core/adapter/adap
 import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
 import { transactional } from '../../core/operators/transactional';
 import type { TransactionOptions } from '../../core/options/options';
-import type { Outcome } from '../../core/transaction/atomic-unit';
+import type { Outcome } from '../../core/transaction/scope-result';
 import type { ConformanceSubject } from './subject';
 
 const POLL_INTERVAL = 5;

@@ -1,0 +1,20 @@
+import type { Failure } from '../errors';
+
+/** How a transaction ended. `'unknown'` includes one that may be committed in part. */
+export type Outcome = 'committed' | 'rolled-back' | 'unknown';
+
+/** How a scope ended. A scope that asked for its rollback has no `failure`. */
+export interface ScopeResult {
+  readonly outcome: Outcome;
+  readonly failure?: Failure | undefined;
+}
+
+export const COMMITTED: ScopeResult = { outcome: 'committed' };
+
+/** Why a transaction or savepoint can only roll back. */
+export interface RollbackMark {
+  /** Who set it: a joined scope, or a `use()` callback or `flush()` that failed unheard. */
+  readonly by: 'scope' | 'callback';
+  readonly scopeName: string | undefined;
+  readonly failure: Failure | undefined;
+}
