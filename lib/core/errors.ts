@@ -49,7 +49,7 @@ export class TransactionClosedError extends TransactionError {
   readonly code = 'TRANSACTION_CLOSED';
 }
 
-/** The scope wanted to commit, but was rolled back. `cause` is what doomed it. */
+/** The scope tried to commit, but was rolled back. `cause` says why. */
 export class UnexpectedRollbackError extends TransactionError {
   override readonly name = 'UnexpectedRollbackError';
   readonly code = 'UNEXPECTED_ROLLBACK';

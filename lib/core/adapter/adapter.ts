@@ -15,7 +15,7 @@ export interface AdapterOptions {
 export interface TransactionAdapter<
   Connection extends AdapterConnection = AdapterConnection,
 > extends AdapterOptions {
-  /** What errors call the database. */
+  /** The name of the database, as error messages show it. */
   readonly name: string;
   /** The levels that `begin` can set. Any other is refused before a connection is taken. */
   readonly isolationLevels: readonly Isolation[];
@@ -28,11 +28,15 @@ export interface TransactionAdapter<
   /** Turns on deadlock detection. Adapters that share a pool give the same object as `pool`. */
   readonly capacity?: { readonly pool: object; readonly size: number };
 
-  /** Takes a connection that is in no transaction. One that comes too late is released unused. */
+  /**
+   * Takes a connection that is in no transaction. If it arrives after the core has stopped waiting, the core
+   * releases it unused.
+   */
   connect(host: ConnectionHost): Promise<Connection>;
   /**
-   * The level that a transaction which set none really has, for a server that can be set below `defaultIsolation`.
-   * It runs as a statement of that transaction, when a scope that asks for a level joins it.
+   * Reads the real level of a transaction that set none, for a server that can be configured below
+   * `defaultIsolation`. The core runs it as a statement of that transaction, when a scope that asks for a
+   * level joins.
    */
   readIsolation?(connection: Connection): Promise<Isolation | undefined>;
   /** Whether a transaction that failed with `error` may succeed if it is run again. */
@@ -48,9 +52,12 @@ export interface ConnectionHost {
   /** Reports that the connection is beyond use. Its transaction fails at once with `error`. */
   lost(error: unknown): void;
   /**
-   * Takes a member's connection, with its timeout and deadlock detection. The core watches its `trouble`,
-   * cancels on it and releases it. If it is lost, the transaction fails and every member is destroyed,
-   * unless `commit` is under way: that goes on with the others, and decides the outcome.
+   * For an adapter made of adapters: takes a member's connection, with that member's timeout and deadlock
+   * detection. The core watches the connection's `trouble`, cancels its statements and releases it.
+   *
+   * If the connection is lost, the transaction fails and every member's connection is destroyed. The
+   * exception is a `commit` that is under way, which goes on with the other connections and decides the
+   * outcome.
    */
   borrow<Connection extends AdapterConnection>(member: TransactionAdapter<Connection>): Promise<Connection>;
 }
@@ -88,7 +95,10 @@ export type CommitReply =
  * overlap another.
  */
 export interface AdapterConnection {
-  /** Read around every statement and around `release`. It must be current once an operation has settled. */
+  /**
+   * The core reads this before and after every statement and `release`. It must be up to date once an
+   * operation has settled.
+   */
   readonly trouble?: TransactionTrouble | undefined;
   /**
    * How many of a transaction's statements may be in flight at once. Default: 1. Above that, the connection
@@ -103,23 +113,28 @@ export interface AdapterConnection {
   begin(definition: TransactionDefinition): Promise<void> | void;
   /** Sends what `begin` and `savepoint` have put off, for `begin: 'eager'` and before a connection is lent. */
   flush?(): Promise<void> | void;
-  /** Resolves only when the outcome is certain. A rejection means that it is unknown. */
+  /**
+   * Commits the transaction. Resolves only when the outcome is certain: a rejection means that it is unknown.
+   */
   commit(): Promise<CommitReply>;
   /**
-   * A timeout or a cancellation came during `commit`. One of several steps that has not sent the deciding one
-   * should stop, and resolve with `'rolled-back'` and `reason`.
+   * Called when a timeout or a cancellation comes during `commit`. A commit of several steps that has not yet
+   * sent the deciding step should stop, and resolve with `'rolled-back'` and `reason`.
    */
   stopCommit?(reason: unknown): void;
-  /** After a rejection the connection is destroyed. */
+  /** Rolls the transaction back. If this rejects, the core destroys the connection. */
   rollback(): Promise<void> | void;
   /** `'rollback'` also discards the savepoint. `name` is a safe identifier. May be put off like `begin`. */
   savepoint?(action: 'create' | 'release' | 'rollback', name: string): Promise<void> | void;
   /**
-   * Asks the server to stop the running statement, without using the pool. Resolves once the request can
-   * no longer hit a later one. It is repeated while the statement runs on.
+   * Asks the server to stop the running statement, without using the pool. Resolves once the request can no
+   * longer hit a later statement. The core repeats the call while the statement keeps running.
    */
   cancel?(): Promise<void>;
-  /** With `covers`: the connection for a statement of `member`, its own part of the transaction begun. */
+  /**
+   * With `covers`: returns the connection for a statement of `member`, after beginning that member's part of
+   * the transaction.
+   */
   enlist?(member: TransactionAdapter): Promise<AdapterConnection>;
   /** Called exactly once. Destroying must end any open transaction, and must not wait for the server. */
   release(destroy: boolean): Promise<void> | void;

@@ -2,11 +2,14 @@ import type { Context } from '../context/context';
 import type { TransactionAdapter, TransactionDefinition } from './adapter';
 
 /**
- * What the core asks of a `RoutingAdapter`. It has no connections: a transaction that it opens is one of the
- * member that it chooses. Each method throws if the context's key does not allow what is asked.
+ * What the core asks of a `RoutingAdapter`. A router has no connections, so each transaction that it opens
+ * runs on the member that it chooses. Each method throws if the context's key does not allow what is asked.
  */
 export interface Router {
-  /** The context for a scope that opens in `outer`. `caresForOuter` is false if it suspends what is there. */
+  /**
+   * The context for a scope that opens in `outer`. `dependsOnOuter` is false if the scope suspends the
+   * transaction there.
+   */
   enter(outer: Context, dependsOnOuter: boolean, name: string | undefined): Context;
   /** The member on which a new transaction runs. */
   assign(context: Context, definition: TransactionDefinition): TransactionAdapter;
@@ -16,7 +19,9 @@ export interface Router {
   memberFor(context: Context): TransactionAdapter;
 }
 
-/** Apart from the adapter interface, since contexts are not public. */
+/**
+ * Routers are kept apart from the public adapter interface, because they take contexts, which are not public.
+ */
 const routers = new WeakMap<TransactionAdapter, Router>();
 
 export function setRouter(adapter: TransactionAdapter, router: Router): void {

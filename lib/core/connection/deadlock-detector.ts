@@ -1,23 +1,29 @@
-/** A party that holds connections or waits for them. */
+/** A transaction or an autocommit statement that holds connections or waits for them. */
 export interface Borrower {
-  /** The borrowers in whose scope it works. They are taken to be waiting for it. */
+  /** The borrowers in whose scopes this one runs. The detector assumes that they are waiting for it. */
   readonly enclosing: readonly Borrower[];
-  /** It is on its way to give its connections back, whatever it encloses. */
+  /** The borrower is about to give its connections back, without waiting for the work inside it. */
   readonly isLeaving: boolean;
 }
 
 /** One borrower's claim on one connection. */
 export interface Claim {
   readonly borrower: Borrower;
-  /** Refuses the claim. It must call `stopWaiting`. */
+  /** Refuses the claim. The implementation must call `stopWaiting`. */
   deadlocked(poolSize: number): void;
 }
 
 const detectors = new WeakMap<object, DeadlockDetector>();
 
-/** Knows who holds a pool's connections and who waits inside whom, which is enough to see a deadlock. */
+/**
+ * Detects pool deadlocks. It tracks which borrowers hold the pool's connections, and which of them are
+ * waiting for inner work that needs another connection.
+ */
 export class DeadlockDetector {
-  /** Not a Set, whose discarded tables would keep ended transactions alive until a full collection. */
+  /**
+   * This is an array, because a Set's discarded tables would keep ended transactions alive until a full
+   * garbage collection.
+   */
   readonly #holding: Claim[] = [];
   readonly #waitingInside = new Map<Borrower, Set<Claim>>();
   #size = Infinity;

@@ -30,7 +30,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
   implements Claim, ConnectionHost
 {
   readonly borrower: LeaseHolder;
-  /** Rejects as soon as the wait is given up, whatever the pool does. */
+  /** Resolves with the connection. Rejects as soon as the lease stops waiting, whatever the pool does. */
   readonly granted: Promise<Connection>;
   readonly #adapter: TransactionAdapter<Connection>;
   readonly #detector: DeadlockDetector | undefined;
@@ -148,7 +148,8 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     this.#refuse(error);
     this.#abandoned?.abort();
     if (!this.#request) return;
-    // The pool may be opening a connection for this request. It counts as out until it has come and gone.
+    // The pool may be opening a connection for this request, so drain() waits until that connection has
+    // arrived and been released.
     const { supervisor } = this.borrower;
     supervisor.hold();
     void finishesWithin(acquireTimeoutOf(this.#adapter), this.#request).then(() => supervisor.letGo());
@@ -157,7 +158,8 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
   #stopWaiting(next: 'held' | 'over'): void {
     this.#state = next;
     this.borrower.observation?.stopWaiting();
-    // Node keeps its list for an unreferenced timer's duration, which spares the next lease making one.
+    // Node.js keeps the timer list of a duration whose last timer was unreferenced, so the next lease does
+    // not have to create that list again.
     clearTimeout(this.#timer.unref());
     this.#detector?.stopWaiting(this, this.#enclosing);
   }
@@ -175,7 +177,10 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
   }
 }
 
-/** A socket keeps the context and the span that it was opened in for life, and must not keep this transaction's. */
+/**
+ * Calls the pool with no context and no span. A socket keeps the ones that it was opened in for life, and
+ * must not keep this transaction's.
+ */
 function withoutContext<T>(action: () => T): T {
   return runIn(Context.EMPTY, untraced(action));
 }

@@ -8,7 +8,7 @@ import { Lease, type LeaseHolder } from './lease';
 import type { Borrower } from './deadlock-detector';
 import type { Supervisor } from './supervisor';
 
-/** Most statements end sooner than a cancel request could reach them, so they get this long first. */
+/** Milliseconds before the first cancel request. Most statements end before a request could reach them. */
 const FIRST_CANCEL_DELAY = 5;
 const LONGEST_CANCEL_DELAY = 400;
 
@@ -28,12 +28,14 @@ export class Session implements LeaseHolder {
   readonly supervisor: Supervisor;
   enclosing: readonly Borrower[];
   connection: AdapterConnection | undefined;
-  /** Why the connection cannot be trusted. Once set, nothing is sent and it is destroyed. */
+  /**
+   * Why the connection cannot be trusted. Once this is set, nothing is sent and the connection is destroyed.
+   */
   fault: Failure | undefined;
   /** Users' code was cut off from the connection, and may not have undone its locks and settings. */
   isDirty = false;
   observation: Observation | undefined;
-  /** That of its own transaction, or else of the one in whose scope it works. */
+  /** The trace of the session's own transaction, or else of the transaction in whose scope it runs. */
   #trace: Trace | undefined;
   #onLost: ((error: unknown) => void) | undefined;
   #onDiscarded: (() => void) | undefined;
@@ -45,7 +47,7 @@ export class Session implements LeaseHolder {
   #statements = 0;
   #cancelling: Promise<void> | undefined;
   #closing: Promise<unknown> | undefined;
-  /** What `trouble` was when the connections went. */
+  /** What `trouble` was when the connections were released. */
   #lastTrouble: TransactionTrouble | undefined;
 
   constructor({ adapter, name, supervisor, enclosing }: SessionSetup) {
@@ -65,7 +67,10 @@ export class Session implements LeaseHolder {
     return !this.fault && (this.#running > 0 || this.#cancelling !== undefined);
   }
 
-  /** The worst that a database has done by itself, on the connection or on one that it borrowed. */
+  /**
+   * The most severe trouble on the session's own connection, or on one that it borrowed from a member
+   * adapter.
+   */
   get trouble(): TransactionTrouble | undefined {
     let worst = this.#lastTrouble;
     for (const { trouble } of this.#leases) {
@@ -74,13 +79,13 @@ export class Session implements LeaseHolder {
     return worst;
   }
 
-  /** Says whom to tell when the connection fails, or is given up, under work that still needs it. */
+  /** Sets the callbacks for a connection that fails, or is discarded, while work still needs it. */
   listen(onLost: (error: unknown) => void, onDiscarded?: () => void): void {
     this.#onLost = onLost;
     this.#onDiscarded = onDiscarded;
   }
 
-  /** Announces the session's transaction. */
+  /** Publishes the start of the session's transaction. */
   observe(observation: Observation, callSite: string | undefined): void {
     this.observation = observation;
     observation.start(this.#trace, callSite);
@@ -106,7 +111,7 @@ export class Session implements LeaseHolder {
     return this.borrow(this.adapter);
   }
 
-  /** Called by a lease in the tick in which it gets its connection. The first is the session's own. */
+  /** A lease calls this in the tick in which it gets its connection. The first one is the session's own. */
   adopt(connection: AdapterConnection, adapter: TransactionAdapter): void {
     if (adapter === this.adapter) this.connection ??= connection;
   }
@@ -152,7 +157,10 @@ export class Session implements LeaseHolder {
     return undefined;
   }
 
-  /** Sends what the transaction cannot do without. A failure loses the connection before anything follows. */
+  /**
+   * Sends a command that the transaction cannot do without. If it fails, the connection is marked as lost
+   * before anything else can be sent.
+   */
   sendCritical(operation: () => Promise<void> | void): Promise<void> | undefined {
     return this.send(operation, (error) => this.lose(error));
   }
@@ -176,17 +184,20 @@ export class Session implements LeaseHolder {
     if (this.#state === 'open') this.#onLost?.(error);
   }
 
-  /** A clean-up failed. The connection goes, and the error is reported beside the one that came first. */
+  /**
+   * Destroys the connection after a clean-up has failed. `error` goes to `onError`, so that it does not hide
+   * the error that caused the clean-up.
+   */
   discard(error: unknown, during: string): void {
     if (this.#state === 'closed') return;
     this.fault ??= { error };
     this.supervisor.report(error, during, this.name);
-    // That first error gets this turn of the event loop to reach the owner by itself.
+    // The original error gets this turn of the event loop to reach the transaction's owner first.
     if (this.#state === 'open' && this.#onDiscarded) setImmediate(this.#onDiscarded);
     void this.close();
   }
 
-  /** From here on the session only winds down. */
+  /** Starts to end the session. It stops waiting for connections, and no longer counts in a deadlock. */
   leave(): void {
     if (this.#state !== 'open') return;
     this.#state = 'leaving';
@@ -214,7 +225,7 @@ export class Session implements LeaseHolder {
       const pending = lease.release(destroy);
       if (pending) releasing.push(pending);
     }
-    // Giving up a connection under a statement that may commit is trouble too.
+    // Releasing can cause trouble too, if it destroys a connection whose running statement may commit.
     this.#lastTrouble = this.trouble;
     this.#leases = [];
     if (releasing.length > 0) this.#closing = Promise.all(releasing).then(() => (this.#closing = undefined));
@@ -226,7 +237,7 @@ export class Session implements LeaseHolder {
     this.#changed.notify();
   }
 
-  /** A request that overtakes its statement is ignored by the server, hence the repetition. */
+  /** Repeats the cancel request, because the server ignores one that arrives ahead of its statement. */
   async #cancelUntilStopped(connection: AdapterConnection | undefined): Promise<void> {
     const isRunning = (): boolean => this.#running > 0 && !this.fault;
     for (let delay = FIRST_CANCEL_DELAY; isRunning(); delay = Math.min(delay * 4, LONGEST_CANCEL_DELAY)) {

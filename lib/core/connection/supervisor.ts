@@ -4,7 +4,7 @@ import { ConditionVariable } from '../timing/condition-variable';
 
 /** Where an error that has no subscriber to go to came from. */
 export interface ErrorOrigin {
-  /** For people: `'an afterCommit hook'`, `'ROLLBACK'` and the like. */
+  /** A phrase for people to read, such as `'an afterCommit hook'` or `'ROLLBACK'`. */
   readonly during: string;
   readonly transactionName: string | undefined;
 }
@@ -12,7 +12,7 @@ export interface ErrorOrigin {
 /** Receives the errors that cannot change a transaction's outcome. It runs outside any transaction. */
 export type ErrorHandler = (error: unknown, origin: ErrorOrigin) => unknown;
 
-/** Looks after what no subscriber does: work that is still winding down, and stray errors. */
+/** Tracks the work that `drain()` waits for, and reports the errors that have no subscriber to go to. */
 export class Supervisor {
   readonly #onError: ErrorHandler;
   readonly #drained = new ConditionVariable();
@@ -47,7 +47,7 @@ export class Supervisor {
   }
 }
 
-/** For work outside every manager's scopes. */
+/** The supervisor of work that runs outside the scopes of every manager. */
 export const UNMANAGED: Supervisor = new Supervisor();
 
 function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
@@ -57,7 +57,10 @@ function warn(error: unknown, { during, transactionName }: ErrorOrigin): void {
   process.emitWarning(Object.assign(new Error(message, { cause: error }), { name: 'TransactionWarning' }));
 }
 
-/** A driver's error, known by its code, is not quoted: its message can hold parameter values. */
+/**
+ * Describes an error for a warning. An error that has a code is taken for a driver's, and its message is left
+ * out, because that can hold parameter values.
+ */
 export function summarise(error: unknown): string {
   if (!(error instanceof Error)) return `a thrown ${typeof error}`;
   const { code } = error as { code?: unknown };

@@ -5,8 +5,9 @@ import { subscribeIn } from './subscribers';
 /**
  * Calls a user's function in `context` and waits for its value, Promise or Observable.
  *
- * An Observable's values go to `onValue`, and it is unsubscribed with `owner`. That resolves the wait,
- * which then has no result. A value or a Promise gives the one result.
+ * For a value or a Promise, it resolves with an array of the one result. For an Observable, it passes the
+ * values to `onValue` and resolves with an empty array. Unsubscribing `owner` unsubscribes the Observable and
+ * ends the wait.
  */
 export async function settle<T>(
   context: Context,
@@ -14,8 +15,8 @@ export async function settle<T>(
   owner: Subscription,
   onValue?: (value: T) => void,
 ): Promise<T[]> {
-  // An async function that returns an Observable means it to run.
-  // A query builder starts when it is awaited, which must be in the context too.
+  // An Observable that an async function returns is meant to run, so it is subscribed too.
+  // A query builder starts when it is awaited, so the await must happen in the context.
   const { result } = await runIn(context, () => boxed(action()));
   if (!isObservable(result)) return [result as T];
 

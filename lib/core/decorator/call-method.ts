@@ -27,7 +27,8 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
     if (scope) commitAtOnce(scope);
     return result;
   } catch (error) {
-    // As a source's error, so that the rollback rules apply. The caller has it already, so there is no retry.
+    // The error is replayed as a source's error, so that the rollback rules apply. There is no retry, because
+    // the caller gets the error at once.
     const once = { ...request, options: { ...request.options, retry: { count: 0 } } };
     runScope(
       once,
@@ -42,12 +43,16 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
 function startIfThenable(result: unknown): unknown {
   if (isObservable(result) || !isPromiseLike(result)) return result;
   const settling = new Promise((resolve, reject) => void result.then(resolve, reject));
-  // If the scope is refused, that is the caller's error, and the method's own follows from it.
+  // If the scope is refused, the caller gets that error. The method's own rejection only follows from it, and
+  // must not count as unhandled.
   settling.catch(noop);
   return settling;
 }
 
-/** The first attempt of the first subscription takes over from the call. Any other calls the method again. */
+/**
+ * The first attempt of the first subscription uses the result and the scope of the call that was made
+ * already. Every other attempt or subscription calls the method again.
+ */
 function takeOver(
   request: ScopeRequest,
   undecided: UndecidedScope,

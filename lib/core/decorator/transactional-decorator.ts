@@ -26,10 +26,15 @@ interface MetadataStore {
   defineMetadata(key: unknown, value: unknown, target: object): void;
 }
 
-/** What the decorator has made of a method. The class's decorator leaves these alone. */
+/**
+ * The functions that the decorator has put in place of methods. A decorator on the class leaves these alone.
+ */
 const wrappers = new WeakSet<object>();
 
-/** The same by key, for each prototype, since another decorator may have wrapped the wrapper. */
+/**
+ * The keys of each prototype's decorated methods. `wrappers` misses a wrapper that another decorator has
+ * wrapped.
+ */
 const decorated = new WeakMap<object, Set<PropertyKey>>();
 
 /**
@@ -77,8 +82,9 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
     }
     const wrapper = wrapMethod(context.kind === 'method' ? target : undefined);
     const key = context.name as PropertyKey;
-    // A standard decorator first meets its class in an instance. If several classes of that instance declare
-    // the method, it may be any one's, and a scope too many is safer than none.
+    // A standard decorator can find its class only through an instance. If several classes of that instance
+    // declare the method, the decorator may belong to any of them. None is noted then, because one scope too
+    // many is safer than none.
     context.addInitializer(function (this: unknown) {
       const [holder, ...others] = prototypesDeclaring(this as object, key);
       if (holder && others.length === 0) noteDecorated(holder, key);

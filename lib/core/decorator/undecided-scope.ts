@@ -11,13 +11,13 @@ import { activeTransactionIn } from '../transaction/active-transaction';
 import type { Scope } from '../transaction/scope';
 
 /**
- * The scope of a method that may turn out to return an Observable. That belongs in the context of its
- * subscriber, which is not known yet, so the scope opens there later. If the method's own code needs a
- * scope sooner, it opens then, in the context of the call.
+ * The scope of a decorated method that may turn out to return an Observable. An Observable belongs in the
+ * context of its subscriber, which is not known yet, so the scope opens at subscription. If the method's own
+ * code needs a scope sooner, the scope opens at that moment, in the context of the call.
  */
 export class UndecidedScope implements Binding {
   readonly adapter: TransactionAdapter;
-  /** What the method is called in. */
+  /** The context in which the method runs. */
   readonly context: Context;
   readonly #request: ScopeRequest;
   readonly #caller: Context;
@@ -63,7 +63,7 @@ export class UndecidedScope implements Binding {
     return this.scope.unit?.transaction.session;
   }
 
-  /** Gives the scope to whoever will end it, and has the context `outer`. */
+  /** Hands the scope over to the code that will end it, whose context is `outer`. */
   claim(outer: Context): Scope {
     clearTimeout(this.#timer);
     const scope = this.#scope;
@@ -77,13 +77,14 @@ export class UndecidedScope implements Binding {
   }
 
   /**
-   * For a method that returned a plain value: gives the scope, if one was needed, to whoever will end it.
-   * Otherwise none opens, since that would decide the caller's too. Work that comes later finds one that is over.
+   * For a method that returned a plain value: hands the scope, if one was opened, to the code that will end
+   * it. Otherwise no scope is opened, since that would open the caller's undecided scope too. Work that comes
+   * later finds a scope that has ended.
    */
   release(): Scope | undefined {
     clearTimeout(this.#timer);
     const around = bindingFor(this.#caller, this.adapter);
-    // A method that keeps scheduling itself must not build an endless chain of these.
+    // A method that keeps scheduling itself must not build an endless chain of undecided scopes.
     if (around instanceof UndecidedScope && around.#isReleased && around.isUndecided) return this.scope;
     this.#isReleased = true;
     return this.#scope;
@@ -99,7 +100,10 @@ export class UndecidedScope implements Binding {
     }
   }
 
-  /** The rest of the work gets the subscriber's routing keys and other transactions. Throws if it may not. */
+  /**
+   * Gives the rest of the work the subscriber's routing keys and other transactions. Throws if the work began
+   * in another transaction, or with another key, than the subscriber has.
+   */
   #move(scope: Scope, outer: Context): void {
     if (!this.#fitsIn(outer)) throw this.#misplaced(scope);
     scope.context = bindScope(scope, outer);

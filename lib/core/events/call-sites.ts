@@ -11,7 +11,9 @@ export const callSites = new WeakMap<TransactionInfo, string>();
 
 let wanted = 0;
 
-/** Has call sites noted until the returned function is called, which must be once. */
+/**
+ * Turns on the recording of call sites until the returned function is called. Call that function only once.
+ */
 export function wantCallSites(): () => void {
   wanted++;
   return () => {
@@ -19,11 +21,15 @@ export function wantCallSites(): () => void {
   };
 }
 
-/** By the time that an inner Observable is subscribed, or retried, the line that made it is off the stack. */
+/**
+ * Records the call site when an Observable is made. By the time that an inner Observable is subscribed or
+ * retried, the line that made it is off the stack.
+ */
 export function withCallSite<Request extends { readonly callSite?: string | undefined }>(
   request: Request,
 ): Request {
-  // As text, since an unread stack keeps its frames' objects, and through them each earlier transaction.
+  // The stack is kept as text. An unread stack keeps its frames' objects alive, and through them each earlier
+  // transaction.
   return wanted === 0 ? request : { ...request, callSite: captureStack(CALL_SITE_DEPTH).stack };
 }
 

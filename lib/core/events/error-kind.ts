@@ -5,7 +5,10 @@ export const OTHER = '_OTHER';
 
 const IDENTIFIER = /^[\w$.-]{1,64}$/;
 
-/** What may be told of an error: its type and code, where they look like names and not like data. */
+/**
+ * The parts of an error that are safe to publish: its type and code, if they look like names and not like
+ * data.
+ */
 export function kindOf(error: unknown): TransactionEndMessage['error'] {
   try {
     if (typeof error === 'object' && error !== null) return Object.freeze(read(error));
@@ -16,7 +19,7 @@ export function kindOf(error: unknown): TransactionEndMessage['error'] {
 }
 
 function read(error: object): { type: string; code: string | undefined } {
-  // Its class and its number say less than its name.
+  // A DOMException's name says more than its class or its numeric code.
   if (error instanceof DOMException) return { type: identifier(error.name) ?? OTHER, code: undefined };
   const { name, code, constructor } = error as { name?: unknown; code?: unknown; constructor?: () => void };
   // pg names its errors 'error', many subclasses set no name, and a plain object's name could be anybody's.

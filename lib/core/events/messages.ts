@@ -27,8 +27,13 @@ export interface TransactionEndMessage {
   readonly outcome: 'committed' | 'rolled-back' | 'unknown';
   /** Milliseconds since the start. */
   readonly duration: number;
-  /** How many of them it waited for a connection. `undefined` if it asked for none. */
+  /**
+   * Milliseconds of `duration` spent waiting for a connection. `undefined` if the transaction asked for none.
+   */
   readonly connectionWait: number | undefined;
-  /** The kind of error that ended it. The error itself can hold SQL and parameter values. */
+  /**
+   * The kind of error that ended the transaction. The error itself is left out, since it can hold SQL and
+   * parameter values.
+   */
   readonly error: { readonly type: string; readonly code: string | undefined } | undefined;
 }

@@ -53,7 +53,9 @@ export class Observation {
   }
 }
 
-/** A statement that a subscriber issues must not join whichever transaction is around. */
+/**
+ * Publishes with no context, so that a statement which a channel's subscriber issues joins no transaction.
+ */
 function publish(channel: Channel, message: TransactionStartMessage | TransactionEndMessage): void {
   runIn(Context.EMPTY, () => channel.publish(Object.freeze(message)));
 }

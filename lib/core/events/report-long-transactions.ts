@@ -28,8 +28,9 @@ export interface LongTransactionOptions {
 const CHECKS: Checks<LongTransactionOptions> = { threshold: aTimeout, onReport: aFunction };
 
 /**
- * Reports each transaction that begins from now on and stays open past the threshold, once, with where it
- * began. It ends none of them, and keeps no process alive. Returns a function that switches it off.
+ * Reports each transaction that begins from now on and stays open past the threshold. Each is reported once,
+ * with the stack at which it began. Reporting ends no transaction and keeps no process alive. Returns a
+ * function that switches it off.
  */
 export function reportLongTransactions(options: LongTransactionOptions): () => void {
   const label = 'options of reportLongTransactions()';

@@ -1,6 +1,6 @@
 /**
- * A channel can tell a tracer what happened, but cannot run the work under its span. This is that other half.
- * It is not public, and keeps the core free of OpenTelemetry.
+ * Lets a tracer run a transaction's work under its span. A diagnostics channel can only tell the tracer what
+ * happened. These interfaces are not public, and keep the core free of OpenTelemetry.
  */
 import type { TransactionInfo } from './messages';
 

@@ -3,7 +3,7 @@ import { subscribeIn } from '../context/subscribers';
 import { statement } from '../statement/statement';
 import type { Scope } from '../transaction/scope';
 
-/** Makes a scope's transaction real now, by way of a statement that adds nothing. A failure aborts it. */
+/** Takes a connection and sends BEGIN now, by running an empty statement. A failure aborts the scope. */
 export function beginEagerly(scope: Scope, onBegun: () => void = noop): void {
   if (!scope.unit) {
     onBegun();

@@ -5,8 +5,8 @@ import { TransactionHandle } from '../transaction/transaction-handle';
 import { defaultRequestOf, type ReactiveTransactionManager } from './reactive-transaction-manager';
 
 /**
- * The innermost scope of the running code, for `manager`'s adapter if one is given.
- * It is `undefined` wherever statements would autocommit, and `isCompleted` where they would be refused.
+ * The innermost scope of the running code, for `manager`'s adapter if one is given. The result is `undefined`
+ * wherever statements would autocommit, and has `isCompleted` set where they would be refused.
  */
 export function currentTransaction(manager?: ReactiveTransactionManager): Transaction | undefined {
   const context = currentContext();

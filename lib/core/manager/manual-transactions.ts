@@ -79,7 +79,7 @@ export class ManualTransactions {
     return new ColdObservable((subscriber) => {
       const ownership = this.#ownershipOf(scope, 'rollback()');
       ownership.hasAskedToEnd = true;
-      // A commit() that this overtakes must hear of a failure.
+      // The rollback carries an error, so that a commit() which it overtakes fails.
       scope.rollback({ error: new DOMException('The scope was ended by rollback().', 'AbortError') });
       void notifyWhenEnded(scope, ownership, subscriber, ({ outcome, failure }) => {
         if (outcome === 'committed')

@@ -31,7 +31,9 @@ const MAX_DEPTH = 256;
 export interface ScopeRequest extends ScopeOptions {
   readonly adapter: TransactionAdapter;
   readonly supervisor: Supervisor;
-  /** The stack with which the scope's Observable was made, while long transactions are reported. */
+  /**
+   * The stack at which the scope's Observable was made. It is set only while long transactions are reported.
+   */
   readonly callSite?: string | undefined;
 }
 
@@ -114,7 +116,10 @@ function optionsForOwning({ defaultTimeout }: TransactionAdapter, options: Resol
   return defaultTimeout && options.timeout === undefined ? { ...options, timeout: defaultTimeout } : options;
 }
 
-/** An owner that overrode its manager's default timeout or isolation has done so for its joiners too. */
+/**
+ * A scope that joins a transaction of its own manager uses only the timeout and isolation that it set itself.
+ * The transaction's owner has applied the manager's defaults already, or overridden them.
+ */
 function optionsForJoining(
   { supervisor, options, own }: ScopeRequest,
   { session }: PhysicalTransaction,

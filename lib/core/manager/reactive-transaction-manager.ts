@@ -29,9 +29,14 @@ export interface ManagerOptions {
   readonly adoptSubscriptions?: boolean | undefined;
   /** Options for every scope that does not set its own. */
   readonly defaults?: TransactionOptions | undefined;
-  /** What `@Transactional(name)` finds it by. A later manager of that name takes its place. */
+  /**
+   * The name by which `@Transactional(name)` finds this manager. A later manager of that name replaces it.
+   */
   readonly name?: string | undefined;
-  /** Gets what has no subscriber to go to: hook errors, a failed ROLLBACK. Default: a process warning. */
+  /**
+   * Receives the errors that have no subscriber to go to, such as a hook's error or a failed ROLLBACK.
+   * Default: a process warning.
+   */
   readonly onError?: ErrorHandler | undefined;
 }
 
@@ -108,7 +113,10 @@ export class ReactiveTransactionManager {
     );
   }
 
-  /** Runs an async function in a scope, and resolves with its result once the scope has ended well. */
+  /**
+   * Runs an async function in a scope, and resolves with its result once the scope has ended without an
+   * error.
+   */
   async run<T>(
     work: (transaction: Transaction) => PromiseLike<T> | T,
     options?: TransactionOptions,
@@ -129,7 +137,10 @@ function isAdapter(value: unknown): boolean {
   return typeof adapter?.connect === 'function' && Array.isArray(adapter.isolationLevels);
 }
 
-/** Nobody would subscribe to it inside the transaction, so its statements would autocommit or never run. */
+/**
+ * Throws if `result` is an Observable. Nobody would subscribe to it inside the transaction, so its statements
+ * would autocommit or never run.
+ */
 export function refuseObservable<T>(result: T): T {
   if (!isObservable(result)) return result;
   ColdObservable.dismiss(result);

@@ -1,7 +1,10 @@
 import type { Scope } from '../transaction/scope';
 import type { ScopeResult } from '../transaction/scope-result';
 
-/** For an ending whose subscriber has left. A rollback is what it asked for, but a doubt must reach somebody. */
+/**
+ * Handles the result of a scope whose subscriber has left. That subscriber asked for a rollback, so a
+ * rollback needs no report, but an unknown outcome goes to `onError`.
+ */
 export function reportUnheard(scope: Scope, { outcome, failure }: ScopeResult): void {
   if (failure && outcome === 'unknown') {
     scope.supervisor.report(failure.error, 'an ending with no subscriber', scope.name);

@@ -5,7 +5,7 @@ export type Verdict = 'succeeded' | 'failed' | 'cancelled';
 
 /** Follows one subscription to a scope through all its attempts. */
 export interface RunWatch {
-  /** What the scope is opened in. */
+  /** The context in which the scope is opened. */
   readonly context: Context;
   /** Called once, before the subscriber is told. */
   end(verdict: Verdict): void;

@@ -16,8 +16,8 @@ import { type RunWatch, type Verdict, watchRun } from './run-watcher';
 import { underSpan } from './under-span';
 
 /**
- * Runs `sourceFor(scope)` in a scope of its own for each subscriber. Every style but the manual one ends here.
- * `openFirst` stands in for the opening of the first attempt's scope.
+ * Runs `sourceFor(scope)` in a new scope for each subscriber. Every way to run a transaction comes here,
+ * except `getTransaction()`. If `openFirst` is given, it opens the scope of the first attempt.
  */
 export function runScope<T>(
   request: ScopeRequest,
@@ -99,7 +99,8 @@ class ScopeRun<T> {
     const source = new Subscription();
     scope.teardown.add(source);
 
-    // Operators such as take() complete before they unsubscribe. What they leave behind must be gone first.
+    // Operators such as take() complete before they unsubscribe. The source is unsubscribed first, so that
+    // the work they leave behind has stopped before the commit.
     const commit = (): void => {
       try {
         source.unsubscribe();
@@ -161,7 +162,7 @@ class ScopeRun<T> {
       else this.#observer.complete();
       return;
     }
-    // Delivering the exempt error would say that the work is committed, but it must not vanish either.
+    // Delivering the noRollbackFor error would say that the work is committed, so it goes to onError instead.
     if (this.#noRollbackError && !causesOf(failure.error).includes(this.#noRollbackError.error)) {
       supervisor.report(this.#noRollbackError.error, 'a source whose commit then failed', scope.name);
     }
@@ -169,7 +170,10 @@ class ScopeRun<T> {
     else this.#observer.error(failure.error);
   }
 
-  /** Asks one of the user's policies. If it throws, the error that it was asked about still comes first. */
+  /**
+   * Calls a user's rollback rule or retry option. What it throws goes to `onError`, so that the subscriber
+   * still gets the original error.
+   */
   #callPolicy<Result>(scope: Scope, policy: string, call: () => Result): Result | undefined {
     try {
       return runIn(this.#outer, call);

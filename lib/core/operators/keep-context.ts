@@ -2,8 +2,8 @@ import { identity, type MonoTypeOperatorFunction } from 'rxjs';
 import { switchContext } from './switch-context';
 
 /**
- * Pins everything upstream to the context in which it is subscribed, whoever makes it emit.
- * Put it before `share()`, and last in a chain with a hot source that you subscribe to by hand.
+ * Keeps everything upstream in the context in which it is subscribed, whichever code makes it emit. Put it
+ * before `share()`. In a chain that has a hot source and that you subscribe to by hand, put it last.
  */
 export function keepContext<T>(): MonoTypeOperatorFunction<T> {
   return switchContext(identity);

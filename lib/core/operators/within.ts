@@ -20,7 +20,7 @@ export function within<T>(
 ): MonoTypeOperatorFunction<T> | Promise<T> {
   const scope = TransactionHandle.scopeOf(transaction, 'within()');
   const enter = (outer: Context): Context => bindScope(scope, outer);
-  // As the callback of an array's map(), it is given an index.
+  // When within() is the callback of an array's map(), its second argument is an index.
   if (work === undefined || typeof work === 'number') return switchContext(enter);
   const call = aFunction<() => PromiseLike<T> | T>(work, 'second argument of within()');
   // A query builder starts when it is awaited, which must be in the transaction too.

@@ -6,7 +6,10 @@ export type Check<T> = (value: unknown, label: string) => T;
 /** One check for each key of an options object. */
 export type Checks<T> = { readonly [Key in keyof T]-?: Check<T[Key]> };
 
-/** The error for a bad value. It shows no object, and no string that could be a connection string. */
+/**
+ * The error for a bad value. It shows neither an object's contents nor a string that could be a connection
+ * string.
+ */
 export function invalid(label: string, value: unknown, expected: string): TypeError {
   return new TypeError(`Invalid ${label}: got ${show(value)}, expected ${expected}.`);
 }

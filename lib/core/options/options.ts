@@ -67,11 +67,14 @@ export interface ManualTransactionOptions {
 export interface TransactionOptions extends ManualTransactionOptions {
   /** Runs the source again in a fresh transaction. Only the scope that began it retries. */
   readonly retry?: number | RetryOptions | undefined;
-  /** Exceptions to `noRollbackFor`. The nearest class wins, and rollback wins a tie. */
+  /**
+   * Errors that roll back even though `noRollbackFor` matches them. If both options match an error, the class
+   * nearest to the error's own wins. If they are equally near, the scope rolls back.
+   */
   readonly rollbackFor?: ErrorMatcher | readonly ErrorMatcher[] | undefined;
   /** Errors that commit and are then delivered. Default: every error rolls back. */
   readonly noRollbackFor?: ErrorMatcher | readonly ErrorMatcher[] | undefined;
-  /** `'after-commit'` (default) holds values until the scope has ended well. */
+  /** `'after-commit'` (default) holds values back until the scope has ended without an error. */
   readonly emit?: 'after-commit' | 'immediately' | undefined;
   /** How many values `'after-commit'` may hold. Default: 100,000. */
   readonly maxBuffered?: number | undefined;

@@ -70,7 +70,7 @@ export function resolveOptions(
   return withDefaults(defaults, checkOptions(options, CHECKS, label));
 }
 
-/** Likewise, but refuses the options that need a source to act on. */
+/** Like `resolveOptions`, but refuses the options that need a source to act on. */
 export function resolveManualOptions(options: unknown, defaults: ResolvedOptions): ScopeOptions {
   return withDefaults(defaults, checkOptions(options, MANUAL_CHECKS, 'options of getTransaction()'));
 }

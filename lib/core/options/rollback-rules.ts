@@ -17,7 +17,9 @@ function nearest(matchers: readonly ErrorMatcher[], error: unknown): number {
   return Math.min(...matchers.map((matcher) => distance(matcher, error)));
 }
 
-/** Steps from the error's own class up to `matcher`. A predicate that holds is as near as can be. */
+/**
+ * The number of steps from the error's own class up to `matcher`. A predicate that returns true counts as 0.
+ */
 function distance(matcher: ErrorMatcher, error: unknown): number {
   if (!isClass(matcher)) {
     return predicateResult((matcher as (error: unknown) => unknown)(error), 'a rollback rule') ? 0 : Infinity;
@@ -33,7 +35,10 @@ function prototypeOf(value: unknown): unknown {
   return typeof value === 'object' && value !== null ? Object.getPrototypeOf(value) : null;
 }
 
-/** A class has a read-only `prototype`. One compiled to ES5, as RxJS's are, is known by its ancestry. */
+/**
+ * A class has a read-only `prototype`. An error class that was compiled to ES5, as RxJS's are, does not, and
+ * is recognised by inheriting from `Error`.
+ */
 function isClass(matcher: ErrorMatcher): boolean {
   const prototype = Object.getOwnPropertyDescriptor(matcher, 'prototype');
   return prototype !== undefined && (prototype.writable === false || prototype.value instanceof Error);

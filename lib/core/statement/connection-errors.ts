@@ -6,18 +6,24 @@ import {
   TransactionClosedError,
 } from '../errors';
 
-/** Made once, since a stack trace would cost more than the rest of a release. */
+/**
+ * The failure of a released connection. It is made once, since a stack trace would cost more than the rest of
+ * a release.
+ */
 export const RELEASED: Failure = { error: new Error('The connection has been released.') };
 
 export function loanIsOver(transactionName: string | undefined, cause?: unknown): Error {
   return new TransactionClosedError(
-    'What use() lent was used after its callback or its transaction had ended, and nothing was sent. ' +
+    'A connection from use() was used after its callback or its transaction had ended, and nothing was sent. ' +
       'Finish with it before the callback resolves.',
     { transactionName, cause },
   );
 }
 
-/** Stand-ins for the methods of a lent connection that would take it from its transaction or its pool. */
+/**
+ * Methods that throw, to replace those of a lent connection that would take it from its transaction or its
+ * pool.
+ */
 export function refusals(
   methods: readonly string[],
   transactionName: string | undefined,
@@ -25,7 +31,7 @@ export function refusals(
   const refused: Record<PropertyKey, unknown> = { __proto__: null };
   const refuse = (method: string) => (): never => {
     throw new IllegalTransactionStateError(
-      `${method}() must not be called on what use() lends. It goes back by itself when the callback is ` +
+      `${method}() must not be called on a connection from use(). The connection is released when the callback is ` +
         'done, and its transaction ends with its scope.',
       { transactionName },
     );
@@ -51,7 +57,7 @@ export function unsupportedDriver(driver: string, member: string): Error {
 
 export function noReply(limit: number): Error {
   return new CannotCreateTransactionError(
-    `The database did not answer a command of the adapter's within ${limit} ms, so its connection was closed. ` +
-      'Check the server and the network, or raise acquireTimeout.',
+    `The database did not answer within ${limit} ms to a command that the adapter sent, such as BEGIN, so the ` +
+      'connection was closed. Check the server and the network, or raise acquireTimeout.',
   );
 }

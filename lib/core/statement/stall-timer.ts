@@ -4,7 +4,7 @@ import { CannotCreateTransactionError } from '../errors';
 import type { StatementQueue } from '../transaction/statement-queue';
 
 /**
- * Calls `onStall` once `lane` has been held up by an idle savepoint scope for `acquireTimeout`. Time behind
+ * Calls `onStall` once `queue` has been held up by an idle savepoint scope for `acquireTimeout`. Time behind
  * running statements does not count. Returns a function that stops the timer.
  */
 export function startStallTimer(
@@ -24,8 +24,9 @@ export function startStallTimer(
 
 function stalled(limit: number, transactionName: string | undefined): Error {
   return new CannotCreateTransactionError(
-    `A statement waited ${limit} ms for a NESTED scope that sent nothing. Such a scope has the connection ` +
-      'to itself until it ends, so it must not wait for work of its parent or siblings.',
+    `A statement waited ${limit} ms behind a savepoint (a 'NESTED' scope, or an ORM's transaction) that sent ` +
+      'nothing. A savepoint has the connection to itself until it ends, so the code inside it must not wait ' +
+      'for statements outside it.',
     { transactionName },
   );
 }

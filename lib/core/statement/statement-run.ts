@@ -11,7 +11,7 @@ import { type StatementTarget, targetFor } from './statement-target';
 export const NO_VALUE: unique symbol = Symbol('no value');
 
 /** What a plain statement does with the connection. */
-export type Operation<Connection, T> = (connection: Connection) => PromiseLike<T> | T;
+type Operation<Connection, T> = (connection: Connection) => PromiseLike<T> | T;
 
 /**
  * A statement that runs users' code, which its scope must wait for before it prepares to commit. It has the
@@ -20,7 +20,10 @@ export type Operation<Connection, T> = (connection: Connection) => PromiseLike<T
 export interface CallbackTask<Connection, T> {
   /** Gives the value to emit once the connection is free again. */
   perform(connection: Connection, target: StatementTarget, context: Context): Promise<T | typeof NO_VALUE>;
-  /** The statement's scope is rolling back. Whatever must be cancelled has to be on the session by return. */
+  /**
+   * Called when the statement's scope rolls back. Before it returns, every operation that must be cancelled
+   * has to be registered with the session.
+   */
   stop(): void;
 }
 
@@ -56,7 +59,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Sc
     return this.#settled?.wait();
   }
 
-  /** Drops the statement if it is unsent. One that was sent finishes, unheard. */
+  /** Drops the statement if it is unsent. A statement that was sent finishes, and its result is dropped. */
   unsubscribe(): void {
     if (this.#state === 'unsent') void this.#settle();
   }
@@ -72,12 +75,15 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Sc
     }
     this.#state = 'settled';
     const settled = cancelling ? cancelling.then(() => this.#settle()) : Promise.resolve(this.#settle());
-    // Users' code runs later, when the scope has stopped all its members.
+    // Users' code runs later, when the scope has stopped all its tasks.
     void settled.then(() => this.#deliver(NO_VALUE, { error }));
     return settled;
   }
 
-  /** Sends the statement in the very tick in which the venue allows it. It never settles in that tick. */
+  /**
+   * Sends the statement in the same tick in which its target gives the connection. The statement never
+   * settles in that tick.
+   */
   #advance(): void {
     if (this.#state !== 'unsent') return;
     try {

@@ -25,11 +25,11 @@ export interface StatementTarget {
   acquire(): AdapterConnection | Promise<unknown>;
   /** The failure to report, given the statement's own. */
   failureToReport(failure: Failure | undefined): Failure | undefined;
-  /** Returns a promise if releasing takes time. */
+  /** Gives up the statement's turn or connection. Returns a promise if that takes time. */
   release(): Promise<unknown> | undefined;
 }
 
-/** Finds the venue of a statement that is issued now. Throws if it may not run at all. */
+/** Finds the target of a statement that is issued now. Throws if the statement may not run at all. */
 export function targetFor(
   adapter: TransactionAdapter,
   context: Context,
@@ -116,7 +116,8 @@ class TransactionTarget implements StatementTarget {
 
     const connection = isOwn ? session.connection : this.#enlisted;
     if (!connection) return Promise.resolve(session.sendCritical(() => this.#enlist()));
-    // Users' code can reach the server in ways that would go ahead of what the adapter has put off.
+    // Users' code can reach the server directly, so commands that the adapter has deferred, such as BEGIN,
+    // are sent first.
     if (this.#isCallback && !this.#hasFlushed && connection.flush) {
       this.#hasFlushed = true;
       return Promise.resolve(session.sendCritical(() => connection.flush?.()));
@@ -131,7 +132,7 @@ class TransactionTarget implements StatementTarget {
   }
 
   release(): undefined {
-    // A savepoint's rollback would wait behind the member's pool.
+    // The enlistment is interrupted, or else the savepoint's rollback would wait for the member's pool.
     if (this.#isEnlisting && this.#unit.isUndone) void this.session.interrupt(this.session.connection);
     this.turn.queue.leave(this.turn);
   }

@@ -1,7 +1,7 @@
 /** How long each step of a clean-up (a cancel, a ROLLBACK) may take before the connection is given up. */
 export const CLEAN_UP_TIMEOUT = 3_000;
 
-/** The longest delay that `setTimeout` keeps. It fires at once on a longer one. */
+/** The longest delay that `setTimeout` accepts. With a longer one, the timer fires at once. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
 /** Whether `work` resolved within `ms`. A rejection in time is passed on, and a later one dropped. */

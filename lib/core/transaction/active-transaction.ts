@@ -13,7 +13,7 @@ export interface ActiveTransaction {
   readonly queue: StatementQueue;
 }
 
-/** The place for `adapter`'s work in `context`, if it has a transaction there. Throws if it has ended. */
+/** The transaction that `adapter`'s work joins in `context`, if there is one. Throws if it has ended. */
 export function activeTransactionIn(
   context: Context,
   adapter: TransactionAdapter,
@@ -35,8 +35,8 @@ export function activeTransactionIn(
   const loan = loansIn(context).findLast((open) => open.unit?.transaction === unit.transaction);
   if (loan && !isInside(unit, loan.unit)) {
     throw new IllegalTransactionStateError(
-      'A use() callback in a NESTED scope issued work for an outer scope, which would wait for that very ' +
-        'callback. Issue it after the NESTED scope has ended.',
+      "A use() callback inside a savepoint (a 'NESTED' scope, or an ORM's transaction) issued work for an " +
+        'outer scope. That work would wait for the callback itself, so issue it after the savepoint has ended.',
       { transactionName: scope.name },
     );
   }

@@ -3,7 +3,10 @@ import { type BoundScope, detach } from './bind';
 import type { Hooks } from './hooks';
 import type { ScopeResult } from './scope-result';
 
-/** Runs them outside the transaction that had `context`, and under its span's parent, whoever ended it. */
+/**
+ * Runs a scope's after-hooks outside the transaction that had `context`. They run under the parent of the
+ * transaction's span, whichever code ended the transaction.
+ */
 export function runAfterHooks(
   { hooks, adapter, unit }: BoundScope & { readonly hooks: Hooks },
   context: Context,

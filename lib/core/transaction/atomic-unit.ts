@@ -16,20 +16,22 @@ export interface AtomicUnit {
   mark: RollbackMark | undefined;
   /** The Observables that were awaited in it. Each needs a subscriber by its commit. */
   awaits?: Await[];
-  /** It, or a unit around it, has started to roll back. */
+  /** This unit, or a unit around it, has started to roll back. */
   readonly isUndone: boolean;
 
-  /** Makes it real on the server, on first need. Returns nothing if it is real already. */
+  /**
+   * Sends BEGIN or SAVEPOINT, when a statement first needs the unit. Returns nothing if that is done already.
+   */
   open(): Promise<void> | undefined;
-  /** Something to wait for, while work that was issued is still under way. */
+  /** A promise to wait for, as long as work that was issued in the unit is still under way. */
   pending(): Promise<void> | undefined;
-  /** What the database has against committing it. */
+  /** The error that says why the database cannot commit the unit, if it cannot. */
   veto(): Error | undefined;
-  /** Never rejects. Call it when nothing is pending. */
+  /** Commits the transaction or releases the savepoint. Call it when nothing is pending. Never rejects. */
   commit(): Promise<ScopeResult> | ScopeResult;
-  /** The synchronous first half of a rollback, after which nothing more of it is sent. */
+  /** The synchronous first half of a rollback. After it, none of the unit's statements is sent. */
   beginRollback(): void;
-  /** Never rejects. */
+  /** The second half of a rollback, which undoes the work on the server. Never rejects. */
   rollback(failure: Failure | undefined): Promise<ScopeResult>;
 }
 
@@ -38,7 +40,10 @@ export function isInside(inner: AtomicUnit | undefined, outer: AtomicUnit | unde
   return inner === outer || (inner !== undefined && isInside(inner.parent, outer));
 }
 
-/** If nobody will hear that a callback stopped half-way, that half must not be committed. */
+/**
+ * Marks `unit` rollback-only if a callback failed after its subscriber had left. Nobody receives that error,
+ * so the half-done work would otherwise be committed.
+ */
 export function markIfUnheard(
   unit: AtomicUnit | undefined,
   subscriber: Subscription,

@@ -17,31 +17,35 @@ export interface BoundScope {
 export interface BindingTo<Scope extends BoundScope> {
   readonly adapter: TransactionAdapter;
   readonly scope: Scope | undefined;
-  /** Whose connection is held up while the work in this context runs. */
+  /** The session whose connection stays in use while the work in this context runs. */
   readonly session?: Session | undefined;
   readonly loan?: OpenLoan;
-  /** Its scope is not open yet, and reading `scope` or `session` would open it. */
+  /** The binding's scope is not open yet, and reading `scope` or `session` would open it. */
   readonly isUndecided?: boolean;
-  /** With `isUndecided`: its method has returned a plain value, so its scope is as good as over. */
+  /** With `isUndecided`: the decorated method has returned a plain value, so the scope counts as ended. */
   readonly isReleased?: boolean;
-  /** With `isUndecided`: that of the scope to come. */
+  /** With `isUndecided`: the supervisor that the scope will have. */
   readonly supervisor?: Supervisor;
 }
 
-/** A `use()` callback that has the connection. In a transaction, it has a lane for its own statements. */
+/** A `use()` callback that has the connection. In a transaction, it has a queue for its own statements. */
 export interface OpenLoan {
   readonly unit: AtomicUnit | undefined;
   readonly queue: StatementQueue | undefined;
   isOver: boolean;
 }
 
-/** From the outermost to the innermost. Suspended ones stay, for the depth limit and deadlock detection. */
+/**
+ * A context's bindings, from the outermost to the innermost. Suspended ones stay in the list, because the
+ * depth limit and deadlock detection need them.
+ */
 export const BINDINGS_KEY: ContextKey<readonly BindingTo<BoundScope>[]> = { fallback: [] };
 
 export function bind(context: Context, binding: BindingTo<BoundScope>): Context {
   const bindings = context.get(BINDINGS_KEY);
   if (bindings.length === 0) return context.with(BINDINGS_KEY, [binding]);
-  // Dropping what is hidden and over keeps a context small however many transactions follow from it.
+  // Bindings that have ended and that the new one hides are dropped. That keeps a context small, however many
+  // transactions are started one from another.
   const kept = bindings.filter((old) => old.adapter !== binding.adapter || old.isUndecided || isInUse(old));
   return context.with(BINDINGS_KEY, [...kept, binding]);
 }

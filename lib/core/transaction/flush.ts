@@ -5,7 +5,10 @@ import type { ScopeTask } from './scope-tasks';
 import type { Scope } from './scope';
 import { markIfUnheard } from './atomic-unit';
 
-/** Runs a scope's `beforeCommit` hooks early. Like a statement that was sent, it finishes even if unheard. */
+/**
+ * Runs a scope's `beforeCommit` hooks early. Like a statement that was sent, the flush finishes even if its
+ * subscriber leaves.
+ */
 export function flush(scope: Scope, subscriber: Subscriber<void>): void {
   const observer = observerFor(subscriber);
   const running = new Subscription();

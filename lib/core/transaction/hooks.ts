@@ -11,7 +11,7 @@ export type HookPhase =
 
 interface Entry {
   readonly hook: (outcome?: Outcome) => unknown;
-  /** Where it was registered. The fate of a savepoint decides for its hooks. */
+  /** The unit in which the hook was registered. If a savepoint rolls back, its hooks see a rollback. */
   readonly unit: AtomicUnit | undefined;
   /** The run of a `beforeCommit` hook that is under way. */
   run?: Promise<unknown> | undefined;
@@ -48,7 +48,7 @@ export class Hooks {
     ((this.#entries ??= {})[phase] ??= []).push({ hook, unit });
   }
 
-  /** On the way to a commit: starts the phase that is due, if one is. */
+  /** Starts the next phase of hooks that must run before the commit. Returns nothing if none is left. */
   nextBeforePhase(
     context: Context,
     unit: AtomicUnit | undefined,
@@ -59,7 +59,10 @@ export class Hooks {
     return hasMore ? this.beforeCompletion(context, owner) : undefined;
   }
 
-  /** Runs those registered in or under `unit`, also the ones added meanwhile. The first error rejects. */
+  /**
+   * Runs the hooks that were registered in or under `unit`, including those that are added meanwhile. Rejects
+   * with the first error.
+   */
   async beforeCommit(
     context: Context,
     unit: AtomicUnit | undefined,
@@ -68,7 +71,8 @@ export class Hooks {
   ): Promise<void> {
     const callers = context.get(CALLERS).filter(({ run }) => run !== undefined);
     for (const entry of this.#of('beforeCommit')) {
-      // A hook that calls flush() would wait for itself. Anybody else waits, and then runs it afresh.
+      // A hook that calls flush() is skipped, since it would wait for itself. Any other caller waits for a
+      // running hook, and then runs it again.
       if (callers.includes(entry) || !isInside(entry.unit, unit)) continue;
       // A run that was left behind by a savepoint's rollback may never end.
       while (entry.run && !entry.unit?.isUndone) await entry.run.catch(noop);
@@ -86,7 +90,7 @@ export class Hooks {
     this.#isCompleting ||= isFinal;
   }
 
-  /** Runs each once, even when a rollback takes over from a commit half-way. Never rejects. */
+  /** Runs each hook once, even when a rollback takes over from a commit half-way. Never rejects. */
   async beforeCompletion(context: Context, owner: Subscription): Promise<void> {
     this.#isCompleting = true;
     while (!owner.closed) {
@@ -97,7 +101,9 @@ export class Hooks {
     }
   }
 
-  /** Never rejects. */
+  /**
+   * Runs the `afterCommit`, `afterRollback` and `afterCompletion` hooks that fit `outcome`. Never rejects.
+   */
   async after(context: Context, outcome: Outcome): Promise<void> {
     const owner = new Subscription();
     // A savepoint's own rollback stands, whatever becomes of the transaction.

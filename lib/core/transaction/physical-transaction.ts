@@ -13,7 +13,12 @@ import { countTransaction } from './await-check';
 import { StatementQueue } from './statement-queue';
 import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
-/** A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection. */
+/**
+ * A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection.
+ *
+ * It is the outermost `AtomicUnit`, and that interface documents the members that they share. The interface
+ * refers to this class, so an `implements` clause would make a circle of imports.
+ */
 export class PhysicalTransaction {
   readonly transaction: PhysicalTransaction = this;
   readonly parent = undefined;
@@ -21,13 +26,18 @@ export class PhysicalTransaction {
   readonly session: Session;
   readonly definition: TransactionDefinition;
   readonly attempt: number;
-  /** Its place among all the transactions of the process. */
+  /** The transaction's sequence number in this process. */
   readonly number: number = countTransaction();
   mark: RollbackMark | undefined;
   isUndone = false;
-  /** It has had a savepoint scope or a `use()` callback. Until then there is one lane, which nothing can stall. */
+  /**
+   * The transaction has had a savepoint or a `use()` callback. Until then it has one queue, which cannot
+   * stall.
+   */
   hasInnerQueues = false;
-  /** If it was begun with no level: one that the server has said it meets. */
+  /**
+   * For a transaction that was begun with no isolation level: a level that the server has confirmed it meets.
+   */
   confirmedIsolation: Isolation | undefined;
   #opening: Promise<void> | undefined;
   #isBeginSent = false;
@@ -59,8 +69,10 @@ export class PhysicalTransaction {
     const { trouble, fault } = this.session;
     if (trouble?.kind === 'committed') return this.#implicitCommit(trouble.cause);
     if (trouble?.kind === 'rolled-back')
-      return this.#rolledBack('The database rolled it back', trouble.cause);
-    return fault && this.#rolledBack('Its connection was given up, which rolled it back', fault.error);
+      return this.#rolledBack('The database rolled the transaction back', trouble.cause);
+    return (
+      fault && this.#rolledBack('The connection was given up, which rolled the transaction back', fault.error)
+    );
   }
 
   veto(): Error | undefined {
@@ -99,7 +111,10 @@ export class PhysicalTransaction {
     });
   }
 
-  /** A COMMIT that was sent is left to finish, but once it is overdue, not for ever. */
+  /**
+   * Called when the scope is aborted during COMMIT. The COMMIT may still finish, but the wait for its reply
+   * now ends after `acquireTimeout`.
+   */
   limitCommit(reason: unknown): void {
     if (!this.#giveUpCommit) return;
     this.#commitTimer ??= setTimeout(this.#giveUpCommit, acquireTimeoutOf(this.session.adapter), reason);
@@ -131,7 +146,7 @@ export class PhysicalTransaction {
     return this.#isBeginSent ? this.session.connection : undefined;
   }
 
-  /** Never rejects: a failure ends the whole transaction, so that no statement can run without it. */
+  /** Never rejects. A failure ends the whole transaction, so that no statement can run without a BEGIN. */
   #begin(): Promise<void> {
     const { session } = this;
     return session.connect().then(
@@ -148,7 +163,7 @@ export class PhysicalTransaction {
     );
   }
 
-  /** Returns whether it was still waited for. */
+  /** Returns whether the reply to COMMIT was still being waited for. */
   #stopWaitingForCommit(): boolean {
     const wasWaiting = this.#giveUpCommit !== undefined;
     clearTimeout(this.#commitTimer);
@@ -189,16 +204,20 @@ export class PhysicalTransaction {
   }
 
   #rolledBack(what: string, cause: unknown): Error {
-    return new UnexpectedRollbackError(`${what}. Nothing was written. See the cause, then run it again.`, {
-      transactionName: this.definition.name,
-      cause,
-    });
+    return new UnexpectedRollbackError(
+      `${what}. Nothing was written. See the cause, then run the work again.`,
+      {
+        transactionName: this.definition.name,
+        cause,
+      },
+    );
   }
 
   #implicitCommit(cause: unknown): Error {
     return new ImplicitCommitError(
-      'A statement ended it or went round it, so writes may be committed and cannot be rolled back. ' +
-        'Leave COMMIT to the manager, and run statements that commit by themselves outside a transaction.',
+      'A statement ended the transaction by itself, as DDL does on MySQL, or wrote outside it. Some writes may be ' +
+        'committed, and cannot be rolled back. Leave COMMIT to the manager, and run statements that commit by ' +
+        'themselves outside a transaction.',
       { transactionName: this.definition.name, cause },
     );
   }

@@ -6,7 +6,10 @@ import type { PhysicalTransaction } from './physical-transaction';
 import type { AtomicUnit } from './atomic-unit';
 import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
-/** The unit of a `NESTED` scope. It has the connection to itself from its turn until its end. */
+/**
+ * The unit of a `NESTED` scope. It has the connection to itself from its turn in the outer queue until it
+ * ends.
+ */
 export class Savepoint implements AtomicUnit {
   readonly transaction: PhysicalTransaction;
   readonly parent: AtomicUnit;
@@ -48,7 +51,10 @@ export class Savepoint implements AtomicUnit {
     return this.transaction.caughtFailureError(trouble.cause);
   }
 
-  /** Nobody waits for RELEASE, so there is no moment at which the scope is neither kept nor undoable. */
+  /**
+   * Does not wait for RELEASE. If it did, there would be a moment at which the scope's work is not yet kept
+   * and can no longer be undone.
+   */
   commit(): ScopeResult {
     this.#state = 'released';
     if (this.#onServer === 'created') void this.#session.sendCritical(() => this.#command('release'));
@@ -58,7 +64,8 @@ export class Savepoint implements AtomicUnit {
 
   beginRollback(): void {
     this.#state = 'undone';
-    // Those who wait behind this scope must not take it for idle.
+    // This turn keeps the queue from being empty, so that the stall timers of waiting statements do not take
+    // the savepoint for idle.
     this.queue.take();
   }
 
@@ -104,7 +111,7 @@ export class Savepoint implements AtomicUnit {
     return !this.parent.isUndone && !this.transaction.endedError();
   }
 
-  /** Writes that cannot be undone must not be committed, so the whole transaction goes. */
+  /** Writes that cannot be undone must not be committed, so this gives up the whole transaction. */
   #discard(error: unknown): void {
     this.#session.discard(error, 'ROLLBACK TO SAVEPOINT');
   }

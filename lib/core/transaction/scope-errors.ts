@@ -6,7 +6,7 @@ import {
 } from '../errors';
 import type { RollbackMark } from './scope-result';
 
-/** The reason of a scope whose subscriber left, in the form that an `AbortSignal`'s users expect. */
+/** The abort reason of a scope whose subscriber left, in the form that users of an `AbortSignal` expect. */
 export function unsubscribed(): Error {
   return new DOMException('The scope was unsubscribed before it had ended.', 'AbortError');
 }
@@ -29,7 +29,7 @@ export function markedRollbackOnly(
       ? `a joined scope${quoted(scopeName, transactionName)} ${what}`
       : 'a use() callback or a flush() failed after its subscriber had left';
   return new UnexpectedRollbackError(
-    `The work was rolled back because ${why}. To let that part end badly by itself, give it propagation ` +
+    `The work was rolled back because ${why}. To roll back only that part, give it propagation ` +
       "'NESTED' or 'REQUIRES_NEW'.",
     { transactionName, cause: failure?.error },
   );
@@ -37,7 +37,7 @@ export function markedRollbackOnly(
 
 export function childStillOpen(transactionName: string | undefined, childName: string | undefined): Error {
   return new IllegalTransactionStateError(
-    `The work was rolled back because it completed while an inner scope${quoted(childName, transactionName)} ` +
+    `The work was rolled back because its scope completed while an inner scope${quoted(childName, transactionName)} ` +
       "was still open. Wait for that scope, or detach it with propagation 'REQUIRES_NEW'.",
     { transactionName },
   );

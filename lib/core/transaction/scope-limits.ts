@@ -28,7 +28,7 @@ export class ScopeLimits {
     this.#stopListening = signal && onAbort(signal, () => abort(signal.reason));
   }
 
-  /** Made on first use, since few transactions need it and an `AbortController` is costly. */
+  /** The signal is made on first use, since few transactions need it and an `AbortController` is costly. */
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
     if (this.#aborted) this.#controller.abort(this.#aborted.error);
@@ -40,7 +40,10 @@ export class ScopeLimits {
     this.#controller?.abort(reason);
   }
 
-  /** Synchronous work can outlast the timeout without giving the timer a chance. */
+  /**
+   * Aborts the scope if its timeout has passed. Synchronous work can outlast the timeout before the timer can
+   * fire.
+   */
   check(): void {
     if (this.#timer && performance.now() > this.#deadline) this.#expire();
   }

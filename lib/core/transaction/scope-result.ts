@@ -13,7 +13,7 @@ export const COMMITTED: ScopeResult = { outcome: 'committed' };
 
 /** Why a transaction or savepoint can only roll back. */
 export interface RollbackMark {
-  /** Who set it: a joined scope, or a `use()` callback or `flush()` that failed unheard. */
+  /** What set the mark: a joined scope, or a `use()` callback or `flush()` that failed with no subscriber. */
   readonly by: 'scope' | 'callback';
   readonly scopeName: string | undefined;
   readonly failure: Failure | undefined;

@@ -21,7 +21,8 @@ import { COMMITTED, type ScopeResult, type Outcome } from './scope-result';
  * active ──▶ preparing ──▶ draining ──▶ committing ──▶ committed, rolled-back or unknown
  *    └───────────┴────────────┴───────▶ rolling-back ─▶ rolled-back or unknown
  * ```
- * `preparing` runs errands and before-hooks, and still takes work. `draining` waits for the work it has taken.
+ * In `preparing`, the scope waits for `use()` callbacks and runs its before-hooks, and still takes work.
+ * In `draining`, it waits for the work that it has taken.
  */
 type State = 'active' | 'preparing' | 'draining' | 'committing' | 'rolling-back' | Outcome;
 
@@ -102,7 +103,7 @@ export class Scope implements ScopeTask {
     return this.#state === 'rolling-back' || this.#state === 'rolled-back';
   }
 
-  /** This scope, or once it has ended well inside another, the scope that took its work over. */
+  /** This scope or, once it has committed inside another, the outer scope that took its work over. */
   get effectiveScope(): Scope {
     return this.#state === 'committed' && this.parent ? this.parent.effectiveScope : this;
   }
@@ -130,17 +131,19 @@ export class Scope implements ScopeTask {
     this.effectiveScope.#tasks.delete(task);
   }
 
-  /** Ends the scope well, if it may. The result comes through `ended`. */
+  /** Commits the scope, or rolls it back if it cannot commit. The result comes through `ended`. */
   commit(): void {
     if (this.#state === 'active') void this.#commit();
   }
 
-  /** Ends the scope badly, from the inside. */
+  /** Rolls the scope back because its own work failed or asked for that. */
   rollback(failure: Failure | undefined): void {
     if (this.isOpen) void this.#rollBack(failure, undefined);
   }
 
-  /** Ends the scope badly, from the outside: a timeout, a signal, an unsubscription, a lost connection. */
+  /**
+   * Rolls the scope back for an outside reason: a timeout, a signal, an unsubscription or a lost connection.
+   */
   abort(reason: unknown): void {
     if (this.isOpen) void this.#rollBack({ error: reason }, { error: reason });
     else if (this.#state === 'committing') this.unit?.transaction.limitCommit(reason);
@@ -175,7 +178,9 @@ export class Scope implements ScopeTask {
     void this.#end(result instanceof Promise ? await result : result);
   }
 
-  /** Errands can add hooks and hooks can start errands, so this is asked until neither is left. */
+  /**
+   * Callbacks can add hooks and hooks can start callbacks, so the commit calls this until neither is left.
+   */
   #nextPreparation(): Promise<unknown> | undefined {
     const runningCallback = this.isOpen && this.#ownUnit && this.#tasks.runningCallback;
     if (runningCallback) return runningCallback;
@@ -195,7 +200,7 @@ export class Scope implements ScopeTask {
   }
 
   #reasonNotToCommit(): Error | undefined {
-    // A rollback around this scope has begun, and is about to evict it.
+    // A rollback around this scope has begun, and is about to terminate it.
     if (this.parent && (this.parent.effectiveScope.isRolledBack || this.unit?.isUndone))
       return scopeClosed(this.name, undefined);
     const unit = this.#ownUnit;

@@ -1,13 +1,13 @@
 import { ConditionVariable } from '../timing/condition-variable';
 
-/** A place in a lane. */
+/** A position in a `StatementQueue`. */
 export class Turn {
   readonly queue: StatementQueue;
   previous: Turn | undefined;
   next: Turn | undefined;
-  /** The lane of the savepoint or callback that this turn is held for. */
+  /** The queue of the savepoint or callback that holds this turn. */
   inner: StatementQueue | undefined;
-  /** `'passed'`: its statement is in flight, and those behind it need not wait. */
+  /** `'passed'` means that the turn's statement is in flight, and the turns behind it need not wait. */
   state: 'waiting' | 'granted' | 'passed' | 'left' = 'waiting';
   /** Called once, when a waiting turn is granted or left. */
   onChange: (() => void) | undefined;
@@ -16,7 +16,7 @@ export class Turn {
     this.queue = queue;
   }
 
-  /** Others wait behind it, in its lane or in one around that. */
+  /** Other turns wait behind this one, in its own queue or in an outer one. */
   get isHoldingUp(): boolean {
     return this.next !== undefined || this.queue.outerTurn?.isHoldingUp === true;
   }
@@ -25,11 +25,11 @@ export class Turn {
 /**
  * The order in which work gets a transaction's connection: first come, first served, one at a time.
  *
- * A savepoint scope, or a callback that was lent the connection, holds one turn for as long as it lasts
- * and has a lane of its own inside that turn. That is all it takes to make everybody else wait for it.
+ * A savepoint scope, or a callback that was lent the connection, holds one turn for as long as it lasts, and
+ * has a queue of its own inside that turn. All other work therefore waits for it.
  */
 export class StatementQueue {
-  /** The turn that this lane runs inside. */
+  /** The turn of the outer queue that this queue runs inside. */
   readonly outerTurn: Turn | undefined;
   readonly #isSavepoint: boolean;
   readonly #emptied = new ConditionVariable();
@@ -55,7 +55,7 @@ export class StatementQueue {
     return this.#first?.next !== undefined;
   }
 
-  /** A savepoint scope, at any depth inside this lane, has the connection. */
+  /** A savepoint scope, at any depth inside this queue, has the connection. */
   get isHeldBySavepoint(): boolean {
     const inner = this.#first?.inner;
     return inner !== undefined && (inner.#isSavepoint || inner.isHeldBySavepoint);
@@ -79,13 +79,13 @@ export class StatementQueue {
     return turn;
   }
 
-  /** Gives up the turn that this lane runs inside. */
+  /** Gives up the turn that this queue runs inside. */
   close(): void {
     this.outerTurn?.queue.leave(this.outerTurn);
     this.#emptied.notify();
   }
 
-  /** Lets the next turn go ahead, while this one keeps the lane from being empty. */
+  /** Lets the next turn go ahead, while this one keeps the queue from being empty. */
   pass(turn: Turn): void {
     this.#unlink(turn);
     turn.state = 'passed';
@@ -107,7 +107,10 @@ export class StatementQueue {
     this.#emptied.notify();
   }
 
-  /** For how many ms the savepoint scope that holds this lane up has had nothing to send, or 0. */
+  /**
+   * For how many ms the savepoint scope that blocks this queue has had nothing to send, or 0 if none blocks
+   * it.
+   */
   stalledFor(): number {
     if (!this.#isRunning && this.outerTurn) return this.outerTurn.queue.stalledFor();
     if (this.#passed > 0) return 0;

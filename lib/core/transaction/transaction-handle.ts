@@ -9,7 +9,10 @@ import type { Scope } from './scope';
 import type { Transaction } from './transaction';
 import type { Outcome } from './scope-result';
 
-/** The face that a scope shows to users. It keeps the scope's controls, and its connection, out of reach. */
+/**
+ * The `Transaction` that users get for a scope. It keeps the scope's methods and connection out of their
+ * reach.
+ */
 export class TransactionHandle implements Transaction {
   readonly #scope: Scope;
 
@@ -80,7 +83,8 @@ export class TransactionHandle implements Transaction {
     if (scope.isOpen && scope.role !== 'joined') {
       scope.wantsRollback = true;
     } else {
-      // The work belongs to another scope's unit, or has been handed to one, and can only go with it.
+      // The work belongs to another scope's unit, or has been handed to one, so that whole unit must roll
+      // back.
       const { unit } = scope.requireLive();
       if (unit) unit.mark ??= { by: 'scope', scopeName: scope.name, failure: undefined };
     }

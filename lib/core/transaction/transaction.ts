@@ -29,8 +29,8 @@ export interface Transaction {
   readonly signal: AbortSignal;
 
   /**
-   * Makes the scope roll back when it ends, with no error of its own.
-   * From a joined scope, it makes the owner fail with `UnexpectedRollbackError`.
+   * Makes the scope roll back when it ends, with no error of its own. In a joined scope, it makes the scope
+   * that began the transaction fail with `UnexpectedRollbackError`.
    */
   setRollbackOnly(): void;
   /** On subscription, runs the `beforeCommit` hooks early. They run again at the commit. Emits once. */

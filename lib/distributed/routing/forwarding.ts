@@ -9,7 +9,10 @@ export type MethodOf<Member, Name extends string> = Name extends keyof Member ? 
 type Route = (work: (member: TransactionAdapter) => Observable<unknown>) => Observable<unknown>;
 type Forwarder = (...args: unknown[]) => Observable<unknown>;
 
-/** Those of `MongoCollection`, which the main entry point cannot import. */
+/**
+ * The methods of `MongoCollection`. They are listed here because the main entry point cannot import that
+ * class.
+ */
 const COLLECTION_METHODS = [
   'insertOne',
   'insertMany',
@@ -64,7 +67,10 @@ function call(member: TransactionAdapter, receiver: object, method: string, args
   );
 }
 
-/** An adapter copies a statement's values at the call. Here that call comes later, when they may have changed. */
+/**
+ * Copies a statement's values. An adapter copies them when it is called, but the member is called only at
+ * subscription, when they may have changed.
+ */
 function snapshot(argument: unknown): unknown {
   const copy = shallowCopy(argument);
   if (isPlain(copy) && 'values' in copy) copy.values = shallowCopy(copy.values);

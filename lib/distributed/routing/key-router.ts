@@ -13,7 +13,10 @@ export class KeyRouter implements Router {
   readonly #registry: TargetRegistry;
   readonly #defaultKey: string | undefined;
   readonly #contextKey: ContextKey<string | undefined> = { fallback: undefined };
-  /** A scope gives its context up when it ends, but late work must still find its key. */
+  /**
+   * The key with which each transaction began. A scope drops its context when it ends, but late work must
+   * still find the key.
+   */
   readonly #begunWith = new WeakMap<TransactionDefinition, string | undefined>();
 
   constructor(adapter: TransactionAdapter, registry: TargetRegistry, defaultKey: string | undefined) {
@@ -33,7 +36,8 @@ export class KeyRouter implements Router {
       const innermost = bindingFor(outer, this.#memberOf(scope, scope.unit, outer))?.scope;
       if (innermost?.effectiveScope.unit !== scope.effectiveScope.unit) throw insideMembersTransaction(name);
     } else if (dependsOnOuter && innermostScope(outer)) {
-      // The manager has looked too, but before the lookup, and not at other routers' transactions.
+      // The manager has made this check too, but before the lookup ran, and without other routers'
+      // transactions.
       const { primary } = this.#registry.find(this.keyIn(outer), name);
       if (hasTransaction(outer, primary) || memberHasTransaction(outer, this.#adapter)) {
         throw insideMembersTransaction(name);
@@ -54,7 +58,7 @@ export class KeyRouter implements Router {
     const scope = this.#scopeIn(context);
     if (scope?.unit) return this.#memberOf(scope, scope.unit, context);
     const { primary } = this.#registry.find(this.keyIn(context), scope?.name);
-    // It may join the primary's own transaction, but not autocommit beside another member's.
+    // The statement may join the primary's own transaction, but must not autocommit inside another member's.
     if (!hasTransaction(context, primary) && memberHasTransaction(context, this.#adapter)) {
       throw insideMembersTransaction(scope?.name);
     }
@@ -69,14 +73,20 @@ export class KeyRouter implements Router {
     return bindingFor(context, this.#adapter)?.scope;
   }
 
-  /** within(tx) brings a scope and no key. Work that has no transaction there must not fall to the default key. */
+  /**
+   * The key of `scope`. within(tx) brings a scope into a context but no key, and work there that opens no
+   * transaction must still use the scope's key and not the default one.
+   */
   #keyOf(scope: Scope | undefined): string | undefined {
     return scope?.unit
       ? this.#begunWith.get(scope.unit.transaction.definition)
       : scope?.context.get(this.#contextKey);
   }
 
-  /** The member that a routed transaction is on. Throws under another key or another member's transaction. */
+  /**
+   * The member that a routed transaction is on. Throws if `context` has another key, or another member's
+   * transaction.
+   */
   #memberOf({ name }: Scope, { transaction }: AtomicUnit, context: Context): TransactionAdapter {
     const asked = context.get(this.#contextKey);
     const own = this.#begunWith.get(transaction.definition);

@@ -78,12 +78,13 @@ export class RoutingAdapter<
       if (subscriber.closed) return;
       const source: unknown = work(this.#router.memberFor(contextOf(subscriber)) as Member);
       if (!isObservable(source)) throw invalid("result of route()'s function", source, 'an Observable');
-      // The same subscriber, so that the statement has the context in which the member was chosen.
+      // The subscriber is passed on as it is, so that the statement has the context in which the member was
+      // chosen.
       (source as Observable<T>).subscribe(subscriber);
     });
   }
 
-  /** There is none, and reading it throws. Give an ORM each member's own `pool`. */
+  /** A `RoutingAdapter` has no pool, so reading this throws. Give an ORM each member's own `pool`. */
   get pool(): never {
     throw new TypeError(
       "A RoutingAdapter has no pool. Make an ORM instance for each member's own pool, and choose among them " +
@@ -91,7 +92,10 @@ export class RoutingAdapter<
     );
   }
 
-  /** For the manager: the members' levels. Until there is a member, the choice of one checks the level. */
+  /**
+   * For the manager: the members' levels. Until a member is known, this lists all levels, and the level is
+   * checked when a member is chosen.
+   */
   get isolationLevels(): readonly Isolation[] {
     return this.#registry.firstMember?.isolationLevels ?? ISOLATIONS;
   }
@@ -106,7 +110,7 @@ export class RoutingAdapter<
     return this.#registry.has(member);
   }
 
-  /** It rejects. The manager takes a connection from the chosen member. */
+  /** Always rejects. The manager takes its connections from the chosen member. */
   connect(): Promise<AdapterConnection> {
     return Promise.reject(
       new TypeError(

@@ -8,13 +8,16 @@ export class UnknownRoutingKeyError extends TransactionError {
 
 const LONGEST_KEY_SHOWN = 100;
 
-/** A key may come from a request. Quoting keeps it from forging a log line, and cutting from flooding one. */
+/**
+ * A key may come from a request, so it is quoted and shortened. It can then neither forge a log line nor
+ * flood the log.
+ */
 export function describeKey(key: string | undefined): string {
   if (key === undefined) return 'no key';
   return `the key ${JSON.stringify(key.slice(0, LONGEST_KEY_SHOWN))}${key.length > LONGEST_KEY_SHOWN ? '…' : ''}`;
 }
 
-/** It lists no valid keys, since those are other tenants' names. */
+/** The message lists no valid keys, since those are other tenants' names. */
 export function unknownKey(key: string, transactionName: string | undefined): Error {
   return new UnknownRoutingKeyError(
     `The RoutingAdapter has no target for ${describeKey(key)}, so nothing was sent. Check the key, or add ` +

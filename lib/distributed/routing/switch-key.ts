@@ -5,12 +5,16 @@ import { ColdObservable } from '../../core/transaction/cold-observable';
 import type { Scope } from '../../core/transaction/scope';
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
 
-/** A context has one handover, so each further stretch of the way needs a context of its own. */
+/**
+ * Setting this key makes a copy of a context. A context can have only one handover (see `handOver`), so each
+ * `withKey()` that passes a transaction downstream needs a copy of its own.
+ */
 const COPY_KEY: ContextKey<undefined> = { fallback: undefined };
 
 /**
- * Runs everything upstream in a context made from the subscriber's. A manual transaction goes on downstream
- * with its own context: what is subscribed from it would otherwise autocommit, and with another key.
+ * Runs everything upstream in a context derived from the subscriber's. A transaction from `getTransaction()`
+ * is emitted in its own context, because work that is subscribed from that emission would otherwise
+ * autocommit, and with another key.
  */
 export function switchKey<T>(addKey: (outer: Context) => Context): MonoTypeOperatorFunction<T> {
   return (source) =>

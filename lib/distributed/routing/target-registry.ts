@@ -6,12 +6,18 @@ import { aTarget, type RoutingSettings, type Target } from './routing-options';
 
 /** Knows the target of each key, and every adapter that has been part of one. */
 export class TargetRegistry {
-  /** The first member, which stands for all since they are of one kind. With `lookup` alone it comes late. */
+  /**
+   * The first member stands for all, since they are of one kind. With only a `lookup`, it is unset until the
+   * first key has been looked up.
+   */
   firstMember: TransactionAdapter | undefined;
   readonly #settings: RoutingSettings;
-  /** Weak, so that a tenant which `lookup` has dropped can be collected. */
+  /** The set is weak, so that a tenant which `lookup` has dropped can be collected. */
   readonly #members = new WeakSet<TransactionAdapter>();
-  /** By primary. One count for all would send each of two alternating tenants to the same replica for ever. */
+  /**
+   * The index of each primary's next replica. With one counter for all, two tenants that alternate would each
+   * get the same replica every time.
+   */
   readonly #nextReplica = new WeakMap<TransactionAdapter, number>();
 
   constructor(settings: RoutingSettings) {
@@ -44,7 +50,7 @@ export class TargetRegistry {
     return target;
   }
 
-  /** The replicas take turns. With none, the primary reads. */
+  /** Chooses the replicas in rotation, or the primary if there are none. */
   nextReader({ primary, replicas }: Target): TransactionAdapter {
     if (replicas.length === 0) return primary;
     const turn = (this.#nextReplica.get(primary) ?? 0) % replicas.length;

@@ -10,7 +10,7 @@ type MaybeWrapped<T> = T & { readonly raw?: T };
 /** One listener for each socket, however many requests it carries. */
 const closeSignals = new WeakMap<object, AbortSignal>();
 
-/** One HTTP request and its response, on either platform. */
+/** One HTTP request and its response, on Express or Fastify. */
 export class HttpExchange {
   readonly #request: IncomingMessage;
   readonly #response: ServerResponse;
@@ -24,14 +24,15 @@ export class HttpExchange {
     this.#response = response.raw ?? response;
   }
 
-  /** What the client has been told so far. */
+  /** Whether the status that was sent is a success or a failure. `undefined` until the headers are sent. */
   get sentStatus(): 'success' | 'failure' | undefined {
     if (!this.#response.headersSent) return undefined;
     return this.#response.statusCode < 400 ? 'success' : 'failure';
   }
 
   /**
-   * Calls `listener` once the client has left without a whole answer of success, at once if it has already.
+   * Calls `listener` when the client disconnects without a complete, successful response, or at once if it
+   * has done so already.
    * Returns a function that removes it.
    *
    * It watches the socket, because a request also closes when its body has been read, and a pipelined
@@ -48,7 +49,7 @@ export class HttpExchange {
     return noop;
   }
 
-  /** Breaks off an answer that is under way. Nest would end it as if it were whole. */
+  /** Breaks off a response that is under way. Nest would end it as if it were complete. */
   abortResponse(): void {
     if (!this.sentStatus || this.#response.writableEnded) return;
     this.#response.destroy();

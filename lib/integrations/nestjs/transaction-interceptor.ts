@@ -24,7 +24,7 @@ import { earlyResponseDecoratorOf, optionsOf } from './route-metadata';
 /** The status that logs use for a client that has left. Nobody receives it. */
 const CLIENT_CLOSED_REQUEST = 499;
 
-/** For each manager, the key to the call that the running code serves. */
+/** For each manager, the context key that holds the Nest call which the running code serves. */
 const callKeys = new WeakMap<ReactiveTransactionManager, ContextKey<ExecutionContext | undefined>>();
 
 /**
@@ -61,7 +61,8 @@ export class TransactionInterceptor implements NestInterceptor {
       type === 'http' ? this.#serve(call, handle, options) : this.#manager.execute(handle, options)
     ).pipe(
       switchContext((outer) => this.#contextFor(call, outer)),
-      // Where Nest awaits one result, it turns none into an error, which would deny the commit.
+      // Where Nest awaits one result, it turns an empty Observable into an error. The client would then see a
+      // failure although the work was committed.
       type === 'rpc' || type === 'ws' ? identity : defaultIfEmpty(undefined),
     );
   }
@@ -89,7 +90,7 @@ export class TransactionInterceptor implements NestInterceptor {
       else if (given) subscriber.add(onAbort(given, () => stop.abort(given.reason)));
       subscriber.add(exchange.onClientDisconnect(() => stop.abort(clientLeft())));
 
-      // An answer cannot be taken back, so the transaction ends the way that the client was told.
+      // A response cannot be taken back, so the transaction's outcome follows the status that was sent.
       const followSentStatus = (): void => {
         const { sentStatus } = exchange;
         if (sentStatus === 'failure') stop.abort(answeredEarly(options.name));

@@ -93,7 +93,10 @@ export class TransactionModule implements OnApplicationShutdown {
     this.#options = options;
   }
 
-  /** Called by Nest. In its earlier hooks the server still takes requests, so a drain might never end. */
+  /**
+   * Called by Nest. The drain happens here because in Nest's earlier hooks the server still takes requests,
+   * so it might never end.
+   */
   async onApplicationShutdown(): Promise<void> {
     await this.#options.manager.drain();
     await this.#options.afterDrain?.();

@@ -105,13 +105,16 @@ class Instrumentation implements Tracer {
     if (currentTracer() !== this) queueMicrotask(() => this.#leaveIfDone());
   };
 
-  /** Spans that were open when it was switched off must still end. */
+  /** Stays subscribed until the spans that were open at `switchOff()` have ended. */
   #leaveIfDone(): void {
     if (this.#open.size === 0) unsubscribe(END, this.#onEnd);
   }
 }
 
-/** The SDK runs users' samplers and processors, and what a channel's subscriber throws ends the process. */
+/**
+ * Logs what `action` throws. The SDK runs users' samplers and processors, and an error that is thrown in a
+ * channel's subscriber would end the process.
+ */
 function guarded<Result>(action: () => Result): Result | undefined {
   try {
     return action();

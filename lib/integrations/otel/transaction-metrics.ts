@@ -68,7 +68,10 @@ export class TransactionMetrics {
   }
 }
 
-/** Lets the first values through, always, and lumps the rest together. A name may have an order's id in it. */
+/**
+ * Limits an attribute's cardinality, since a name may contain something like an order's id. The first
+ * `MOST_VALUES` values always pass, and every other value becomes `_OTHER`.
+ */
 function bounded(): (value: string) => string {
   const seen = new Set<string>();
   return (value) => {

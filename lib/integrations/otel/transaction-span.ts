@@ -11,7 +11,10 @@ import type { TransactionEndMessage, TransactionInfo } from '../../core/events/m
 import type { Trace } from '../../core/events/tracing';
 import { endAttributes, errorOf, startAttributes } from './attributes';
 
-/** Tells a span that users opened inside the transaction from the span of whoever made a Subject emit. */
+/**
+ * Marks the contexts inside a transaction. That tells a span which users opened in the transaction from the
+ * span of other code that made a Subject emit.
+ */
 const TRANSACTION = createContextKey('rxjs-transactional transaction');
 
 /** The span of one transaction, as a child of the active context. */

@@ -39,9 +39,9 @@ async function run(subject: ConformanceSubject, rule: Rule): Promise<void> {
   const close = async (): Promise<unknown> => await subject.close(adapter);
   try {
     const isInTime = await finishesWithin(CASE_TIMEOUT, check(new Fixture(subject, adapter), rule));
-    assert.ok(isInTime, `It did not end within ${CASE_TIMEOUT} ms.`);
+    assert.ok(isInTime, `The case did not end within ${CASE_TIMEOUT} ms.`);
   } catch (error) {
-    // What the broken rule left behind must not hide it.
+    // A failure to close must not hide the error of the broken rule.
     await finishesWithin(CASE_TIMEOUT, close()).catch(() => undefined);
     throw error;
   }

@@ -20,7 +20,7 @@ export interface Rule {
   check(fixture: Fixture): Promise<void>;
 }
 
-/** What a rule is checked with. */
+/** The adapter, manager and store that one rule is checked with. */
 export class Fixture {
   /** The optional members are there for a rule that names them in `needs`. */
   readonly subject: Required<ConformanceSubject>;
@@ -66,8 +66,8 @@ export async function errorOf(source: Observable<unknown>): Promise<unknown> {
     () => undefined,
     (error: unknown) => ({ error }),
   );
-  assert.ok(result, 'It completed, and should have failed.');
-  assert.equal(values, 0, 'It emitted a value before it failed.');
+  assert.ok(result, 'The Observable completed, and should have failed.');
+  assert.equal(values, 0, 'The Observable emitted a value before it failed.');
   return result.error;
 }
 
@@ -76,7 +76,8 @@ export async function assertFails(
   type: abstract new (...args: never[]) => Error,
 ): Promise<void> {
   const error = await errorOf(source);
-  if (!(error instanceof type)) throw new Error(`It failed, but not with ${type.name}.`, { cause: error });
+  if (!(error instanceof type))
+    throw new Error(`The Observable failed, but not with ${type.name}.`, { cause: error });
 }
 
 /** Runs `source` in a transaction that may end either way, as long as the subscriber is told the same as the hooks. */
@@ -90,11 +91,15 @@ export async function outcomeOf(
     return source;
   });
   await completion(work$).catch((error: unknown) => (result.error = error));
-  assert.equal(result.outcome, 'error' in result ? 'rolled-back' : 'committed', 'The outcome is in doubt.');
+  assert.equal(
+    result.outcome,
+    'error' in result ? 'rolled-back' : 'committed',
+    'The afterCompletion hook and the subscriber were told different outcomes, or an unknown one.',
+  );
   return result;
 }
 
-/** For a state of the server, which sends no event for it. */
+/** Polls until `holds`, for a state of the server that sends no event. */
 export async function until(what: string, holds: () => PromiseLike<boolean> | boolean): Promise<void> {
   const deadline = performance.now() + POLL_LIMIT;
   while (!(await holds())) {

@@ -71,7 +71,7 @@ export const SCOPE_RULES: readonly Rule[] = [
       );
       const { outcome, error } = await outcomeOf(fixture, work$);
       if (fixture.adapter.capacity)
-        assert.ok(error instanceof PoolDeadlockError, 'It gave no PoolDeadlockError.');
+        assert.ok(error instanceof PoolDeadlockError, 'The transaction did not fail with PoolDeadlockError.');
       await fixture.assertCommitted(outcome === 'committed' ? [1, 2] : []);
     },
   },

@@ -16,7 +16,7 @@ export interface RecordedCommand {
   readonly transaction: number | undefined;
 }
 
-/** What the connections of one adapter write down. */
+/** What the connections of one adapter have recorded. */
 export class CommandLog {
   readonly commands: RecordedCommand[] = [];
   readonly committed: RecordedCommand[] = [];

@@ -23,7 +23,7 @@ export class Script {
     this.#responses.push({ match, respond, remaining: times });
   }
 
-  /** The latest line wins, so that a test can override what its set-up scripted. */
+  /** The latest response that matches wins, so that a test can override what its set-up scripted. */
   respond(text: string, values: readonly unknown[]): unknown {
     const response = this.#responses.findLast(
       ({ match, remaining }) => remaining > 0 && matches(text, match),

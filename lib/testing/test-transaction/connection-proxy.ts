@@ -22,7 +22,10 @@ const CONNECTION_MEMBERS: Record<keyof AdapterConnection, true> = {
   release: true,
 };
 
-/** Gives the core the virtual connection, and the adapter's statements the methods of the real one. */
+/**
+ * Combines two connections in one object. The members of `AdapterConnection`, which the core calls, come from
+ * the savepoint connection. All others, which the adapter's statements call, come from the real connection.
+ */
 export function proxyConnection(
   connection: SavepointConnection,
   shared: SharedConnection,
@@ -72,7 +75,8 @@ function lend(
   const loan = method(checkUse, ...rest) as Loan<unknown>;
   const end = async (): Promise<void> => {
     const ending = loan.end();
-    // What is in flight now is the inner connection's, and must not be cancelled with this one.
+    // While this connection is paused, what is in flight belongs to the inner connection, and must not be
+    // cancelled with this one.
     await (connection.isPaused ? ending : trackStatement(connection, shared, ending));
     const { trouble } = connection;
     if (connection.isAutocommit && trouble && statements > 1) throw undoneTogether(trouble.cause);
@@ -82,15 +86,15 @@ function lend(
 
 function usedWhilePaused(): Error {
   return new IllegalTransactionStateError(
-    'A connection from use() was used while work that its callback had started had the connection of the ' +
-      'test transaction, and nothing was sent. Wait for that work first.',
+    'A connection from use() was used while a statement or transaction that its callback had started was using ' +
+      "the test transaction's connection, so nothing was sent. Wait for that work first.",
   );
 }
 
 function undoneTogether(cause: unknown): Error {
   return new UnexpectedRollbackError(
     'In a test transaction, the statements of one use() callback share a savepoint, so the one that failed ' +
-      'undid the others. Give it a use() of its own, or run this test without a test transaction.',
+      'undid the others. Give that statement a use() of its own, or run this test without a test transaction.',
     { cause },
   );
 }

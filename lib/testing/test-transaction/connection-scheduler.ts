@@ -21,18 +21,22 @@ interface Holder extends Request {
   isReady: boolean;
 }
 
-/** How often each session is held back. A composite's can be so by the test transactions of several members. */
+/**
+ * How many schedulers are holding each session back. A composite adapter's session can be held back by the
+ * test transactions of several members.
+ */
 const heldBack = new WeakMap<Session, number>();
 
 /**
- * Who has the shared connection. Savepoints nest and cannot interleave, so independent work takes turns, and
- * only work that is opened inside the holder goes on top of it. The holder stands still meanwhile.
+ * Decides which work has the shared connection. Savepoints nest and cannot interleave, so independent work
+ * takes turns. Only work that is opened inside the current holder may go on top of it, and the holder is
+ * paused meanwhile.
  */
 export class ConnectionScheduler {
   readonly #shared: SharedConnection;
   readonly #pauseLimit: number;
   readonly #waiting: Request[] = [];
-  /** From the outermost. Only the last may send. */
+  /** The holders, from the outermost to the innermost. Only the last may send. */
   readonly #holders: Holder[] = [];
   readonly #changed = new ConditionVariable();
   #state: 'opening' | 'open' | 'closed' = 'opening';
@@ -84,7 +88,7 @@ export class ConnectionScheduler {
     return this.#admit(request);
   }
 
-  /** Resolves when nothing is open, and nothing has followed from what ended last. */
+  /** Resolves when no work is open, and the work that ended last has started no more. */
   async idle(): Promise<void> {
     do {
       while (this.openWork.length > 0) await this.#changed.wait();
@@ -133,7 +137,10 @@ export class ConnectionScheduler {
     return proxyConnection(connection, shared);
   }
 
-  /** To the core, the outer session is busy until the inner one has left, so it starts nothing there. */
+  /**
+   * Keeps the outer session busy until the inner connection has closed, so that the core starts nothing on
+   * it.
+   */
   async #holdBack(outer: Holder, inner: Holder): Promise<void> {
     const session = outer.session as Session;
     const limit = this.#pauseLimit;
@@ -151,8 +158,8 @@ export class ConnectionScheduler {
 
 function heldUp(limit: number, transactionName: string | undefined): Error {
   return new CannotCreateTransactionError(
-    `It held up the transaction around it for ${limit} ms. In a test transaction the two share a ` +
-      'connection, so the inner one must not wait for work of the outer one.',
+    `An inner transaction or statement held up the transaction around it for ${limit} ms. In a test ` +
+      'transaction the two share a connection, so the inner one must not wait for work of the outer one.',
     { transactionName },
   );
 }

@@ -12,7 +12,7 @@ export interface Dialect {
   readonly forbidWrites?: Command;
   /** Rejects if a deferred constraint would refuse COMMIT. What it changes is rolled back. */
   readonly checkDeferred?: Command;
-  /** Leaves the transaction as a failed statement does. */
+  /** Puts the transaction in the failed state, as a statement that fails does. */
   readonly failTransaction?: Command;
   /** Whether nothing has been written or locked for writing since the first savepoint that is open. */
   readonly isUnwritten?: Command<boolean>;

@@ -13,9 +13,12 @@ import type { SharedConnection } from './shared-connection';
 
 /** What a transaction or an autocommit statement gets during a test: a savepoint on the shared connection. */
 export class SavepointConnection implements AdapterConnection {
-  /** A statement that is in flight behind another could not be held back for an inner transaction. */
+  /**
+   * There is no pipelining, because a statement that is in flight could not be held back for an inner
+   * transaction.
+   */
   readonly pipelineDepth = 1;
-  /** Resolves when it has been released and its savepoints are gone. Never rejects. */
+  /** Resolves when this connection has been released and its savepoints are gone. Never rejects. */
   readonly closed: Promise<void>;
   /** Resolves when the connection around it, if there is one, can be used again. */
   outerResumed: Promise<void> | undefined;
@@ -78,7 +81,9 @@ export class SavepointConnection implements AdapterConnection {
     }
   }
 
-  /** It fails only with the test's whole transaction, which `end()` reports. */
+  /**
+   * Never rejects. A rollback fails only if the whole test transaction has failed, and `end()` reports that.
+   */
   async rollback(): Promise<void> {
     await this.#savepoints.end('rollback').catch(noop);
   }
@@ -101,7 +106,10 @@ export class SavepointConnection implements AdapterConnection {
     throw violation.error;
   }
 
-  /** The real connection is kept even if this one is to be destroyed: the savepoint undoes as much. */
+  /**
+   * The real connection is kept even if `destroy` is set, because rolling back to the savepoint undoes as
+   * much.
+   */
   release(destroy: boolean): Promise<void> | undefined {
     this.#lastTrouble = this.trouble;
     this.isReleased = true;

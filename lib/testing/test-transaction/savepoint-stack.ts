@@ -7,12 +7,17 @@ const PROBE = 'rxtx_test_probe';
 
 let stacks = 0;
 
-/** The savepoints of one virtual connection. The first stands for its transaction or its statement. */
+/**
+ * The savepoints of one `SavepointConnection`. The first stands for its transaction or its autocommit
+ * statement.
+ */
 export class SavepointStack {
-  /** The failure that `lift` took off the server, until a rollback clears it. */
+  /** The failed state that `removeUnneeded` cleared on the server. It is remembered here until a rollback. */
   failure: TransactionTrouble | undefined;
   readonly #shared: SharedConnection;
-  /** Each transaction counts its savepoints from 1, and several can be open. */
+  /**
+   * Keeps the names apart, because each transaction numbers its savepoints from 1 and several can be open.
+   */
   readonly #prefix = `rxtx_test_${++stacks}`;
   readonly #names = [this.#prefix];
   /** How many of `#names` the server has. */
@@ -34,14 +39,15 @@ export class SavepointStack {
       await this.#send('create', name);
       if (this.#createdCount++ === 0 && this.#isReadOnly) await this.forbidWrites();
     }
-    // Left to travel with a statement, a command could be hit by its cancellation, which loses the connection.
+    // A deferred command would be sent with the next statement, and cancelling that statement could hit the
+    // command, which loses the connection.
     await shared.send((real) => real.flush?.());
     if (this.failure && shared.dialect.failTransaction) await shared.send(shared.dialect.failTransaction);
   }
 
   /**
-   * Takes off the server the savepoints that guard nothing, so that the next transaction is neither hindered
-   * by them nor undone with them. `place` puts them back.
+   * Removes from the server the savepoints that protect no writes, so that the next transaction is neither
+   * restricted by them nor rolled back with them. `createMissing` puts them back.
    */
   async removeUnneeded(): Promise<void> {
     const { trouble } = this.#shared;
@@ -62,7 +68,7 @@ export class SavepointStack {
     if (forbidWrites) await this.#shared.send(forbidWrites);
   }
 
-  /** A savepoint of the code under test, which is the one to hear if the command fails. */
+  /** Runs a savepoint command of the code under test. If the command fails, that code gets the error. */
   async runUserCommand(action: SavepointAction, ownName: string): Promise<void> {
     const name = `${this.#prefix}_${ownName}`;
     this.#shared.check();
@@ -73,7 +79,7 @@ export class SavepointStack {
     this.#createdCount = this.#names.length;
   }
 
-  /** What a deferred constraint would answer to COMMIT. */
+  /** The error with which a deferred constraint would refuse COMMIT, if any. */
   async deferredViolation(): Promise<Failure | undefined> {
     const { checkDeferred } = this.#shared.dialect;
     if (!checkDeferred || this.#isReadOnly) return undefined;

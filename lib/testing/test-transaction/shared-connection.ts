@@ -23,7 +23,8 @@ export class SharedConnection {
   #failure: Error | undefined;
 
   constructor(adapter: TransactionAdapter, isolation: Isolation | undefined, onLost: (error: Error) => void) {
-    // With no capacity it is not counted, so the code under test meets the pool deadlocks of production.
+    // This adapter has no capacity, so deadlock detection does not count the test's connection. The code
+    // under test then meets the same pool deadlocks as in production.
     const { name, acquireTimeout } = adapter;
     const source = { name, acquireTimeout, isolationLevels: [], connect: adapter.connect.bind(adapter) };
     // What the supervisor would report becomes the cause of `failure`.
@@ -44,7 +45,7 @@ export class SharedConnection {
 
   /** Why the test's transaction is of no more use. Once there is a reason, nothing is sent. */
   get failure(): Error | undefined {
-    // That writes may have stayed matters more than any earlier reason.
+    // The news that writes may have been committed replaces any earlier reason.
     if (this.trouble?.kind === 'committed' && !(this.#failure instanceof ImplicitCommitError))
       this.#failure = undefined;
     return (this.#failure ??= this.#diagnose());
@@ -67,7 +68,7 @@ export class SharedConnection {
     if (this.failure) throw this.failure;
   }
 
-  /** Notes work of the code under test, which `interrupt` can stop. */
+  /** Registers work of the code under test, so that `interrupt` can stop it. */
   track<T>(work: Promise<T>): Promise<T> {
     this.#session.startStatement();
     return work.finally(() => this.#session.endStatement());
@@ -124,7 +125,7 @@ export class SharedConnection {
     const { trouble, fault } = this.#session;
     if (trouble?.kind === 'committed') {
       return new ImplicitCommitError(
-        'A statement committed the test transaction or went round it, as DDL on MySQL does, so what the ' +
+        'A statement committed the test transaction, as DDL on MySQL does, or wrote outside it, so what the ' +
           'test wrote may stay in the database. Run such statements before begin() or after end().',
         { cause: trouble.cause },
       );

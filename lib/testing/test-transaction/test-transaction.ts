@@ -10,7 +10,7 @@ import { finishesWithin } from '../../core/timing/deadline';
 import { SharedConnection } from './shared-connection';
 import { ConnectionScheduler } from './connection-scheduler';
 
-/** Below mocha's 2 s, so that the report of open work is not lost to the hook's timeout. */
+/** This is below mocha's 2 s, so that the report of open work arrives before the hook times out. */
 const DEFAULT_END_TIMEOUT = 1_000;
 
 /** The options of a `TestTransaction`. */
@@ -23,7 +23,7 @@ export interface TestTransactionOptions {
 
 const CHECKS: Checks<TestTransactionOptions> = { isolation: oneOf(ISOLATIONS), endTimeout: aTimeout };
 
-/** One stretch from `begin()` to `end()`. */
+/** The state of one test, from `begin()` to `end()`. */
 interface Run {
   readonly shared: SharedConnection;
   readonly scheduler: ConnectionScheduler;
