@@ -81,5 +81,13 @@ function show(value: unknown): string {
   if (typeof value === 'string') return /[:=@]/.test(value) ? 'a string' : JSON.stringify(value);
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
-  return typeof value === 'object' && value !== null ? 'an object' : String(value);
+  return typeof value === 'object' && value !== null ? showObject(value) : String(value);
+}
+
+/** Names the object's class. The name comes from the prototype, so that none of the object's own data is shown. */
+function showObject(value: object): string {
+  const prototype = Reflect.getPrototypeOf(value) as { constructor?: { name?: unknown } } | null;
+  const name = prototype?.constructor?.name;
+  const isNamed = typeof name === 'string' && name !== 'Object' && /^[\w$]{1,64}$/.test(name);
+  return isNamed ? `an instance of ${name}` : 'an object';
 }

@@ -9,7 +9,8 @@ export function rollsBack(error: unknown, { rollbackFor, noRollbackFor }: Resolv
 
 /** Reads a predicate's answer. A Promise is truthy whatever it resolves to, so it is refused. */
 export function predicateResult(answer: unknown, label: string): boolean {
-  if (answer instanceof Promise) throw invalid(`result of ${label}`, answer, 'a boolean, not a Promise');
+  if (answer instanceof Promise)
+    throw invalid(`result of ${label}`, answer, 'a boolean, returned synchronously');
   return Boolean(answer);
 }
 
