@@ -12,6 +12,7 @@ export { bind, bindScope, detach, type OpenLoan } from './bind';
 export type Binding = BindingTo<Scope>;
 
 /** `Scope` is the only class that implements `BoundScope`. */
+// eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- see above
 const BINDINGS = BINDINGS_KEY as ContextKey<readonly Binding[]>;
 
 export function bindingFor(context: Context, adapter: TransactionAdapter): Binding | undefined {
