@@ -14,7 +14,7 @@ const LONGEST_CANCEL_DELAY = 400;
 
 const SEVERITY = { failed: 1, 'rolled-back': 2, committed: 3 };
 
-export interface SessionSetup {
+interface SessionSetup {
   readonly adapter: TransactionAdapter;
   readonly name: string | undefined;
   readonly supervisor: Supervisor;

@@ -7,6 +7,7 @@ import {
   type ObservedValueOf,
 } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
+import { anAdapter } from '../adapter/adapter-options';
 import { type ErrorHandler, Supervisor } from '../connection/supervisor';
 import { aBoolean, aFunction, aString, checkOptions, type Checks, invalid } from '../options/checks';
 import type { ManualTransactionOptions, ResolvedOptions, TransactionOptions } from '../options/options';
@@ -68,7 +69,7 @@ export class ReactiveTransactionManager {
   readonly #manual = new ManualTransactions();
 
   constructor(adapter: TransactionAdapter, options?: ManagerOptions) {
-    if (!isAdapter(adapter)) throw invalid('adapter', adapter, 'an adapter, such as new PgAdapter(pool)');
+    anAdapter(adapter, 'adapter');
     const {
       defaults = DEFAULT_OPTIONS,
       name,
@@ -129,12 +130,6 @@ export class ReactiveTransactionManager {
   drain(): Promise<void> {
     return this.#base.supervisor.drain();
   }
-}
-
-function isAdapter(value: unknown): boolean {
-  const adapter = value as Partial<TransactionAdapter> | null | undefined;
-  // A driver's pool has a connect() too.
-  return typeof adapter?.connect === 'function' && Array.isArray(adapter.isolationLevels);
 }
 
 /**

@@ -29,7 +29,7 @@ type State = 'active' | 'preparing' | 'draining' | 'committing' | 'rolling-back'
 /** Whether a scope owns a transaction, owns a savepoint, joins another's unit, or has no transaction. */
 export type Role = 'owner' | 'nested' | 'joined' | 'none';
 
-export interface ScopeSetup {
+interface ScopeSetup {
   readonly role: Role;
   readonly adapter: TransactionAdapter;
   readonly options: ResolvedOptions;

@@ -1,4 +1,5 @@
 import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { anAdapter } from '../../core/adapter/adapter-options';
 import { aFunction, aString, checkOptions, type Checks, invalid } from '../../core/options/checks';
 import { describeKey } from './routing-errors';
 
@@ -90,10 +91,7 @@ function someMembers(value: unknown, label: string): TransactionAdapter[] {
 }
 
 function aMember(value: unknown, label: string): TransactionAdapter {
-  const adapter = value as Partial<TransactionAdapter> | null | undefined;
-  if (typeof adapter?.connect !== 'function' || !Array.isArray(adapter.isolationLevels)) {
-    throw invalid(label, value, 'an adapter, such as new PgAdapter(pool)');
-  }
+  const adapter = anAdapter(value, label);
   if (adapter.covers) throw invalid(label, value, 'an adapter that is not itself made of adapters');
-  return adapter as TransactionAdapter;
+  return adapter;
 }

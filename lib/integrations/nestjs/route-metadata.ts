@@ -7,7 +7,7 @@ import type { ResolvedOptions } from '../../core/options/options';
 export const ROUTE_OPTIONS = 'rxjs-transactional:route';
 
 /** What `@RouteTransaction()` stores. */
-export type RouteOptions = Partial<ResolvedOptions> | false;
+type RouteOptions = Partial<ResolvedOptions> | false;
 
 /** The method's options laid over its controller's, or `false` if the nearer of the two opts out. */
 export function optionsOf(context: ExecutionContext): RouteOptions {
