@@ -19,7 +19,7 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
   const request = withCallSite(requestFor());
   const undecided = new UndecidedScope(request, currentContext());
   try {
-    const result = runIn(undecided.context, () => started(call()));
+    const result = runIn(undecided.context, () => startIfThenable(call()));
     if (isObservable(result)) return takeOver(request, undecided, result, again$);
     if (result instanceof Promise)
       return lastValueFrom(takeOver(request, undecided, toSource(result), again$));
@@ -27,7 +27,8 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
     if (scope) commitAtOnce(scope);
     return result;
   } catch (error) {
-    // As a source's error, so that the rollback rules apply. The caller has it already, so there is no retry.
+    // The error is replayed as a source's error, so that the rollback rules apply. There is no retry, because
+    // the caller gets the error at once.
     const once = { ...request, options: { ...request.options, retry: { count: 0 } } };
     runScope(
       once,
@@ -39,15 +40,19 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
 }
 
 /** A lazy thenable, such as a query builder, does its work in the context in which `then` is called. */
-function started(result: unknown): unknown {
+function startIfThenable(result: unknown): unknown {
   if (isObservable(result) || !isPromiseLike(result)) return result;
   const settling = new Promise((resolve, reject) => void result.then(resolve, reject));
-  // If the scope is refused, that is the caller's error, and the method's own follows from it.
+  // If the scope is refused, the caller gets that error. The method's own rejection only follows from it, and
+  // must not count as unhandled.
   settling.catch(noop);
   return settling;
 }
 
-/** The first attempt of the first subscription takes over from the call. Any other calls the method again. */
+/**
+ * The first attempt of the first subscription uses the result and the scope of the call that was made
+ * already. Every other attempt or subscription calls the method again.
+ */
 function takeOver(
   request: ScopeRequest,
   undecided: UndecidedScope,
@@ -77,10 +82,10 @@ function commitAtOnce(scope: Scope): void {
     scope.abort(error);
     throw error;
   }
-  const wasSound = scope.isOpen && !scope.wantsRollback && !unit?.mark;
+  const couldCommit = scope.isOpen && !scope.wantsRollback && !unit?.mark;
   scope.commit();
   // An inner call is still open.
-  if (wasSound && scope.isRolledBack) throw returnedEarly();
+  if (couldCommit && scope.isRolledBack) throw returnedEarly();
   void scope.ended.then(({ failure }) => {
     if (failure) supervisor.report(failure.error, 'a @Transactional method', scope.name);
   });

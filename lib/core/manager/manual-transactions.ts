@@ -8,7 +8,8 @@ import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
-import { type ScopeResult, isInside } from '../transaction/atomic-unit';
+import { isInside } from '../transaction/atomic-unit';
+import type { ScopeResult } from '../transaction/scope-result';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
 import { reportUnheard } from './report-unheard';
@@ -68,7 +69,7 @@ export class ManualTransactions {
       subscriber.add(() => scope.cancel());
       ownership.hasAskedToEnd = true;
       scope.commit();
-      void answer(scope, ownership, subscriber, ({ failure }) => failure);
+      void notifyWhenEnded(scope, ownership, subscriber, ({ failure }) => failure);
     });
   }
 
@@ -78,9 +79,9 @@ export class ManualTransactions {
     return new ColdObservable((subscriber) => {
       const ownership = this.#ownershipOf(scope, 'rollback()');
       ownership.hasAskedToEnd = true;
-      // A commit() that this overtakes must hear of a failure.
+      // The rollback carries an error, so that a commit() which it overtakes fails.
       scope.rollback({ error: new DOMException('The scope was ended by rollback().', 'AbortError') });
-      void answer(scope, ownership, subscriber, ({ outcome, failure }) => {
+      void notifyWhenEnded(scope, ownership, subscriber, ({ outcome, failure }) => {
         if (outcome === 'committed')
           return { error: illegal(scope, 'rollback() was called after commit().') };
         return outcome === 'unknown' ? failure : undefined;
@@ -99,23 +100,23 @@ export class ManualTransactions {
   }
 }
 
-async function answer(
+async function notifyWhenEnded(
   scope: Scope,
   ownership: Ownership,
   subscriber: Subscriber<void>,
-  failureOf: (ending: ScopeResult) => Failure | undefined,
+  failureOf: (result: ScopeResult) => Failure | undefined,
 ): Promise<void> {
   const observer = observerFor(subscriber);
-  const ending = await scope.ended;
+  const result = await scope.ended;
   ownership.endHandover();
-  const failure = failureOf(ending);
+  const failure = failureOf(result);
   if (!failure) {
     observer.next();
     observer.complete();
   } else if (!subscriber.closed) {
     observer.error(failure.error);
   } else {
-    reportUnheard(scope, ending);
+    reportUnheard(scope, result);
   }
 }
 

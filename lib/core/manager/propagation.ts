@@ -31,7 +31,9 @@ const MAX_DEPTH = 256;
 export interface ScopeRequest extends ScopeOptions {
   readonly adapter: TransactionAdapter;
   readonly supervisor: Supervisor;
-  /** The stack with which the scope's Observable was made, while long transactions are reported. */
+  /**
+   * The stack at which the scope's Observable was made. It is set only while long transactions are reported.
+   */
   readonly callSite?: string | undefined;
 }
 
@@ -49,9 +51,9 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
 
   const roles = ROLES[propagation];
   // Only the modes that ignore the transaction around them can run where it has ended.
-  const caresForOuter = roles.inside !== roles.outside;
-  const active = caresForOuter ? activeTransactionIn(outer, adapter) : undefined;
-  if (caresForOuter && !active && adapter.covers && memberHasTransaction(outer, adapter)) {
+  const dependsOnOuter = roles.inside !== roles.outside;
+  const active = dependsOnOuter ? activeTransactionIn(outer, adapter) : undefined;
+  if (dependsOnOuter && !active && adapter.covers && memberHasTransaction(outer, adapter)) {
     throw illegal(
       options,
       `A ${adapter.name} scope cannot join a transaction of one of its members. Open the outer scope with ` +
@@ -69,7 +71,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   }
 
   const router = routerOf(adapter);
-  if (router) outer = router.enter(outer, caresForOuter, name);
+  if (router) outer = router.enter(outer, dependsOnOuter, name);
   if (active) {
     const joining = optionsForJoining(request, active.unit.transaction);
     checkJoin(active.unit.transaction, role, joining);
@@ -104,7 +106,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   });
   session.listen(
     (error) => scope.abort(error),
-    () => scope.abort(unit.gone()),
+    () => scope.abort(unit.endedError()),
   );
   if (hasListeners()) session.observe(new Observation(target.name, options, attempt), request.callSite);
   return scope;
@@ -114,7 +116,10 @@ function optionsForOwning({ defaultTimeout }: TransactionAdapter, options: Resol
   return defaultTimeout && options.timeout === undefined ? { ...options, timeout: defaultTimeout } : options;
 }
 
-/** An owner that overrode its manager's default timeout or isolation has done so for its joiners too. */
+/**
+ * A scope that joins a transaction of its own manager uses only the timeout and isolation that it set itself.
+ * The transaction's owner has applied the manager's defaults already, or overridden them.
+ */
 function optionsForJoining(
   { supervisor, options, own }: ScopeRequest,
   { session }: PhysicalTransaction,

@@ -7,6 +7,7 @@ import {
   type ObservedValueOf,
 } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
+import { anAdapter } from '../adapter/adapter-options';
 import { type ErrorHandler, Supervisor } from '../connection/supervisor';
 import { aBoolean, aFunction, aString, checkOptions, type Checks, invalid } from '../options/checks';
 import type { ManualTransactionOptions, ResolvedOptions, TransactionOptions } from '../options/options';
@@ -29,9 +30,14 @@ export interface ManagerOptions {
   readonly adoptSubscriptions?: boolean | undefined;
   /** Options for every scope that does not set its own. */
   readonly defaults?: TransactionOptions | undefined;
-  /** What `@Transactional(name)` finds it by. A later manager of that name takes its place. */
+  /**
+   * The name by which `@Transactional(name)` finds this manager. A later manager of that name replaces it.
+   */
   readonly name?: string | undefined;
-  /** Gets what has no subscriber to go to: hook errors, a failed ROLLBACK. Default: a process warning. */
+  /**
+   * Receives the errors that have no subscriber to go to, such as a hook's error or a failed ROLLBACK.
+   * Default: a process warning.
+   */
   readonly onError?: ErrorHandler | undefined;
 }
 
@@ -43,11 +49,11 @@ const CHECKS: Checks<Omit<ManagerOptions, 'defaults'> & { defaults: ResolvedOpti
 };
 
 /** Each manager's adapter, supervisor and default options, where operators can reach them and users cannot. */
-const bases = new WeakMap<object, ScopeRequest>();
+const defaultRequests = new WeakMap<object, ScopeRequest>();
 
 /** Checks a manager that a user passed to `caller`, and returns what it opens scopes with by default. */
-export function baseOf(manager: object, caller: string): ScopeRequest {
-  const base = bases.get(manager);
+export function defaultRequestOf(manager: object, caller: string): ScopeRequest {
+  const base = defaultRequests.get(manager);
   if (!base) throw invalid(`first argument of ${caller}`, manager, 'a ReactiveTransactionManager');
   return base;
 }
@@ -63,7 +69,7 @@ export class ReactiveTransactionManager {
   readonly #manual = new ManualTransactions();
 
   constructor(adapter: TransactionAdapter, options?: ManagerOptions) {
-    if (!isAdapter(adapter)) throw invalid('adapter', adapter, 'an adapter, such as new PgAdapter(pool)');
+    anAdapter(adapter, 'adapter');
     const {
       defaults = DEFAULT_OPTIONS,
       name,
@@ -71,7 +77,7 @@ export class ReactiveTransactionManager {
       adoptSubscriptions = true,
     } = checkOptions(options, CHECKS, 'manager options');
     this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults, own: {} };
-    bases.set(this, this.#base);
+    defaultRequests.set(this, this.#base);
     setAdoption(this.#base.supervisor, adoptSubscriptions);
     if (name !== undefined) nameManager(name, this);
   }
@@ -108,7 +114,10 @@ export class ReactiveTransactionManager {
     );
   }
 
-  /** Runs an async function in a scope, and resolves with its result once the scope has ended well. */
+  /**
+   * Runs an async function in a scope, and resolves with its result once the scope has ended without an
+   * error.
+   */
   async run<T>(
     work: (transaction: Transaction) => PromiseLike<T> | T,
     options?: TransactionOptions,
@@ -123,13 +132,10 @@ export class ReactiveTransactionManager {
   }
 }
 
-function isAdapter(value: unknown): boolean {
-  const adapter = value as Partial<TransactionAdapter> | null | undefined;
-  // A driver's pool has a connect() too.
-  return typeof adapter?.connect === 'function' && Array.isArray(adapter.isolationLevels);
-}
-
-/** Nobody would subscribe to it inside the transaction, so its statements would autocommit or never run. */
+/**
+ * Throws if `result` is an Observable. Nobody would subscribe to it inside the transaction, so its statements
+ * would autocommit or never run.
+ */
 export function refuseObservable<T>(result: T): T {
   if (!isObservable(result)) return result;
   ColdObservable.dismiss(result);

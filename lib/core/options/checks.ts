@@ -6,7 +6,10 @@ export type Check<T> = (value: unknown, label: string) => T;
 /** One check for each key of an options object. */
 export type Checks<T> = { readonly [Key in keyof T]-?: Check<T[Key]> };
 
-/** The error for a bad value. It shows no object, and no string that could be a connection string. */
+/**
+ * The error for a bad value. It shows neither an object's contents nor a string that could be a connection
+ * string.
+ */
 export function invalid(label: string, value: unknown, expected: string): TypeError {
   return new TypeError(`Invalid ${label}: got ${show(value)}, expected ${expected}.`);
 }
@@ -78,5 +81,13 @@ function show(value: unknown): string {
   if (typeof value === 'string') return /[:=@]/.test(value) ? 'a string' : JSON.stringify(value);
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
-  return typeof value === 'object' && value !== null ? 'an object' : String(value);
+  return typeof value === 'object' && value !== null ? showObject(value) : String(value);
+}
+
+/** Names the object's class. The name comes from the prototype, so that none of the object's own data is shown. */
+function showObject(value: object): string {
+  const prototype = Reflect.getPrototypeOf(value) as { constructor?: { name?: unknown } } | null;
+  const name = prototype?.constructor?.name;
+  const isNamed = typeof name === 'string' && name !== 'Object' && /^[\w$]{1,64}$/.test(name);
+  return isNamed ? `an instance of ${name}` : 'an object';
 }

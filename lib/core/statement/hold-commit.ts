@@ -36,13 +36,13 @@ export function holdCommit(adapter: TransactionAdapter, context: Context, cursor
       );
       return dismissed;
     },
-    evict(closed: () => Error): undefined {
+    terminate(closed: () => Error): undefined {
       queueMicrotask(() => cursor.fail(closed()));
     },
   };
   const dismissed = cursor.finished.then(() => {
     stopWatching();
-    scope.dismiss(work);
+    scope.removeTask(work);
   });
-  scope.admit(work);
+  scope.addTask(work);
 }

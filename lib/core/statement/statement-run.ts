@@ -4,14 +4,14 @@ import { applyIn, type Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
 import { ConditionVariable } from '../timing/condition-variable';
-import type { Member } from '../transaction/members';
+import type { ScopeTask } from '../transaction/scope-tasks';
 import { type StatementTarget, targetFor } from './statement-target';
 
 /** The result of a task that has nothing to emit. */
 export const NO_VALUE: unique symbol = Symbol('no value');
 
 /** What a plain statement does with the connection. */
-export type Operation<Connection, T> = (connection: Connection) => PromiseLike<T> | T;
+type Operation<Connection, T> = (connection: Connection) => PromiseLike<T> | T;
 
 /**
  * A statement that runs users' code, which its scope must wait for before it prepares to commit. It has the
@@ -20,18 +20,21 @@ export type Operation<Connection, T> = (connection: Connection) => PromiseLike<T
 export interface CallbackTask<Connection, T> {
   /** Gives the value to emit once the connection is free again. */
   perform(connection: Connection, target: StatementTarget, context: Context): Promise<T | typeof NO_VALUE>;
-  /** The statement's scope is rolling back. Whatever must be cancelled has to be on the session by return. */
+  /**
+   * Called when the statement's scope rolls back. Before it returns, every operation that must be cancelled
+   * has to be registered with the session.
+   */
   stop(): void;
 }
 
-type Task<Connection, T> = Operation<Connection, T> | CallbackTask<Connection, T>;
+type Work<Connection, T> = Operation<Connection, T> | CallbackTask<Connection, T>;
 
 /**
  * One subscription to a statement: queued, then sent, then settled. It is written with callbacks, because
  * under AsyncLocalStorage the promises of `async` functions would be most of what a statement costs.
  */
-export class StatementRun<Connection extends AdapterConnection, T> implements Member {
-  readonly #task: Task<Connection, T>;
+export class StatementRun<Connection extends AdapterConnection, T> implements ScopeTask {
+  readonly #work: Work<Connection, T>;
   readonly #subscriber: Subscriber<T>;
   readonly #context: Context;
   readonly #target: StatementTarget;
@@ -39,15 +42,16 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
   #connection: AdapterConnection | undefined;
 
-  constructor(adapter: TransactionAdapter<Connection>, task: Task<Connection, T>, subscriber: Subscriber<T>) {
-    this.#task = task;
+  constructor(adapter: TransactionAdapter<Connection>, work: Work<Connection, T>, subscriber: Subscriber<T>) {
+    this.#work = work;
     this.#subscriber = subscriber;
     this.#context = contextOf(subscriber);
-    this.#target = targetFor(adapter, this.#context, typeof task !== 'function');
-    if (typeof task !== 'function') this.#settled = new ConditionVariable();
-    this.#target.scope?.admit(this);
+    this.#target = targetFor(adapter, this.#context, typeof work !== 'function');
+    if (typeof work !== 'function') this.#settled = new ConditionVariable();
+    this.#target.scope?.addTask(this);
     // In a transaction, a lost connection reaches the statement by way of its scope.
-    if (!this.#target.turn) this.#target.session.listen((error) => void this.evict(() => error, { error }));
+    if (!this.#target.turn)
+      this.#target.session.listen((error) => void this.terminate(() => error, { error }));
     this.#advance();
   }
 
@@ -55,32 +59,35 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
     return this.#settled?.wait();
   }
 
-  /** Drops the statement if it is unsent. One that was sent finishes, unheard. */
+  /** Drops the statement if it is unsent. A statement that was sent finishes, and its result is dropped. */
   unsubscribe(): void {
     if (this.#state === 'unsent') void this.#settle();
   }
 
-  evict(closed: () => unknown, reason: Failure | undefined): Promise<unknown> | undefined {
+  terminate(closed: () => unknown, reason: Failure | undefined): Promise<unknown> | undefined {
     if (this.#state === 'settled') return undefined;
     const { session, turn } = this.#target;
     const error = reason && turn?.state !== 'waiting' ? reason.error : closed();
     let cancelling: Promise<void> | undefined;
     if (this.#state === 'sent') {
-      if (typeof this.#task !== 'function') this.#task.stop();
+      if (typeof this.#work !== 'function') this.#work.stop();
       cancelling = session.interrupt(this.#connection);
     }
     this.#state = 'settled';
     const settled = cancelling ? cancelling.then(() => this.#settle()) : Promise.resolve(this.#settle());
-    // Users' code runs later, when the scope has stopped all its members.
+    // Users' code runs later, when the scope has stopped all its tasks.
     void settled.then(() => this.#deliver(NO_VALUE, { error }));
     return settled;
   }
 
-  /** Sends the statement in the very tick in which the venue allows it. It never settles in that tick. */
+  /**
+   * Sends the statement in the same tick in which its target gives the connection. The statement never
+   * settles in that tick.
+   */
   #advance(): void {
     if (this.#state !== 'unsent') return;
     try {
-      const entry = this.#target.enter();
+      const entry = this.#target.acquire();
       if (entry instanceof Promise) {
         entry.then(
           () => this.#advance(),
@@ -100,26 +107,26 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
   }
 
   #perform(connection: Connection): PromiseLike<T | typeof NO_VALUE> | T {
-    const task = this.#task;
-    if (typeof task !== 'function') return this.#performCallback(task, connection);
+    const work = this.#work;
+    if (typeof work !== 'function') return this.#performCallback(work, connection);
     this.#target.session.startStatement();
-    return this.#target.session.drive(task, connection);
+    return this.#target.session.callDriver(work, connection);
   }
 
   #performCallback(
-    runningCallback: CallbackTask<Connection, T>,
+    callback: CallbackTask<Connection, T>,
     connection: Connection,
   ): Promise<T | typeof NO_VALUE> {
-    return this.#target.session.drive(
-      (lent) => runningCallback.perform(lent, this.#target, this.#context),
+    return this.#target.session.callDriver(
+      (lent) => callback.perform(lent, this.#target, this.#context),
       connection,
     );
   }
 
   #finish(value: T | typeof NO_VALUE, own: Failure | undefined): void {
-    if (this.#connection && typeof this.#task === 'function') this.#target.session.endStatement();
+    if (this.#connection && typeof this.#work === 'function') this.#target.session.endStatement();
     if (this.#state === 'settled') return;
-    const failure = this.#state === 'sent' ? this.#target.review(own) : own;
+    const failure = this.#state === 'sent' ? this.#target.failureToReport(own) : own;
 
     // The next statement wakes a tick later, so it is still unsent if this one's result ends the scope.
     const releasing = this.#settle();
@@ -140,9 +147,9 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Me
 
   #settle(): Promise<unknown> | undefined {
     this.#state = 'settled';
-    this.#target.scope?.dismiss(this);
+    this.#target.scope?.removeTask(this);
     this.#settled?.notify();
-    return this.#target.leave();
+    return this.#target.release();
   }
 }
 

@@ -3,14 +3,15 @@ import type { Supervisor } from '../connection/supervisor';
 import type { Context, ContextKey } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
-import { isInside, type Outcome, type AtomicUnit } from './atomic-unit';
+import { isInside, type AtomicUnit } from './atomic-unit';
+import type { Outcome } from './scope-result';
 
 export type HookPhase =
   'beforeCommit' | 'beforeCompletion' | 'afterCommit' | 'afterRollback' | 'afterCompletion';
 
 interface Entry {
   readonly hook: (outcome?: Outcome) => unknown;
-  /** Where it was registered. The fate of a savepoint decides for its hooks. */
+  /** The unit in which the hook was registered. If a savepoint rolls back, its hooks see a rollback. */
   readonly unit: AtomicUnit | undefined;
   /** The run of a `beforeCommit` hook that is under way. */
   run?: Promise<unknown> | undefined;
@@ -26,7 +27,7 @@ export class Hooks {
   #entries: Partial<Record<HookPhase, Entry[]>> | undefined;
   #isCompleting = false;
   /** How many `beforeCompletion` hooks have been started. */
-  #completed = 0;
+  #beforeCompletionStarted = 0;
 
   constructor(supervisor: Supervisor, name: string | undefined) {
     this.#supervisor = supervisor;
@@ -47,18 +48,21 @@ export class Hooks {
     ((this.#entries ??= {})[phase] ??= []).push({ hook, unit });
   }
 
-  /** On the way to a commit: starts the phase that is due, if one is. */
+  /** Starts the next phase of hooks that must run before the commit. Returns nothing if none is left. */
   nextBeforePhase(
     context: Context,
     unit: AtomicUnit | undefined,
     owner: Subscription,
   ): Promise<void> | undefined {
     if (!this.#isCompleting) return this.beforeCommit(context, unit, owner, true);
-    const hasMore = this.#completed < this.#of('beforeCompletion').length;
+    const hasMore = this.#beforeCompletionStarted < this.#of('beforeCompletion').length;
     return hasMore ? this.beforeCompletion(context, owner) : undefined;
   }
 
-  /** Runs those registered in or under `unit`, also the ones added meanwhile. The first error rejects. */
+  /**
+   * Runs the hooks that were registered in or under `unit`, including those that are added meanwhile. Rejects
+   * with the first error.
+   */
   async beforeCommit(
     context: Context,
     unit: AtomicUnit | undefined,
@@ -67,7 +71,8 @@ export class Hooks {
   ): Promise<void> {
     const callers = context.get(CALLERS).filter(({ run }) => run !== undefined);
     for (const entry of this.#of('beforeCommit')) {
-      // A hook that calls flush() would wait for itself. Anybody else waits, and then runs it afresh.
+      // A hook that calls flush() is skipped, since it would wait for itself. Any other caller waits for a
+      // running hook, and then runs it again.
       if (callers.includes(entry) || !isInside(entry.unit, unit)) continue;
       // A run that was left behind by a savepoint's rollback may never end.
       while (entry.run && !entry.unit?.isUndone) await entry.run.catch(noop);
@@ -85,18 +90,20 @@ export class Hooks {
     this.#isCompleting ||= isFinal;
   }
 
-  /** Runs each once, even when a rollback takes over from a commit half-way. Never rejects. */
+  /** Runs each hook once, even when a rollback takes over from a commit half-way. Never rejects. */
   async beforeCompletion(context: Context, owner: Subscription): Promise<void> {
     this.#isCompleting = true;
     while (!owner.closed) {
-      const entry = this.#of('beforeCompletion')[this.#completed];
+      const entry = this.#of('beforeCompletion')[this.#beforeCompletionStarted];
       if (!entry) return;
-      this.#completed++;
-      await this.#reporting('a beforeCompletion hook', context, entry.hook, owner);
+      this.#beforeCompletionStarted++;
+      await this.#runAndReport('a beforeCompletion hook', context, entry.hook, owner);
     }
   }
 
-  /** Never rejects. */
+  /**
+   * Runs the `afterCommit`, `afterRollback` and `afterCompletion` hooks that fit `outcome`. Never rejects.
+   */
   async after(context: Context, outcome: Outcome): Promise<void> {
     const owner = new Subscription();
     // A savepoint's own rollback stands, whatever becomes of the transaction.
@@ -105,15 +112,15 @@ export class Hooks {
 
     for (const entry of this.#of('afterCommit')) {
       if (outcomeOf(entry) === 'committed')
-        await this.#reporting('an afterCommit hook', context, entry.hook, owner);
+        await this.#runAndReport('an afterCommit hook', context, entry.hook, owner);
     }
     for (const entry of this.#of('afterRollback')) {
       if (outcomeOf(entry) === 'rolled-back') {
-        await this.#reporting('an afterRollback hook', context, entry.hook, owner);
+        await this.#runAndReport('an afterRollback hook', context, entry.hook, owner);
       }
     }
     for (const entry of this.#of('afterCompletion')) {
-      await this.#reporting('an afterCompletion hook', context, () => entry.hook(outcomeOf(entry)), owner);
+      await this.#runAndReport('an afterCompletion hook', context, () => entry.hook(outcomeOf(entry)), owner);
     }
     this.#entries = undefined;
   }
@@ -122,7 +129,7 @@ export class Hooks {
     return this.#entries?.[phase] ?? [];
   }
 
-  async #reporting(
+  async #runAndReport(
     during: string,
     context: Context,
     hook: () => unknown,

@@ -9,25 +9,35 @@ import {
 } from '../errors';
 import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
-import { countTransaction } from './awaited';
+import { countTransaction } from './await-check';
 import { StatementQueue } from './statement-queue';
-import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './atomic-unit';
+import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
-/** A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection. */
-export class PhysicalTransaction implements AtomicUnit {
+/**
+ * A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection.
+ *
+ * It is the outermost `AtomicUnit`, and that interface documents the members that they share. The interface
+ * refers to this class, so an `implements` clause would make a circle of imports.
+ */
+export class PhysicalTransaction {
   readonly transaction: PhysicalTransaction = this;
   readonly parent = undefined;
   readonly queue: StatementQueue = new StatementQueue();
   readonly session: Session;
   readonly definition: TransactionDefinition;
   readonly attempt: number;
-  /** Its place among all the transactions of the process. */
+  /** The transaction's sequence number in this process. */
   readonly number: number = countTransaction();
   mark: RollbackMark | undefined;
   isUndone = false;
-  /** It has had a savepoint scope or a `use()` callback. Until then there is one lane, which nothing can stall. */
+  /**
+   * The transaction has had a savepoint or a `use()` callback. Until then it has one queue, which cannot
+   * stall.
+   */
   hasInnerQueues = false;
-  /** If it was begun with no level: one that the server has said it meets. */
+  /**
+   * For a transaction that was begun with no isolation level: a level that the server has confirmed it meets.
+   */
   confirmedIsolation: Isolation | undefined;
   #opening: Promise<void> | undefined;
   #isBeginSent = false;
@@ -55,23 +65,25 @@ export class PhysicalTransaction implements AtomicUnit {
   }
 
   /** The error for a statement, if the database no longer has the transaction that it belongs in. */
-  gone(): Error | undefined {
+  endedError(): Error | undefined {
     const { trouble, fault } = this.session;
     if (trouble?.kind === 'committed') return this.#implicitCommit(trouble.cause);
     if (trouble?.kind === 'rolled-back')
-      return this.#rolledBack('The database rolled it back', trouble.cause);
-    return fault && this.#rolledBack('Its connection was given up, which rolled it back', fault.error);
+      return this.#rolledBack('The database rolled the transaction back', trouble.cause);
+    return (
+      fault && this.#rolledBack('The connection was given up, which rolled the transaction back', fault.error)
+    );
   }
 
   veto(): Error | undefined {
-    const gone = this.gone();
+    const ended = this.endedError();
     const { trouble } = this.session;
     // A savepoint that is still rolling back may yet clear the failure.
-    if (gone || !trouble || !this.queue.isEmpty) return gone;
-    return this.swallowedFailure(trouble.cause);
+    if (ended || !trouble || !this.queue.isEmpty) return ended;
+    return this.caughtFailureError(trouble.cause);
   }
 
-  swallowedFailure(cause: unknown): Error {
+  caughtFailureError(cause: unknown): Error {
     return new UnexpectedRollbackError(
       'A statement failed and its error was caught, but the database cannot commit after it, so the work ' +
         "was rolled back. To survive a failing statement, give it a scope with propagation 'NESTED'.",
@@ -88,25 +100,28 @@ export class PhysicalTransaction implements AtomicUnit {
         if (this.#stopWaitingForCommit()) resolve(this.#close(this.#unknown(cause)));
       };
       const accept = (reply: CommitReply): void => {
-        if (this.#stopWaitingForCommit()) resolve(this.#close(this.#endingOf(reply)));
+        if (this.#stopWaitingForCommit()) resolve(this.#close(this.#resultOf(reply)));
       };
       this.#giveUpCommit = giveUp;
       try {
-        this.session.drive(commitOn, connection).then(accept, giveUp);
+        this.session.callDriver(commitOn, connection).then(accept, giveUp);
       } catch (error) {
         giveUp(error);
       }
     });
   }
 
-  /** A COMMIT that was sent is left to finish, but once it is overdue, not for ever. */
+  /**
+   * Called when the scope is aborted during COMMIT. The COMMIT may still finish, but the wait for its reply
+   * now ends after `acquireTimeout`.
+   */
   limitCommit(reason: unknown): void {
     if (!this.#giveUpCommit) return;
     this.#commitTimer ??= setTimeout(this.#giveUpCommit, acquireTimeoutOf(this.session.adapter), reason);
     this.#connection?.stopCommit?.(reason);
   }
 
-  undo(): void {
+  beginRollback(): void {
     this.isUndone = true;
     this.session.leave();
   }
@@ -120,10 +135,10 @@ export class PhysicalTransaction implements AtomicUnit {
     }
     await this.session.close();
     const { trouble } = this.session;
-    if (trouble?.kind !== 'committed') return this.#announce({ outcome: 'rolled-back', failure });
+    if (trouble?.kind !== 'committed') return this.#publishEnd({ outcome: 'rolled-back', failure });
     const first = failure?.error ?? trouble.cause;
     const error = first instanceof ImplicitCommitError ? first : this.#implicitCommit(first);
-    return this.#announce({ outcome: 'unknown', failure: { error } });
+    return this.#publishEnd({ outcome: 'unknown', failure: { error } });
   }
 
   /** The connection, from BEGIN until it is released. */
@@ -131,7 +146,7 @@ export class PhysicalTransaction implements AtomicUnit {
     return this.#isBeginSent ? this.session.connection : undefined;
   }
 
-  /** Never rejects: a failure ends the whole transaction, so that no statement can run without it. */
+  /** Never rejects. A failure ends the whole transaction, so that no statement can run without a BEGIN. */
   #begin(): Promise<void> {
     const { session } = this;
     return session.connect().then(
@@ -139,7 +154,7 @@ export class PhysicalTransaction implements AtomicUnit {
         this.#opening = undefined;
         if (session.isLeaving) return undefined;
         this.#isBeginSent = true;
-        return session.sendVital(() => connection.begin(this.definition));
+        return session.sendCritical(() => connection.begin(this.definition));
       },
       (error: unknown) => {
         this.#opening = undefined;
@@ -148,7 +163,7 @@ export class PhysicalTransaction implements AtomicUnit {
     );
   }
 
-  /** Returns whether it was still waited for. */
+  /** Returns whether the reply to COMMIT was still being waited for. */
   #stopWaitingForCommit(): boolean {
     const wasWaiting = this.#giveUpCommit !== undefined;
     clearTimeout(this.#commitTimer);
@@ -156,16 +171,16 @@ export class PhysicalTransaction implements AtomicUnit {
     return wasWaiting;
   }
 
-  #close(ending: ScopeResult): Promise<ScopeResult> | ScopeResult {
-    return this.session.close()?.then(() => this.#announce(ending)) ?? this.#announce(ending);
+  #close(result: ScopeResult): Promise<ScopeResult> | ScopeResult {
+    return this.session.close()?.then(() => this.#publishEnd(result)) ?? this.#publishEnd(result);
   }
 
-  #announce(ending: ScopeResult): ScopeResult {
-    this.session.observation?.end(ending.outcome, ending.failure);
-    return ending;
+  #publishEnd(result: ScopeResult): ScopeResult {
+    this.session.observation?.end(result.outcome, result.failure);
+    return result;
   }
 
-  #endingOf(reply: CommitReply | undefined): ScopeResult {
+  #resultOf(reply: CommitReply | undefined): ScopeResult {
     if (reply?.outcome === 'mixed') return { outcome: 'unknown', failure: { error: reply.error } };
     if (reply?.outcome !== 'rolled-back') return COMMITTED;
     const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
@@ -185,20 +200,24 @@ export class PhysicalTransaction implements AtomicUnit {
 
   async #sendRollback(connection: AdapterConnection): Promise<void> {
     while (this.session.isBusy) await this.session.changed();
-    if (!this.session.fault) await this.session.drive(rollBackOn, connection);
+    if (!this.session.fault) await this.session.callDriver(rollBackOn, connection);
   }
 
   #rolledBack(what: string, cause: unknown): Error {
-    return new UnexpectedRollbackError(`${what}. Nothing was written. See the cause, then run it again.`, {
-      transactionName: this.definition.name,
-      cause,
-    });
+    return new UnexpectedRollbackError(
+      `${what}. Nothing was written. See the cause, then run the work again.`,
+      {
+        transactionName: this.definition.name,
+        cause,
+      },
+    );
   }
 
   #implicitCommit(cause: unknown): Error {
     return new ImplicitCommitError(
-      'A statement ended it or went round it, so writes may be committed and cannot be rolled back. ' +
-        'Leave COMMIT to the manager, and run statements that commit by themselves outside a transaction.',
+      'A statement ended the transaction by itself, as DDL does on MySQL, or wrote outside it. Some writes may be ' +
+        'committed, and cannot be rolled back. Leave COMMIT to the manager, and run statements that commit by ' +
+        'themselves outside a transaction.',
       { transactionName: this.definition.name, cause },
     );
   }

@@ -3,9 +3,13 @@ import type { Failure } from '../errors';
 import { cleanUp } from '../timing/deadline';
 import { StatementQueue } from './statement-queue';
 import type { PhysicalTransaction } from './physical-transaction';
-import { COMMITTED, type ScopeResult, type RollbackMark, type AtomicUnit } from './atomic-unit';
+import type { AtomicUnit } from './atomic-unit';
+import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
-/** The unit of a `NESTED` scope. It has the connection to itself from its turn until its end. */
+/**
+ * The unit of a `NESTED` scope. It has the connection to itself from its turn in the outer queue until it
+ * ends.
+ */
 export class Savepoint implements AtomicUnit {
   readonly transaction: PhysicalTransaction;
   readonly parent: AtomicUnit;
@@ -41,23 +45,27 @@ export class Savepoint implements AtomicUnit {
   }
 
   veto(): Error | undefined {
-    const gone = this.transaction.gone();
+    const ended = this.transaction.endedError();
     const { trouble } = this.#session;
-    if (gone || !trouble || this.#onServer !== 'created' || !this.queue.isEmpty) return gone;
-    return this.transaction.swallowedFailure(trouble.cause);
+    if (ended || !trouble || this.#onServer !== 'created' || !this.queue.isEmpty) return ended;
+    return this.transaction.caughtFailureError(trouble.cause);
   }
 
-  /** Nobody waits for RELEASE, so there is no moment at which the scope is neither kept nor undoable. */
+  /**
+   * Does not wait for RELEASE. If it did, there would be a moment at which the scope's work is not yet kept
+   * and can no longer be undone.
+   */
   commit(): ScopeResult {
     this.#state = 'released';
-    if (this.#onServer === 'created') void this.#session.sendVital(() => this.#command('release'));
+    if (this.#onServer === 'created') void this.#session.sendCritical(() => this.#command('release'));
     this.queue.close();
     return COMMITTED;
   }
 
-  undo(): void {
+  beginRollback(): void {
     this.#state = 'undone';
-    // Those who wait behind this scope must not take it for idle.
+    // This turn keeps the queue from being empty, so that the stall timers of waiting statements do not take
+    // the savepoint for idle.
     this.queue.take();
   }
 
@@ -100,10 +108,10 @@ export class Savepoint implements AtomicUnit {
   }
 
   #canSend(): boolean {
-    return !this.parent.isUndone && !this.transaction.gone();
+    return !this.parent.isUndone && !this.transaction.endedError();
   }
 
-  /** Writes that cannot be undone must not be committed, so the whole transaction goes. */
+  /** Writes that cannot be undone must not be committed, so this gives up the whole transaction. */
   #discard(error: unknown): void {
     this.#session.discard(error, 'ROLLBACK TO SAVEPOINT');
   }

@@ -12,13 +12,16 @@ import { SavepointStack } from './savepoint-stack';
 import type { SharedConnection } from './shared-connection';
 
 /** What a transaction or an autocommit statement gets during a test: a savepoint on the shared connection. */
-export class VirtualConnection implements AdapterConnection {
-  /** A statement that is in flight behind another could not be held back for an inner transaction. */
+export class SavepointConnection implements AdapterConnection {
+  /**
+   * There is no pipelining, because a statement that is in flight could not be held back for an inner
+   * transaction.
+   */
   readonly pipelineDepth = 1;
-  /** Resolves when it has been released and its savepoints are gone. Never rejects. */
-  readonly left: Promise<void>;
+  /** Resolves when this connection has been released and its savepoints are gone. Never rejects. */
+  readonly closed: Promise<void>;
   /** Resolves when the connection around it, if there is one, can be used again. */
-  handedBack: Promise<void> | undefined;
+  outerResumed: Promise<void> | undefined;
   isAutocommit = true;
   isPaused = false;
   isReleased = false;
@@ -27,14 +30,14 @@ export class VirtualConnection implements AdapterConnection {
   /** Deferred constraints are checked all at once, and an outer transaction may have yet to meet its own. */
   readonly #mayCheckDeferred: () => boolean;
   readonly #resumed = new ConditionVariable();
-  #leave!: (leaving: Promise<void>) => void;
+  #resolveClosed!: (leaving: Promise<void>) => void;
   #lastTrouble: TransactionTrouble | undefined;
 
-  constructor(shared: SharedConnection, outer: readonly VirtualConnection[]) {
+  constructor(shared: SharedConnection, outer: readonly SavepointConnection[]) {
     this.#shared = shared;
     this.#savepoints = new SavepointStack(shared);
     this.#mayCheckDeferred = () => !outer.some((connection) => connection.#savepoints.mayHoldWrites);
-    this.left = new Promise((resolve) => (this.#leave = resolve));
+    this.closed = new Promise((resolve) => (this.#resolveClosed = resolve));
   }
 
   get trouble(): TransactionTrouble | undefined {
@@ -45,18 +48,18 @@ export class VirtualConnection implements AdapterConnection {
   }
 
   open(): Promise<void> {
-    return this.#savepoints.place();
+    return this.#savepoints.createMissing();
   }
 
   /** Makes way for a connection inside this one. */
   async pause(): Promise<void> {
     this.isPaused = true;
-    await this.#shared.quiet();
-    await this.#savepoints.lift();
+    await this.#shared.waitForLentWork();
+    await this.#savepoints.removeUnneeded();
   }
 
   async resume(): Promise<void> {
-    await this.#savepoints.place().catch(noop);
+    await this.#savepoints.createMissing().catch(noop);
     this.isPaused = false;
     this.#resumed.notify();
   }
@@ -78,13 +81,15 @@ export class VirtualConnection implements AdapterConnection {
     }
   }
 
-  /** It fails only with the test's whole transaction, which `end()` reports. */
+  /**
+   * Never rejects. A rollback fails only if the whole test transaction has failed, and `end()` reports that.
+   */
   async rollback(): Promise<void> {
     await this.#savepoints.end('rollback').catch(noop);
   }
 
   async savepoint(action: SavepointAction, name: string): Promise<void> {
-    await this.#savepoints.nested(action, name);
+    await this.#savepoints.runUserCommand(action, name);
   }
 
   async cancel(): Promise<void> {
@@ -101,23 +106,26 @@ export class VirtualConnection implements AdapterConnection {
     throw violation.error;
   }
 
-  /** The real connection is kept even if this one is to be destroyed: the savepoint undoes as much. */
+  /**
+   * The real connection is kept even if `destroy` is set, because rolling back to the savepoint undoes as
+   * much.
+   */
   release(destroy: boolean): Promise<void> | undefined {
     this.#lastTrouble = this.trouble;
     this.isReleased = true;
-    this.#leave(this.#windDown(destroy).catch(noop));
-    return this.isPaused ? undefined : this.handedBack;
+    this.#resolveClosed(this.#windDown(destroy).catch(noop));
+    return this.isPaused ? undefined : this.outerResumed;
   }
 
   async #windDown(destroy: boolean): Promise<void> {
     while (this.isPaused) await this.#resumed.wait();
     // A loan that was never ended may have a statement running.
-    if (destroy) this.#shared.track(this.#shared.quiet()).catch(noop);
+    if (destroy) this.#shared.track(this.#shared.waitForLentWork()).catch(noop);
     await this.#shared.interrupt();
     await this.#savepoints.end(this.isAutocommit && !this.#shared.trouble ? 'release' : 'rollback');
   }
 
   async #violation(): Promise<Failure | undefined> {
-    return this.#mayCheckDeferred() ? await this.#savepoints.violation() : undefined;
+    return this.#mayCheckDeferred() ? await this.#savepoints.deferredViolation() : undefined;
   }
 }

@@ -5,9 +5,9 @@ import { Lease } from '../../core/connection/lease';
 import { Session } from '../../core/connection/session';
 import { CannotCreateTransactionError, describeTransaction, TransactionClosedError } from '../../core/errors';
 import { ConditionVariable } from '../../core/timing/condition-variable';
-import { disguise } from './disguise';
+import { proxyConnection } from './connection-proxy';
 import type { SharedConnection } from './shared-connection';
-import { VirtualConnection } from './virtual-connection';
+import { SavepointConnection } from './savepoint-connection';
 
 interface Request {
   readonly host: ConnectionHost;
@@ -16,23 +16,27 @@ interface Request {
 }
 
 interface Holder extends Request {
-  readonly connection: VirtualConnection;
+  readonly connection: SavepointConnection;
   /** Its savepoint is in place, so that another can go on top. */
   isReady: boolean;
 }
 
-/** How often each session is held back. A composite's can be so by the test transactions of several members. */
+/**
+ * How many schedulers are holding each session back. A composite adapter's session can be held back by the
+ * test transactions of several members.
+ */
 const heldBack = new WeakMap<Session, number>();
 
 /**
- * Who has the shared connection. Savepoints nest and cannot interleave, so independent work takes turns, and
- * only work that is opened inside the holder goes on top of it. The holder stands still meanwhile.
+ * Decides which work has the shared connection. Savepoints nest and cannot interleave, so independent work
+ * takes turns. Only work that is opened inside the current holder may go on top of it, and the holder is
+ * paused meanwhile.
  */
-export class Turns {
+export class ConnectionScheduler {
   readonly #shared: SharedConnection;
   readonly #pauseLimit: number;
   readonly #waiting: Request[] = [];
-  /** From the outermost. Only the last may send. */
+  /** The holders, from the outermost to the innermost. Only the last may send. */
   readonly #holders: Holder[] = [];
   readonly #changed = new ConditionVariable();
   #state: 'opening' | 'open' | 'closed' = 'opening';
@@ -73,7 +77,7 @@ export class Turns {
         this.#shared.check();
         if (this.#state === 'closed') throw tooLate(session?.name);
         signal.throwIfAborted();
-        const obstacle = this.#obstacleTo(request);
+        const obstacle = this.#waitFor(request);
         if (!obstacle) break;
         await obstacle;
       }
@@ -84,7 +88,7 @@ export class Turns {
     return this.#admit(request);
   }
 
-  /** Resolves when nothing is open, and nothing has followed from what ended last. */
+  /** Resolves when no work is open, and the work that ended last has started no more. */
   async idle(): Promise<void> {
     do {
       while (this.openWork.length > 0) await this.#changed.wait();
@@ -93,12 +97,12 @@ export class Turns {
   }
 
   /** Fails all open work. The shared connection must have its failure by now. */
-  evict(error: Error): void {
+  failAll(error: Error): void {
     for (const { host } of this.#holders.toReversed()) host.lost(error);
     this.#changed.notify();
   }
 
-  #obstacleTo(request: Request): Promise<unknown> | undefined {
+  #waitFor(request: Request): Promise<unknown> | undefined {
     const top = this.#holders.at(-1);
     const outer = top?.session;
     const mayGo = ({ enclosing }: Request): boolean =>
@@ -112,12 +116,12 @@ export class Turns {
     const shared = this.#shared;
     const outer = this.#holders.at(-1);
     const below = this.#holders.map((holder) => holder.connection);
-    const connection = new VirtualConnection(shared, below);
+    const connection = new SavepointConnection(shared, below);
     const holder = { ...request, connection, isReady: false };
     this.#holders.push(holder);
 
-    const done = outer ? this.#holdBack(outer, holder) : connection.left;
-    connection.handedBack = done.then(() => {
+    const done = outer ? this.#holdBack(outer, holder) : connection.closed;
+    connection.outerResumed = done.then(() => {
       this.#holders.splice(this.#holders.indexOf(holder), 1);
       this.#changed.notify();
     });
@@ -130,10 +134,13 @@ export class Turns {
     }
     holder.isReady = true;
     this.#changed.notify();
-    return disguise(connection, shared);
+    return proxyConnection(connection, shared);
   }
 
-  /** To the core, the outer session is busy until the inner one has left, so it starts nothing there. */
+  /**
+   * Keeps the outer session busy until the inner connection has closed, so that the core starts nothing on
+   * it.
+   */
   async #holdBack(outer: Holder, inner: Holder): Promise<void> {
     const session = outer.session as Session;
     const limit = this.#pauseLimit;
@@ -141,7 +148,7 @@ export class Turns {
     const count = (change: number): unknown => heldBack.set(session, (heldBack.get(session) ?? 0) + change);
     count(1);
     await session.send(async () => {
-      await inner.connection.left;
+      await inner.connection.closed;
       clearTimeout(timer);
       await outer.connection.resume();
       count(-1);
@@ -151,8 +158,8 @@ export class Turns {
 
 function heldUp(limit: number, transactionName: string | undefined): Error {
   return new CannotCreateTransactionError(
-    `It held up the transaction around it for ${limit} ms. In a test transaction the two share a ` +
-      'connection, so the inner one must not wait for work of the outer one.',
+    `An inner transaction or statement held up the transaction around it for ${limit} ms. In a test ` +
+      'transaction the two share a connection, so the inner one must not wait for work of the outer one.',
     { transactionName },
   );
 }

@@ -7,7 +7,7 @@ import type { ResolvedOptions } from '../../core/options/options';
 export const ROUTE_OPTIONS = 'rxjs-transactional:route';
 
 /** What `@RouteTransaction()` stores. */
-export type RouteOptions = Partial<ResolvedOptions> | false;
+type RouteOptions = Partial<ResolvedOptions> | false;
 
 /** The method's options laid over its controller's, or `false` if the nearer of the two opts out. */
 export function optionsOf(context: ExecutionContext): RouteOptions {
@@ -18,7 +18,7 @@ export function optionsOf(context: ExecutionContext): RouteOptions {
 }
 
 /** The decorator, if any, with which an HTTP route answers before its result is known. */
-export function earlyAnswerOf(context: ExecutionContext): string | undefined {
+export function earlyResponseDecoratorOf(context: ExecutionContext): string | undefined {
   if (Reflect.getMetadata(SSE_METADATA, context.getHandler())) return '@Sse()';
   const controller = context.getClass();
   const method = methodOf(context);

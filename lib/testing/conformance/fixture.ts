@@ -5,7 +5,7 @@ import type { AdapterOptions, TransactionAdapter } from '../../core/adapter/adap
 import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
 import { transactional } from '../../core/operators/transactional';
 import type { TransactionOptions } from '../../core/options/options';
-import type { Outcome } from '../../core/transaction/atomic-unit';
+import type { Outcome } from '../../core/transaction/scope-result';
 import type { ConformanceSubject } from './subject';
 
 const POLL_INTERVAL = 5;
@@ -17,11 +17,11 @@ export interface Rule {
   readonly options?: AdapterOptions & { readonly poolSize?: number };
   /** The optional member of the subject that it uses. */
   readonly needs?: 'read' | 'fail' | 'failAtCommit' | 'sleep' | 'kill';
-  check(bench: Bench): Promise<void>;
+  check(fixture: Fixture): Promise<void>;
 }
 
-/** What a rule is checked with. */
-export class Bench {
+/** The adapter, manager and store that one rule is checked with. */
+export class Fixture {
   /** The optional members are there for a rule that names them in `needs`. */
   readonly subject: Required<ConformanceSubject>;
   readonly adapter: TransactionAdapter;
@@ -62,13 +62,13 @@ export async function completion(source: Observable<unknown>): Promise<void> {
 /** The error of a source that must fail and emit nothing. */
 export async function errorOf(source: Observable<unknown>): Promise<unknown> {
   let values = 0;
-  const ending = await completion(source.pipe(tap(() => values++))).then(
+  const result = await completion(source.pipe(tap(() => values++))).then(
     () => undefined,
     (error: unknown) => ({ error }),
   );
-  assert.ok(ending, 'It completed, and should have failed.');
-  assert.equal(values, 0, 'It emitted a value before it failed.');
-  return ending.error;
+  assert.ok(result, 'The Observable completed, and should have failed.');
+  assert.equal(values, 0, 'The Observable emitted a value before it failed.');
+  return result.error;
 }
 
 export async function assertFails(
@@ -76,25 +76,30 @@ export async function assertFails(
   type: abstract new (...args: never[]) => Error,
 ): Promise<void> {
   const error = await errorOf(source);
-  if (!(error instanceof type)) throw new Error(`It failed, but not with ${type.name}.`, { cause: error });
+  if (!(error instanceof type))
+    throw new Error(`The Observable failed, but not with ${type.name}.`, { cause: error });
 }
 
 /** Runs `source` in a transaction that may end either way, as long as the subscriber is told the same as the hooks. */
-export async function endingOf(
-  { manager }: Bench,
+export async function outcomeOf(
+  { manager }: Fixture,
   source: Observable<unknown>,
 ): Promise<{ outcome?: Outcome; error?: unknown }> {
-  const ending: { outcome?: Outcome; error?: unknown } = {};
+  const result: { outcome?: Outcome; error?: unknown } = {};
   const work$ = manager.execute((transaction) => {
-    transaction.afterCompletion((outcome) => (ending.outcome = outcome));
+    transaction.afterCompletion((outcome) => (result.outcome = outcome));
     return source;
   });
-  await completion(work$).catch((error: unknown) => (ending.error = error));
-  assert.equal(ending.outcome, 'error' in ending ? 'rolled-back' : 'committed', 'The outcome is in doubt.');
-  return ending;
+  await completion(work$).catch((error: unknown) => (result.error = error));
+  assert.equal(
+    result.outcome,
+    'error' in result ? 'rolled-back' : 'committed',
+    'The afterCompletion hook and the subscriber were told different outcomes, or an unknown one.',
+  );
+  return result;
 }
 
-/** For a state of the server, which sends no event for it. */
+/** Polls until `holds`, for a state of the server that sends no event. */
 export async function until(what: string, holds: () => PromiseLike<boolean> | boolean): Promise<void> {
   const deadline = performance.now() + POLL_LIMIT;
   while (!(await holds())) {
