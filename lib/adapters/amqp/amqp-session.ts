@@ -22,7 +22,7 @@ export class AmqpSession implements AdapterConnection {
   readonly #messages: Outgoing[] = [];
   #claims = new Map<Receipt, Settlement>();
   #definition: TransactionDefinition | undefined;
-  #veto: Failure | undefined;
+  #commitBlocker: Failure | undefined;
 
   constructor(publisher: Publisher, shared: Committer) {
     this.#publisher = publisher;
@@ -45,7 +45,7 @@ export class AmqpSession implements AdapterConnection {
       this.#claim(receipt, settlement);
     } catch (error) {
       // Even if this is caught: the message comes again, and what was published for it would be published twice.
-      this.#veto ??= { error };
+      this.#commitBlocker ??= { error };
       throw error;
     }
     if (this.#definition) return;
@@ -75,7 +75,7 @@ export class AmqpSession implements AdapterConnection {
   }
 
   stopCommit(reason: unknown): void {
-    this.#veto ??= { error: reason };
+    this.#commitBlocker ??= { error: reason };
   }
 
   rollback(): void {
@@ -120,7 +120,7 @@ export class AmqpSession implements AdapterConnection {
   /** Rejects if the outcome is unknown. */
   async #send(claims: ReadonlyMap<Receipt, Settlement>): Promise<CommitReply> {
     const [first] = claims.keys();
-    if (this.#veto) return { outcome: 'rolled-back', error: this.#veto.error };
+    if (this.#commitBlocker) return { outcome: 'rolled-back', error: this.#commitBlocker.error };
     if (!first && this.#messages.length === 0) return { outcome: 'committed' };
     try {
       // Ahead of the commit, in which a queue that refused the copy would not stop the acknowledgement.
@@ -136,7 +136,7 @@ export class AmqpSession implements AdapterConnection {
   }
 
   #write(channel: Channel, receipts: Iterable<Receipt>): void {
-    if (this.#veto) throw this.#veto.error;
+    if (this.#commitBlocker) throw this.#commitBlocker.error;
     // Again, since a connection that has recovered may have reached a node with another limit.
     for (const { frameSize } of this.#messages) checkFrameSize(frameSize, channel);
     const publish = ({ exchange, routingKey, content, options }: Outgoing): boolean =>

@@ -14,7 +14,12 @@
 import type { Subscriber, Subscription } from 'rxjs';
 import { type Context, type ContextKey, currentContext, runIn } from '../../core/context/context';
 import { contextOf, handOver } from '../../core/context/subscribers';
-import { RUN_WATCHER, type RunWatch, setStandInWatcher, type Verdict } from '../../core/manager/run-watcher';
+import {
+  RUN_WATCHER,
+  type RunWatch,
+  setFallbackWatcher,
+  type RunOutcome,
+} from '../../core/manager/run-watcher';
 import { innermostScope } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import type { Receipt } from './receipt';
@@ -52,12 +57,12 @@ class Handling implements RunWatch {
     this.#receipts.add(receipt);
   }
 
-  end(verdict: Verdict): void {
+  end(verdict: RunOutcome): void {
     this.isOver = true;
     this.#leaveAll(verdict);
   }
 
-  #leaveAll(verdict?: Verdict): void {
+  #leaveAll(verdict?: RunOutcome): void {
     for (const receipt of this.#receipts) receipt.leave(verdict);
     this.#receipts.clear();
   }
@@ -126,9 +131,9 @@ export function noteUse(receipt: Receipt): void {
     return;
   }
   if (justUsed.size === 0) {
-    setStandInWatcher(watchUsed);
+    setFallbackWatcher(watchUsed);
     queueMicrotask(() => {
-      setStandInWatcher(undefined);
+      setFallbackWatcher(undefined);
       justUsed.clear();
     });
   }

@@ -1,6 +1,6 @@
 import type { ConsumeMessage } from 'amqplib';
 import type { CommitReply } from '../../core/adapter/adapter';
-import type { Verdict } from '../../core/manager/run-watcher';
+import type { RunOutcome } from '../../core/manager/run-watcher';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import type { Consumer } from './consumer';
@@ -74,7 +74,7 @@ export class Receipt {
   }
 
   /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
-  leave(verdict?: Verdict): void {
+  leave(verdict?: RunOutcome): void {
     this.#scopes--;
     if (verdict === 'cancelled' && this.consumer.excuses(this) && this.#scopes === 0) this.giveBack();
     else if (this.isOpen && (verdict === 'failed' || verdict === 'cancelled')) this.#isDoomed = true;

@@ -69,7 +69,7 @@ export async function visit<T>(
   } finally {
     stopListening?.();
     await session.close();
-    supervisor.letGo();
+    supervisor.release();
   }
 }
 

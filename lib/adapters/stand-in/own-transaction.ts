@@ -3,7 +3,7 @@ import { UNMANAGED } from '../../core/connection/supervisor';
 import type { Context } from '../../core/context/context';
 import type { Failure } from '../../core/errors';
 import { openScope } from '../../core/manager/propagation';
-import { reportUnheard } from '../../core/manager/report-unheard';
+import { reportUnknownOutcome } from '../../core/manager/report-unheard';
 import { DEFAULT_OPTIONS, resolveOptions } from '../../core/options/resolve-options';
 import type { Intent, Modes } from '../sql/intent';
 import { statement } from '../../core/statement/statement';
@@ -46,7 +46,7 @@ export class OwnTransaction {
 
   /** A statement has failed, and only a rollback can follow. */
   get hasFailed(): boolean {
-    return this.#opened?.scope.unit?.veto() !== undefined;
+    return this.#opened?.scope.unit?.commitBlocker() !== undefined;
   }
 
   /** Only a nested scope can be refused. An outermost one waits for its first statement, and its last modes. */
@@ -101,7 +101,7 @@ export class OwnTransaction {
   /** Rolls back for a caller who has left. */
   abandon(): void {
     const scope = this.#undo();
-    void scope?.ended.then((ending) => reportUnheard(scope, ending));
+    void scope?.ended.then((ending) => reportUnknownOutcome(scope, ending));
   }
 
   #undo(): Scope | undefined {

@@ -67,9 +67,9 @@ export class VirtualConnection<Native extends EventEmitter> {
   get status(): 'none' | 'open' | 'failed' {
     if (this.#own) return this.#own.hasFailed ? 'failed' : 'open';
     if (this.#pin?.transaction === 'open') return 'open';
-    const unit = bindingFor(currentContext(), this.#backend.adapter)?.scope?.live?.unit;
+    const unit = bindingFor(currentContext(), this.#backend.adapter)?.scope?.acceptingScope?.unit;
     if (!unit) return 'none';
-    return unit.veto() ? 'failed' : 'open';
+    return unit.commitBlocker() ? 'failed' : 'open';
   }
 
   async send<Result>(describe: () => Request<Native, Result>): Promise<Result> {

@@ -152,7 +152,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
     // arrived and been released.
     const { supervisor } = this.borrower;
     supervisor.hold();
-    void finishesWithin(acquireTimeoutOf(this.#adapter), this.#request).then(() => supervisor.letGo());
+    void finishesWithin(acquireTimeoutOf(this.#adapter), this.#request).then(() => supervisor.release());
   }
 
   #stopWaiting(next: 'held' | 'over'): void {

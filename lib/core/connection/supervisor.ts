@@ -22,12 +22,12 @@ export class Supervisor {
     this.#onError = onError;
   }
 
-  /** Keeps `drain()` waiting until the matching `letGo()`. */
+  /** Keeps `drain()` waiting until the matching `release()`. */
   hold(): void {
     this.#held++;
   }
 
-  letGo(): void {
+  release(): void {
     if (--this.#held === 0) this.#drained.notify();
   }
 

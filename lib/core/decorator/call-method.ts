@@ -82,7 +82,7 @@ function commitAtOnce(scope: Scope): void {
     scope.abort(error);
     throw error;
   }
-  const couldCommit = scope.isOpen && !scope.wantsRollback && !unit?.mark;
+  const couldCommit = scope.isOpen && !scope.wantsRollback && !unit?.rollbackOnly;
   scope.commit();
   // An inner call is still open.
   if (couldCommit && scope.isRolledBack) throw returnedEarly();

@@ -19,6 +19,7 @@ export class UndecidedScope implements Binding {
   readonly adapter: TransactionAdapter;
   /** The context in which the method runs. */
   readonly context: Context;
+  readonly onOpen: (() => void)[] = [];
   readonly #request: ScopeRequest;
   readonly #caller: Context;
   #scope: Scope | undefined;
@@ -93,7 +94,9 @@ export class UndecidedScope implements Binding {
   #open(outer: Context): Scope {
     if (this.#refusal) throw this.#refusal.error;
     try {
-      return (this.#scope = openScope(this.#request, outer));
+      this.#scope = openScope(this.#request, outer);
+      for (const listener of this.onOpen.splice(0)) listener();
+      return this.#scope;
     } catch (error) {
       this.#refusal = { error };
       throw error;

@@ -14,5 +14,5 @@ export function currentTransaction(manager?: ReactiveTransactionManager): Transa
     manager === undefined
       ? innermostScope(context)
       : bindingFor(context, defaultRequestOf(manager, 'currentTransaction()').adapter)?.scope;
-  return scope?.unit && TransactionHandle.of(scope.live ?? scope);
+  return scope?.unit && TransactionHandle.of(scope.acceptingScope ?? scope);
 }

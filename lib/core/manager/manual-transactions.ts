@@ -12,7 +12,7 @@ import { isInside } from '../transaction/atomic-unit';
 import type { ScopeResult } from '../transaction/scope-result';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
-import { reportUnheard } from './report-unheard';
+import { reportUnknownOutcome } from './report-unheard';
 
 interface Ownership {
   /** Lets the chain that received the transaction leave its context. */
@@ -116,7 +116,7 @@ async function notifyWhenEnded(
   } else if (!subscriber.closed) {
     observer.error(failure.error);
   } else {
-    reportUnheard(scope, result);
+    reportUnknownOutcome(scope, result);
   }
 }
 

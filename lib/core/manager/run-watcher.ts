@@ -1,14 +1,14 @@
 import type { Context, ContextKey } from '../context/context';
 
 /** How a scope's last attempt ended. A rollback that it asked for, and a `noRollbackFor` error, are failures. */
-export type Verdict = 'succeeded' | 'failed' | 'cancelled';
+export type RunOutcome = 'succeeded' | 'failed' | 'cancelled';
 
 /** Follows one subscription to a scope through all its attempts. */
 export interface RunWatch {
   /** The context in which the scope is opened. */
   readonly context: Context;
   /** Called once, before the subscriber is told. */
-  end(verdict: Verdict): void;
+  end(verdict: RunOutcome): void;
 }
 
 type RunWatcher = (outer: Context) => RunWatch | undefined;
@@ -19,7 +19,7 @@ export const RUN_WATCHER: ContextKey<RunWatcher | undefined> = { fallback: undef
 let fallbackWatcher: RunWatcher | undefined;
 
 /** Sets the watcher for contexts that have none, such as that of a timer which passes a source's values on. */
-export function setStandInWatcher(watcher: RunWatcher | undefined): void {
+export function setFallbackWatcher(watcher: RunWatcher | undefined): void {
   fallbackWatcher = watcher;
 }
 

@@ -11,8 +11,8 @@ import type { Scope } from '../transaction/scope';
 import type { ScopeResult } from '../transaction/scope-result';
 import { beginEagerly } from './begin-eagerly';
 import { openScope, type ScopeRequest } from './propagation';
-import { reportUnheard } from './report-unheard';
-import { type RunWatch, type Verdict, watchRun } from './run-watcher';
+import { reportUnknownOutcome } from './report-unheard';
+import { type RunWatch, type RunOutcome, watchRun } from './run-watcher';
 import { underSpan } from './under-span';
 
 /**
@@ -84,12 +84,12 @@ class ScopeRun<T> {
       supervisor.hold();
       await pause(delay, this.#subscriber, options.signal);
       // The next attempt opens before a drain() that this wakes can look again.
-      supervisor.letGo();
+      supervisor.release();
     }
     this.#watch?.end('cancelled');
   }
 
-  #verdictOn({ outcome }: ScopeResult): Verdict {
+  #verdictOn({ outcome }: ScopeResult): RunOutcome {
     if (outcome === 'committed' && !this.#noRollbackError) return 'succeeded';
     return this.#subscriber.closed || this.#request.options.signal?.aborted ? 'cancelled' : 'failed';
   }
@@ -166,7 +166,7 @@ class ScopeRun<T> {
     if (this.#noRollbackError && !causesOf(failure.error).includes(this.#noRollbackError.error)) {
       supervisor.report(this.#noRollbackError.error, 'a source whose commit then failed', scope.name);
     }
-    if (this.#subscriber.closed) reportUnheard(scope, result);
+    if (this.#subscriber.closed) reportUnknownOutcome(scope, result);
     else this.#observer.error(failure.error);
   }
 

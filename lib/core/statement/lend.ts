@@ -11,7 +11,7 @@ import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import { bind, bindingFor, loansIn, type OpenLoan } from '../transaction/bindings';
 import { ColdObservable } from '../transaction/cold-observable';
 import { StatementQueue } from '../transaction/statement-queue';
-import { markIfUnheard } from '../transaction/atomic-unit';
+import { markIfUnsubscribed } from '../transaction/atomic-unit';
 import { startStallTimer } from './stall-timer';
 import { type CallbackTask, NO_VALUE, StatementRun } from './statement-run';
 import type { IdleLimit } from './stream-watch';
@@ -29,7 +29,7 @@ export interface Loan<Native> {
 }
 
 /**
- * Starts a loan. Before each use of the native connection, `objection` says if it must be refused. `patience` is
+ * Starts a loan. Before each use of the native connection, `objection` says if it must be refused. `idleLimit` is
  * for the cursors and streams that are opened on it.
  */
 type OpenWith<Connection, Native> = (
@@ -83,7 +83,7 @@ class Lending<Connection, Native, T> implements CallbackTask<Connection, T> {
     { session, scope, turn }: StatementTarget,
     outer: Context,
   ): Promise<T | typeof NO_VALUE> {
-    // The callback's own statements get a lane inside its turn. Behind it, they would wait for ever.
+    // The callback's own statements get a queue inside its turn. Behind that turn, they would wait for ever.
     const queue = turn && new StatementQueue(turn, 'callback');
     const open: OpenLoan = { unit: scope?.effectiveScope.unit, queue, isOver: false };
     const context = bind(outer, { adapter: this.#adapter, scope, session, loan: open });
@@ -123,7 +123,7 @@ class Lending<Connection, Native, T> implements CallbackTask<Connection, T> {
     const wasStopped = open.isOver;
     open.isOver = true;
     if (!failure) return values.length > 0 ? (values[0] as T) : NO_VALUE;
-    if (!wasStopped) markIfUnheard(open.unit, this.#subscriber, failure);
+    if (!wasStopped) markIfUnsubscribed(open.unit, this.#subscriber, failure);
     throw failure.error;
   }
 

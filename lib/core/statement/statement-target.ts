@@ -38,7 +38,7 @@ export function targetFor(
   adapter = routerOf(adapter)?.memberFor(context) ?? adapter;
   const active = activeTransactionIn(context, adapter);
   if (active) return new TransactionTarget(adapter, active, isCallback);
-  const scope = bindingFor(context, adapter)?.scope?.live;
+  const scope = bindingFor(context, adapter)?.scope?.acceptingScope;
   checkAutocommit(adapter, scope?.name);
   const supervisor = scope?.supervisor ?? UNMANAGED;
   const enclosing = enclosingSessions(context);

@@ -19,7 +19,7 @@ export function activeTransactionIn(
   adapter: TransactionAdapter,
 ): ActiveTransaction | undefined {
   const bound = bindingFor(context, adapter)?.scope;
-  const scope = bound?.unit && bound.requireLive();
+  const scope = bound?.unit && bound.requireAcceptingScope();
   const unit = scope?.unit;
   if (!scope || !unit) return undefined;
   const own = unit.transaction.session.adapter;

@@ -13,7 +13,7 @@ export interface AtomicUnit {
   readonly transaction: PhysicalTransaction;
   readonly parent: AtomicUnit | undefined;
   readonly queue: StatementQueue;
-  mark: RollbackMark | undefined;
+  rollbackOnly: RollbackMark | undefined;
   /** The Observables that were awaited in it. Each needs a subscriber by its commit. */
   awaits?: Await[];
   /** This unit, or a unit around it, has started to roll back. */
@@ -26,7 +26,7 @@ export interface AtomicUnit {
   /** A promise to wait for, as long as work that was issued in the unit is still under way. */
   pending(): Promise<void> | undefined;
   /** The error that says why the database cannot commit the unit, if it cannot. */
-  veto(): Error | undefined;
+  commitBlocker(): Error | undefined;
   /** Commits the transaction or releases the savepoint. Call it when nothing is pending. Never rejects. */
   commit(): Promise<ScopeResult> | ScopeResult;
   /** The synchronous first half of a rollback. After it, none of the unit's statements is sent. */
@@ -44,10 +44,10 @@ export function isInside(inner: AtomicUnit | undefined, outer: AtomicUnit | unde
  * Marks `unit` rollback-only if a callback failed after its subscriber had left. Nobody receives that error,
  * so the half-done work would otherwise be committed.
  */
-export function markIfUnheard(
+export function markIfUnsubscribed(
   unit: AtomicUnit | undefined,
   subscriber: Subscription,
   failure: Failure,
 ): void {
-  if (unit && subscriber.closed) unit.mark ??= { by: 'callback', scopeName: undefined, failure };
+  if (unit && subscriber.closed) unit.rollbackOnly ??= { by: 'callback', scopeName: undefined, failure };
 }

@@ -5,7 +5,7 @@
  */
 import { type Context, currentContext } from '../context/context';
 import { at, type Await, type Awaitable, REMEDY } from './await-check';
-import { hasUndecidedScope, innermostScope } from './bindings';
+import { innermostScope, undecidedIn } from './bindings';
 
 /** Outside a transaction there is no commit to wait for, so a subscriber gets this many ms to come. */
 const WARNING_DELAY = 100;
@@ -20,15 +20,17 @@ export function noteAwait(observable: Awaitable, top: () => unknown): void {
   const noted: Await = { observable, site: {} };
   Error.captureStackTrace(noted.site, top);
   // To ask for an undecided scope would open it, and it is about to open if its method returns a Promise.
-  if (hasUndecidedScope(context)) queueMicrotask(() => file(noted, context));
+  if (undecidedIn(context)) queueMicrotask(() => file(noted, context));
   else file(noted, context);
 }
 
 function file(noted: Await, context: Context): void {
-  const scope = hasUndecidedScope(context) ? undefined : innermostScope(context);
-  const unit = scope?.live?.unit;
+  const undecided = undecidedIn(context);
+  undecided?.onOpen?.push(() => file(noted, context));
+  const scope = undecided ? undefined : innermostScope(context);
+  const unit = scope?.acceptingScope?.unit;
   if (unit) {
-    // A subscription can only follow, so a loop that awaits one Observable after another keeps no list.
+    // The last entry is dropped once it is subscribed, so that a long loop of awaits keeps no list.
     const awaits = (unit.awaits ??= []);
     if ((awaits.at(-1)?.observable.subscribedAt ?? -1) >= unit.transaction.number) awaits.pop();
     awaits.push(noted);

@@ -26,6 +26,8 @@ export interface BindingTo<Scope extends BoundScope> {
   readonly isReleased?: boolean;
   /** With `isUndecided`: the supervisor that the scope will have. */
   readonly supervisor?: Supervisor;
+  /** With `isUndecided`: what to call once the scope has opened. */
+  readonly onOpen?: (() => void)[];
 }
 
 /** A `use()` callback that has the connection. In a transaction, it has a queue for its own statements. */

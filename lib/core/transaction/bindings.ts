@@ -43,8 +43,8 @@ export function innermostBinding(context: Context, test: (binding: Binding) => b
     .findLast((binding) => test(binding) && bindingFor(context, binding.adapter) === binding);
 }
 
-export function hasUndecidedScope(context: Context): boolean {
-  return context.get(BINDINGS).some(({ isUndecided }) => isUndecided);
+export function undecidedIn(context: Context): Binding | undefined {
+  return context.get(BINDINGS).findLast(({ isUndecided }) => isUndecided);
 }
 
 /** Whether a member of the composite `adapter` has a transaction in `context`, its own or another composite's. */

@@ -3,7 +3,7 @@ import { contextOf, observerFor } from '../context/subscribers';
 import { bindScope } from './bindings';
 import type { ScopeTask } from './scope-tasks';
 import type { Scope } from './scope';
-import { markIfUnheard } from './atomic-unit';
+import { markIfUnsubscribed } from './atomic-unit';
 
 /**
  * Runs a scope's `beforeCommit` hooks early. Like a statement that was sent, the flush finishes even if its
@@ -26,7 +26,7 @@ export function flush(scope: Scope, subscriber: Subscriber<void>): void {
   void scope.hooks
     .beforeCommit(bindScope(scope, contextOf(subscriber)), scope.unit, running)
     .catch((error: unknown) => {
-      markIfUnheard(scope.effectiveScope.unit, subscriber, { error });
+      markIfUnsubscribed(scope.effectiveScope.unit, subscriber, { error });
       throw error;
     })
     .finally(() => {

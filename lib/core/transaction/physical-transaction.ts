@@ -28,7 +28,7 @@ export class PhysicalTransaction {
   readonly attempt: number;
   /** The transaction's sequence number in this process. */
   readonly number: number = countTransaction();
-  mark: RollbackMark | undefined;
+  rollbackOnly: RollbackMark | undefined;
   isUndone = false;
   /**
    * The transaction has had a savepoint or a `use()` callback. Until then it has one queue, which cannot
@@ -75,7 +75,7 @@ export class PhysicalTransaction {
     );
   }
 
-  veto(): Error | undefined {
+  commitBlocker(): Error | undefined {
     const ended = this.endedError();
     const { trouble } = this.session;
     // A savepoint that is still rolling back may yet clear the failure.

@@ -14,7 +14,7 @@ export class Savepoint implements AtomicUnit {
   readonly transaction: PhysicalTransaction;
   readonly parent: AtomicUnit;
   readonly queue: StatementQueue;
-  mark: RollbackMark | undefined;
+  rollbackOnly: RollbackMark | undefined;
   readonly #session: Session;
   readonly #name: string;
   #state: 'active' | 'released' | 'undone' = 'active';
@@ -44,7 +44,7 @@ export class Savepoint implements AtomicUnit {
     return this.#onServer !== 'absent' && this.#session.isBusy ? this.#session.changed() : undefined;
   }
 
-  veto(): Error | undefined {
+  commitBlocker(): Error | undefined {
     const ended = this.transaction.endedError();
     const { trouble } = this.#session;
     if (ended || !trouble || this.#onServer !== 'created' || !this.queue.isEmpty) return ended;

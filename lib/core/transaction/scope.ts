@@ -109,18 +109,18 @@ export class Scope implements ScopeTask {
   }
 
   /** The scope that takes work issued in this one, if any still does. */
-  get live(): Scope | undefined {
+  get acceptingScope(): Scope | undefined {
     const { effectiveScope } = this;
     return effectiveScope.#state === 'active' || effectiveScope.#state === 'preparing'
       ? effectiveScope
       : undefined;
   }
 
-  /** Like `live`, but throws `TransactionClosedError` if there is none. */
-  requireLive(): Scope {
-    const { live } = this;
-    if (!live) throw scopeClosed(this.name, this.effectiveScope.#failure);
-    return live;
+  /** Like `acceptingScope`, but throws `TransactionClosedError` if there is none. */
+  requireAcceptingScope(): Scope {
+    const { acceptingScope } = this;
+    if (!acceptingScope) throw scopeClosed(this.name, this.effectiveScope.#failure);
+    return acceptingScope;
   }
 
   addTask(task: ScopeTask): void {
@@ -205,10 +205,10 @@ export class Scope implements ScopeTask {
       return scopeClosed(this.name, undefined);
     const unit = this.#ownUnit;
     if (!unit) return undefined;
-    if (unit.mark) return markedRollbackOnly(this.name, unit.mark);
+    if (unit.rollbackOnly) return markedRollbackOnly(this.name, unit.rollbackOnly);
     const child = this.#tasks.openScope;
     if (child) return childStillOpen(this.name, child.name);
-    return unit.veto();
+    return unit.commitBlocker();
   }
 
   async #rollBack(failure: Failure | undefined, reason: Failure | undefined): Promise<void> {
@@ -216,7 +216,7 @@ export class Scope implements ScopeTask {
     this.#state = 'rolling-back';
     this.#failure = failure;
     if (this.#ownUnit) this.#ownUnit.beginRollback();
-    else if (this.unit) this.unit.mark ??= { by: 'scope', scopeName: this.name, failure };
+    else if (this.unit) this.unit.rollbackOnly ??= { by: 'scope', scopeName: this.name, failure };
     this.supervisor.hold();
     this.#stop();
     const closed = (): Error => scopeClosed(this.name, failure);
@@ -226,7 +226,7 @@ export class Scope implements ScopeTask {
     if (this.#hasHooks) windingDown.push(this.#beforeRollback());
     if (windingDown.length > 0) await Promise.all(windingDown);
     await this.#end((await this.#ownUnit?.rollback(failure)) ?? { outcome: 'rolled-back', failure });
-    this.supervisor.letGo();
+    this.supervisor.release();
   }
 
   /** A hook that hangs must not keep a doomed transaction's locks. */
@@ -255,7 +255,7 @@ export class Scope implements ScopeTask {
 
   #finish(result: ScopeResult): void {
     this.#resolveEnded(result);
-    if (this.role === 'owner') this.supervisor.letGo();
+    if (this.role === 'owner') this.supervisor.release();
   }
 
   /** Joined and nested scopes leave their hooks to the owner. */

@@ -45,9 +45,9 @@ export class TransactionHandle implements Transaction {
   get isRollbackOnly(): boolean {
     const { unit, isOpen } = this.#scope;
     for (let scope: Scope | undefined = this.#scope; scope; scope = scope.parent) {
-      if (scope.unit && (scope.wantsRollback || scope.isRolledBack || scope.unit.mark)) return true;
+      if (scope.unit && (scope.wantsRollback || scope.isRolledBack || scope.unit.rollbackOnly)) return true;
     }
-    return isOpen && unit?.veto() !== undefined;
+    return isOpen && unit?.commitBlocker() !== undefined;
   }
 
   get hasSavepoint(): boolean {
@@ -85,13 +85,13 @@ export class TransactionHandle implements Transaction {
     } else {
       // The work belongs to another scope's unit, or has been handed to one, so that whole unit must roll
       // back.
-      const { unit } = scope.requireLive();
-      if (unit) unit.mark ??= { by: 'scope', scopeName: scope.name, failure: undefined };
+      const { unit } = scope.requireAcceptingScope();
+      if (unit) unit.rollbackOnly ??= { by: 'scope', scopeName: scope.name, failure: undefined };
     }
   }
 
   flush(): Observable<void> {
-    return new ColdObservable((subscriber) => flush(this.#scope.requireLive(), subscriber));
+    return new ColdObservable((subscriber) => flush(this.#scope.requireAcceptingScope(), subscriber));
   }
 
   beforeCommit(hook: () => unknown): void {
@@ -115,7 +115,7 @@ export class TransactionHandle implements Transaction {
   }
 
   #register(phase: HookPhase, hook: unknown): void {
-    const scope = this.#scope.requireLive();
+    const scope = this.#scope.requireAcceptingScope();
     scope.hooks.add(phase, aFunction(hook, `argument of ${phase}()`), scope.unit);
   }
 }

@@ -90,7 +90,7 @@ export class Inbox {
       this.#store.inPlace("An Inbox's once()", ({ unit }) => {
         // An id that committed without its work would make every redelivery skip that work.
         const forbidCommit = (failure: Failure): void => {
-          unit.mark ??= { by: 'scope', scopeName: 'inbox.once', failure };
+          unit.rollbackOnly ??= { by: 'scope', scopeName: 'inbox.once', failure };
         };
         let hasEmitted = false;
         return this.record(id).pipe(

@@ -118,7 +118,7 @@ export class Outbox<Payload = unknown> {
       this.#relays.hold();
       runIn(Context.EMPTY, () => {
         subscriber.add(this.#doorbell.listen(() => relay.wake()));
-        void relay.run().then(() => this.#relays.letGo());
+        void relay.run().then(() => this.#relays.release());
       });
     }) as Observable<OutboxMessage<Payload>>;
   }

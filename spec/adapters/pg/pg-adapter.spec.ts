@@ -174,7 +174,10 @@ describe('PgAdapter', () => {
 
   it('names what is wrong with its arguments, and shows no parameter', () => {
     const { db, pool } = setUp();
-    expect(() => new PgAdapter(new Client())).to.throw(TypeError, 'expected a pg.Pool');
+    expect(() => new PgAdapter(new Client())).to.throw(
+      TypeError,
+      /got an instance of Client, expected a pg.Pool/,
+    );
     expect(() => new PgAdapter('postgres://user:secret@host/db')).to.throw(
       TypeError,
       /^(?!.*secret).*expected a pg.Pool/,

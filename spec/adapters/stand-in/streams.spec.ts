@@ -447,6 +447,7 @@ describe("pg's cursors, query objects and COPY", () => {
     const rows = (await db.pool.connect()).query(
       new QueryStream('select pg_backend_pid() as pid from generate_series(1, 1000)'),
     );
+    rows.on('error', () => undefined);
     await once(rows, 'readable');
     await terminate(rows.read().pid);
     await until('the connection is gone', () => pool.totalCount === 0);

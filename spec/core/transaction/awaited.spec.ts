@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { map, of } from 'rxjs';
+import { concat, from, map, of } from 'rxjs';
 import sinon from 'sinon';
 import {
   IllegalTransactionStateError,
@@ -13,7 +13,7 @@ import { SERVERS } from '../../adapters/stand-in/servers';
 import { manage } from '../../support/clean-up';
 import { setUp } from '../../support/fixture';
 import { boom, failure, value } from '../../support/observe';
-import { committed } from '../../support/server';
+import { committed, until } from '../../support/server';
 
 const add = (id: number) => `insert into item (id) values (${id})`;
 
@@ -114,6 +114,17 @@ describe('an awaited Observable', () => {
     const compiled = decorate(tm, () => new Promise((go) => go(insert(3))).then(() => value(insert(4))));
     for (const work of [() => hooked, compiled])
       expect(await failure(work())).to.be.instanceOf(IllegalTransactionStateError);
+    expect(await committed()).to.eql([]);
+  });
+
+  it('is noticed in a method that returns an Observable, whose scope opens only later', async () => {
+    const { tm, insert } = setUp();
+    const helper = async () => void (await insert(1));
+    const result$ = decorate(tm, () => concat(from(helper()), insert(2)))();
+    await new Promise(setImmediate);
+    const warn = sinon.stub(process, 'emitWarning');
+    expect(await failure(result$)).to.be.instanceOf(IllegalTransactionStateError);
+    await until('the await has been warned of too', () => warn.called);
     expect(await committed()).to.eql([]);
   });
 
