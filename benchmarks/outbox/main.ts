@@ -2,7 +2,7 @@
 import { parseArgs } from 'node:util';
 import { eachDatabase } from '../each-database';
 import { SQL_DATABASES } from '../sql-databases';
-import { median, quantile } from '../throughput/measure/statistics.mjs';
+import { median, quantile } from '../throughput/src/measure/statistics';
 import { drainRates, SHAPES } from './drain';
 import { latencies } from './latency';
 

@@ -1,23 +1,39 @@
-import { parseArgs } from 'node:util';
-import { CONTENDERS } from './contenders/catalogue.mjs';
-import { MICRO_BENCHMARKS } from './micro/catalogue.mjs';
-import { WORKLOADS } from './workloads/catalogue.mjs';
-import { LANES } from './workloads/orders.mjs';
+import { parseArgs, type ParseArgsConfig } from 'node:util';
+import { CONTENDERS } from './contenders/catalogue.js';
+import { DATABASE_IDS } from './databases/catalogue.js';
+import { MICRO_IDS } from './micro/catalogue.js';
+import { WORKLOAD_IDS } from './workloads/catalogue.js';
+import { LANES } from './workloads/orders.js';
 
 export class UsageError extends Error {}
+
+interface Parser<Value> {
+  /** What it takes, in words. */
+  readonly valid: string;
+  /** Gives nothing for text that is not valid. */
+  parse(text: string): Value | undefined;
+}
+
+type FlagName = keyof typeof FLAGS;
+
+/** The flags that were given, by name. */
+export type Flags = { readonly [Name in FlagName]?: ReturnType<(typeof FLAGS)[Name]['parse']> } & {
+  readonly smoke?: boolean;
+  readonly help?: boolean;
+};
 
 const CONTENDER_IDS = new Set(Object.values(CONTENDERS).flatMap((list) => list.map(({ id }) => id)));
 
 const FLAGS = {
   database: {
     help: 'which databases (those of xa run only if named)',
-    ...listOf(oneOf(Object.keys(CONTENDERS))),
+    ...listOf(oneOf(DATABASE_IDS)),
   },
   only: { help: 'which contenders, besides the baseline', ...listOf(oneOf([...CONTENDER_IDS])) },
-  workload: { help: 'which workloads', ...listOf(oneOf(Object.keys(WORKLOADS))) },
+  workload: { help: 'which workloads', ...listOf(oneOf(WORKLOAD_IDS)) },
   link: { help: 'which links to the server', ...listOf(oneOf(['loopback', '2ms'])) },
   concurrency: { help: 'transactions at a time', ...listOf(wholeNumber(LANES)) },
-  micro: { help: 'which micro-benchmarks', ...listOf(oneOf(['all', ...Object.keys(MICRO_BENCHMARKS)])) },
+  micro: { help: 'which micro-benchmarks', ...listOf(oneOf(['all', ...MICRO_IDS])) },
   rounds: { help: 'rounds in each cell', ...wholeNumber(1000) },
   seconds: { help: 'length of a turn', ...seconds(60) },
   'warm-up': { help: "length of each contender's warm-up", ...seconds(60) },
@@ -35,55 +51,57 @@ export const USAGE = [
   '  npm run bench -- --database postgresql --only ours --workload transfer --concurrency 8 --link loopback',
 ].join('\n');
 
-/** The flags that were given, by name. */
-export function parseFlags(args) {
-  const options = {
+export function parseFlags(args: string[]): Flags {
+  const options: ParseArgsConfig['options'] = {
     ...Object.fromEntries(Object.keys(FLAGS).map((name) => [name, { type: 'string', multiple: true }])),
     smoke: { type: 'boolean' },
     help: { type: 'boolean' },
   };
-  let values;
+  let values: Record<string, unknown>;
   try {
     ({ values } = parseArgs({ args, options }));
   } catch (error) {
-    throw new UsageError(error.message);
+    throw new UsageError((error as Error).message);
   }
   return Object.fromEntries(
-    Object.entries(values).map(([name, given]) => [name, name in FLAGS ? read(name, given.join()) : given]),
+    Object.entries(values).map(([name, given]) => [
+      name,
+      name in FLAGS ? read(name as FlagName, (given as string[]).join()) : given,
+    ]),
   );
 }
 
-function read(name, text) {
+function read(name: FlagName, text: string): Flags[FlagName] {
   const value = FLAGS[name].parse(text);
   if (value === undefined)
     throw new UsageError(`--${name} cannot be '${text}'. It takes ${FLAGS[name].valid}.`);
   return value;
 }
 
-function oneOf(names) {
+function oneOf<const Name extends string>(names: readonly Name[]): Parser<Name> {
   return { valid: names.join(', '), parse: (text) => names.find((name) => name === text) };
 }
 
-function wholeNumber(max) {
+function wholeNumber(max: number): Parser<number> {
   return {
     valid: `a whole number from 1 to ${max}`,
     parse: (text) => (/^[1-9]\d*$/.test(text) && Number(text) <= max ? Number(text) : undefined),
   };
 }
 
-function seconds(max) {
+function seconds(max: number): Parser<number> {
   return {
     valid: `seconds, above 0 and up to ${max}`,
     parse: (text) => (Number(text) > 0 && Number(text) <= max ? Number(text) : undefined),
   };
 }
 
-function listOf({ valid, parse }) {
+function listOf<Item>({ valid, parse }: Parser<Item>): Parser<Item[]> {
   return {
     valid: `${valid} (or several, with commas)`,
     parse(text) {
       const items = text.split(',').map(parse);
-      return items.includes(undefined) ? undefined : [...new Set(items)];
+      return items.every((item) => item !== undefined) ? [...new Set(items)] : undefined;
     },
   };
 }

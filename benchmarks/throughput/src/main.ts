@@ -1,13 +1,14 @@
-import { DATABASES } from './databases/catalogue.mjs';
-import { describeEnvironment } from './environment.mjs';
-import { parseFlags, USAGE, UsageError } from './flags.mjs';
-import { measureDatabase } from './measure/measure-database.mjs';
-import { measureMicro } from './measure/measure-micro.mjs';
-import { sum } from './measure/statistics.mjs';
-import { planFor } from './plan.mjs';
-import { Progress } from './progress.mjs';
-import { publish } from './report/publish.mjs';
-import { POOL_SIZE } from './workloads/catalogue.mjs';
+import { DATABASES } from './databases/catalogue.js';
+import { describeEnvironment } from './environment.js';
+import { type Flags, parseFlags, USAGE, UsageError } from './flags.js';
+import { measureDatabase } from './measure/measure-database.js';
+import { measureMicro } from './measure/measure-micro.js';
+import { sum } from './measure/statistics.js';
+import { type DatabasePlan, planFor } from './plan.js';
+import { Progress } from './progress.js';
+import { publish } from './report/publish.js';
+import type { Run } from './run.js';
+import { POOL_SIZE } from './workloads/catalogue.js';
 
 try {
   const flags = parseFlags(process.argv.slice(2));
@@ -18,11 +19,18 @@ try {
   process.exitCode = error instanceof UsageError ? 2 : 1;
 }
 
-async function measure(flags) {
+async function measure(flags: Flags): Promise<Run> {
   const plan = planFor(flags);
-  const run = { ...describeEnvironment(), flags, poolSize: POOL_SIZE, skipped: [], databases: [], micro: [] };
+  const run: Omit<Run, 'elapsedSeconds'> = {
+    ...describeEnvironment(),
+    flags,
+    poolSize: POOL_SIZE,
+    skipped: [],
+    databases: [],
+    micro: [],
+  };
 
-  const present = [];
+  const present: DatabasePlan[] = [];
   for (const database of plan.databases) {
     const { title, isMissing } = DATABASES[database.id];
     if (isMissing) run.skipped.push({ title, reason: isMissing });

@@ -2,25 +2,25 @@ const LOG_EVERY_MS = 5000;
 
 /** One line on standard error that is rewritten in a terminal, and repeated now and then in a log. */
 export class Progress {
-  #steps;
+  readonly #steps: number;
   #done = 0;
   #stage = '';
   #loggedAt = -Infinity;
 
-  constructor(steps) {
+  constructor(steps: number) {
     this.#steps = steps;
   }
 
-  enter(stage) {
+  enter(stage: string): void {
     if (stage !== this.#stage) this.#loggedAt = -Infinity;
     this.#stage = stage;
   }
 
-  advance() {
+  advance(): void {
     this.#done++;
   }
 
-  show(activity) {
+  show(activity: string): void {
     const now = performance.now();
     const line = `[${this.#done}/${this.#steps}, ${Math.round(now / 1000)} s] ${this.#stage}: ${activity}`;
     if (process.stderr.isTTY) {
@@ -32,7 +32,7 @@ export class Progress {
     }
   }
 
-  clear() {
+  clear(): void {
     if (process.stderr.isTTY) process.stderr.write('\r\x1b[K');
   }
 }

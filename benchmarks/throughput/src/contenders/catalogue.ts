@@ -1,4 +1,7 @@
-const XA = [
+import type { DatabaseId } from '../databases/catalogue.js';
+import type { Contender } from './contender.js';
+
+const XA: readonly Contender[] = [
   { id: 'by-hand', kind: 'by-hand', label: 'by hand, both servers at once', module: 'xa-by-hand' },
   {
     id: 'by-hand-in-turn',
@@ -10,11 +13,8 @@ const XA = [
   { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'xa-ours' },
 ];
 
-/**
- * The contenders on each database. The first is the baseline, and runs whatever the filters say.
- * `module` names a file in this folder, whose `open(url, options)` gives `{ workloads, close }`.
- */
-export const CONTENDERS = {
+/** The contenders on each database. The first is the baseline, and runs whatever the filters say. */
+export const CONTENDERS: Record<DatabaseId, readonly Contender[]> = {
   postgresql: [
     { id: 'pg', kind: 'by-hand', label: 'pg by hand', module: 'pg-by-hand' },
     {

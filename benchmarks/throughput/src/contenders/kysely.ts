@@ -1,17 +1,23 @@
-import { Kysely, PostgresDialect, sql } from 'kysely';
-import { withPromises } from '../workloads/with-promises.mjs';
-import { createPool } from './pg-pool.mjs';
+import { type ControlledTransaction, Kysely, PostgresDialect, type QueryResult, sql } from 'kysely';
+import type { BalanceRow } from '../workloads/statements.js';
+import { type PromiseClient, withPromises } from '../workloads/with-promises.js';
+import type { OpenContender } from './contender.js';
+import { createPool } from './pg-pool.js';
 
-export function open(url) {
-  const db = new Kysely({ dialect: new PostgresDialect({ pool: createPool(url) }) });
-  const statements = {
-    query: (trx, { template }, values) => sql(template, ...values).execute(trx),
+/** The statements are raw SQL, so Kysely is told of no table. */
+type Tables = Record<never, never>;
+type Result = QueryResult<BalanceRow>;
+
+export function open(url: string): OpenContender {
+  const db = new Kysely<Tables>({ dialect: new PostgresDialect({ pool: createPool(url) }) });
+  const statements: Pick<PromiseClient<Kysely<Tables>, Result>, 'query' | 'rowsOf'> = {
+    query: (trx, { template }, values) => sql<BalanceRow>(template, ...values).execute(trx),
     rowsOf: ({ rows }) => rows,
   };
   const managed = withPromises({ ...statements, transaction: (work) => db.transaction().execute(work) });
 
   // Only a controlled transaction has savepoints.
-  const controlled = withPromises({
+  const controlled = withPromises<ControlledTransaction<Tables, string[]>, Result>({
     ...statements,
     async transaction(work) {
       const trx = await db.startTransaction().execute();

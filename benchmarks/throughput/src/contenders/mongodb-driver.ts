@@ -1,14 +1,16 @@
-import { MongoClient } from 'mongodb';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { laneCollections } from '../workloads/lane-collections.mjs';
-import { entriesOf } from '../workloads/orders.mjs';
+import { type ClientSession, type Collection, MongoClient } from 'mongodb';
+import { POOL_SIZE } from '../workloads/catalogue.js';
+import { laneCollections, type LaneDocument } from '../workloads/lane-collections.js';
+import { entriesOf } from '../workloads/orders.js';
+import type { OpenContender } from './contender.js';
 
-export async function open(url) {
+export async function open(url: string): Promise<OpenContender> {
   const client = await MongoClient.connect(url, { maxPoolSize: POOL_SIZE });
-  const lanes = laneCollections(client.db());
-  const transaction = (work) => client.withSession((session) => session.withTransaction(work));
+  const lanes = laneCollections<Collection<LaneDocument>>(client.db());
+  const transaction = (work: (session: ClientSession) => Promise<void>) =>
+    client.withSession((session) => session.withTransaction(work));
 
-  const workloads = {
+  const workloads: OpenContender['workloads'] = {
     transfer: ({ lane, from, to, debit, credit }) =>
       transaction(async (session) => {
         await lanes[lane].updateOne({ _id: from }, { $inc: { balance: -debit } }, { session });

@@ -1,19 +1,20 @@
 import { MongoClient } from 'mongodb';
 import { concat, EMPTY, merge } from 'rxjs';
-import { ReactiveTransactionManager } from '../../../dist/index.js';
-import { MongoAdapter } from '../../../dist/adapters/mongodb/index.js';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { laneCollections } from '../workloads/lane-collections.mjs';
-import { entriesOf } from '../workloads/orders.mjs';
-import { commit } from '../workloads/with-observables.mjs';
+import { ReactiveTransactionManager } from '../../../../dist/index.js';
+import { MongoAdapter, type MongoCollection } from '../../../../dist/adapters/mongodb/index.js';
+import { POOL_SIZE } from '../workloads/catalogue.js';
+import { laneCollections, type LaneDocument } from '../workloads/lane-collections.js';
+import { entriesOf } from '../workloads/orders.js';
+import { commit } from '../workloads/with-observables.js';
+import type { OpenContender } from './contender.js';
 
-export async function open(url) {
+export async function open(url: string): Promise<OpenContender> {
   const client = await MongoClient.connect(url, { maxPoolSize: POOL_SIZE });
   const db = new MongoAdapter(client);
   const tm = new ReactiveTransactionManager(db);
-  const lanes = laneCollections(db);
+  const lanes = laneCollections<MongoCollection<LaneDocument>>(db);
 
-  const workloads = {
+  const workloads: OpenContender['workloads'] = {
     transfer: ({ lane, from, to, debit, credit }) =>
       commit(
         tm,

@@ -1,10 +1,14 @@
-import { createPool } from 'mysql2/promise';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { withPromises } from '../workloads/with-promises.mjs';
+import { createPool, type FieldPacket, type PoolConnection, type RowDataPacket } from 'mysql2/promise';
+import { POOL_SIZE } from '../workloads/catalogue.js';
+import type { BalanceRow } from '../workloads/statements.js';
+import { withPromises } from '../workloads/with-promises.js';
+import type { OpenContender } from './contender.js';
 
-export function open(url) {
+type Rows = (BalanceRow & RowDataPacket)[];
+
+export function open(url: string): OpenContender {
   const pool = createPool({ uri: url, connectionLimit: POOL_SIZE });
-  const workloads = withPromises({
+  const workloads = withPromises<PoolConnection, [Rows, FieldPacket[]]>({
     async transaction(work) {
       const connection = await pool.getConnection();
       try {
@@ -29,7 +33,7 @@ export function open(url) {
         throw error;
       }
     },
-    query: (connection, { positional }, values) => connection.query(positional, values),
+    query: (connection, { positional }, values) => connection.query<Rows>(positional, values),
     rowsOf: ([rows]) => rows,
     overlaps: true,
   });

@@ -1,9 +1,12 @@
-import { withPromises } from '../workloads/with-promises.mjs';
-import { createPool } from './pg-pool.mjs';
+import type { PoolClient, QueryResult } from 'pg';
+import type { BalanceRow } from '../workloads/statements.js';
+import { withPromises } from '../workloads/with-promises.js';
+import type { ContenderOptions, OpenContender } from './contender.js';
+import { createPool } from './pg-pool.js';
 
-export function open(url, { named = false }) {
+export function open(url: string, { named = false }: ContenderOptions): OpenContender {
   const pool = createPool(url);
-  const workloads = withPromises({
+  const workloads = withPromises<PoolClient, QueryResult<BalanceRow>>({
     async transaction(work) {
       const client = await pool.connect();
       try {

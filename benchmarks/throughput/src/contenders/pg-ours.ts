@@ -1,12 +1,14 @@
-import { PgAdapter } from '../../../dist/adapters/pg/index.js';
-import { withObservables } from '../workloads/with-observables.mjs';
-import { createPool } from './pg-pool.mjs';
+import { PgAdapter } from '../../../../dist/adapters/pg/index.js';
+import type { BalanceRow } from '../workloads/statements.js';
+import { withObservables } from '../workloads/with-observables.js';
+import type { ContenderOptions, OpenContender } from './contender.js';
+import { createPool } from './pg-pool.js';
 
-export function open(url, options) {
+export function open(url: string, options: ContenderOptions): OpenContender {
   const pool = createPool(url, options.pool);
   const db = new PgAdapter(pool, options.adapter);
   const workloads = withObservables(db, {
-    query: ({ numbered }, values) => db.query(numbered, values),
+    query: ({ numbered }, values) => db.query<BalanceRow>(numbered, values),
     rowsOf: ({ rows }) => rows,
   });
   return { workloads, close: () => pool.end() };

@@ -1,14 +1,16 @@
 import postgres from 'postgres';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { withPromises } from '../workloads/with-promises.mjs';
+import { POOL_SIZE } from '../workloads/catalogue.js';
+import type { BalanceRow } from '../workloads/statements.js';
+import { withPromises } from '../workloads/with-promises.js';
+import type { OpenContender } from './contender.js';
 
-export function open(url) {
+export function open(url: string): OpenContender {
   const sql = postgres(url, { max: POOL_SIZE });
-  const workloads = withPromises({
+  const workloads = withPromises<postgres.TransactionSql, BalanceRow[]>({
     transaction: (work) => sql.begin(work),
     savepoint: (tx, work) => tx.savepoint(work),
     // The call that a tagged template makes.
-    query: (tx, { template }, values) => tx(template, ...values),
+    query: (tx, { template }, values) => tx<BalanceRow[]>(template, ...values),
     rowsOf: (rows) => rows,
     overlaps: true,
   });

@@ -1,27 +1,31 @@
 import { randomUUID } from 'node:crypto';
 import { createPool as createMysqlPool } from 'mysql2/promise';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { CREDIT, DEBIT } from '../workloads/statements.mjs';
-import { createPool } from './pg-pool.mjs';
+import { POOL_SIZE } from '../workloads/catalogue.js';
+import type { Order } from '../workloads/orders.js';
+import { CREDIT, DEBIT } from '../workloads/statements.js';
+import type { ContenderOptions, OpenContender } from './contender.js';
+import { createPool } from './pg-pool.js';
 
-const inTurn = async (steps) => {
+type Step = () => Promise<unknown>;
+
+const inTurn = async (steps: Step[]) => {
   for (const step of steps) await step();
 };
-const atOnce = (steps) => Promise.all(steps.map((step) => step()));
+const atOnce = (steps: Step[]) => Promise.all(steps.map((step) => step()));
 
 /** The textbook protocol. Unless it is `sequential`, the two servers are asked at once wherever that is allowed. */
-export function open(url, { sequential = false }) {
-  const both = (...steps) => (sequential ? inTurn : atOnce)(steps);
+export function open(url: string, { sequential = false }: ContenderOptions): OpenContender {
+  const both = (...steps: Step[]) => (sequential ? inTurn : atOnce)(steps);
   const [postgresUrl, mysqlUrl] = url.split(' ');
   const postgres = createPool(postgresUrl);
   const mysql = createMysqlPool({ uri: mysqlUrl, connectionLimit: POOL_SIZE });
 
-  async function transfer({ from, to, debit, credit }) {
+  async function transfer({ from, to, debit, credit }: Order): Promise<void> {
     const id = randomUUID();
     const a = await postgres.connect();
     const b = await mysql.getConnection();
     try {
-      const endWith = (command) => () =>
+      const endWith = (command: 'PREPARE' | 'ROLLBACK') => () =>
         b.query(`XA END '${id}'`).then(() => b.query(`XA ${command} '${id}'`));
       try {
         await both(

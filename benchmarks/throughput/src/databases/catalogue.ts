@@ -1,6 +1,17 @@
-import { mongodb } from './mongodb.mjs';
-import { mysql } from './mysql.mjs';
-import { postgresql } from './postgresql.mjs';
-import { durableXa, xa } from './xa.mjs';
+import type { Database } from './database.js';
+import { mongodb } from './mongodb.js';
+import { mysql } from './mysql.js';
+import { postgresql } from './postgresql.js';
+import { durableXa, xa } from './xa.js';
 
-export const DATABASES = { postgresql, mysql, mongodb, xa, 'xa-durable': durableXa };
+export type DatabaseId = 'postgresql' | 'mysql' | 'mongodb' | 'xa' | 'xa-durable';
+
+export const DATABASES: Record<DatabaseId, Database> = {
+  postgresql,
+  mysql,
+  mongodb,
+  xa,
+  'xa-durable': durableXa,
+};
+
+export const DATABASE_IDS = Object.keys(DATABASES) as DatabaseId[];

@@ -1,15 +1,20 @@
-import { MongoClient } from 'mongodb';
-import { laneCollections } from '../workloads/lane-collections.mjs';
-import { LANES } from '../workloads/orders.mjs';
-import { throwaway } from './throwaway.mjs';
+import { type Collection, MongoClient } from 'mongodb';
+import { laneCollections, type LaneDocument } from '../workloads/lane-collections.js';
+import { LANES } from '../workloads/orders.js';
+import type { Connection, Database } from './database.js';
+import { throwaway } from './throwaway.js';
 
 const { mongodbIsMissing, startMongodb } = throwaway('mongodb');
 
+interface MongoConnection extends Connection {
+  readonly client: MongoClient;
+}
+
 const ENTRIES = { entry: { $exists: true } };
 
-const balanceOf = (accounts) => accounts.reduce((sum, { balance }) => sum + balance, 0);
+const balanceOf = (accounts: LaneDocument[]) => accounts.reduce((sum, { balance }) => sum + balance!, 0);
 
-export const mongodb = {
+export const mongodb: Database<MongoConnection> = {
   title: 'MongoDB',
   isMissing: mongodbIsMissing && 'jongodb, the stand-in server, is not installed for this platform',
   settings: [],
@@ -24,8 +29,9 @@ export const mongodb = {
   },
 
   async createLedger({ client }) {
-    const lanes = laneCollections(client.db());
-    const inEachLane = (operation) => Promise.all(lanes.map(operation));
+    const lanes = laneCollections<Collection<LaneDocument>>(client.db());
+    const inEachLane = <T>(operation: (lane: Collection<LaneDocument>, index: number) => Promise<T>) =>
+      Promise.all(lanes.map(operation));
     await inEachLane((lane, index) =>
       lane.insertMany([index, LANES + index].map((_id) => ({ _id, balance: 0 }))),
     );

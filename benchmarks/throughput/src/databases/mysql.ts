@@ -1,12 +1,17 @@
-import { createConnection } from 'mysql2/promise';
-import { createSqlLedger, SQL_ACCOUNTS } from './sql-ledger.mjs';
-import { throwaway } from './throwaway.mjs';
+import { type Connection as Client, createConnection, type RowDataPacket } from 'mysql2/promise';
+import type { Connection, SqlDatabase } from './database.js';
+import { createSqlLedger, SQL_ACCOUNTS } from './sql-ledger.js';
+import { throwaway } from './throwaway.js';
 
 const { mysqlIsMissing, startMysql } = throwaway('mysql');
 
+interface MysqlConnection extends Connection {
+  readonly client: Client;
+}
+
 const SETTINGS = ['innodb-flush-log-at-trx-commit=0'];
 
-export const mysql = {
+export const mysql: SqlDatabase<MysqlConnection> = {
   title: 'MySQL',
   isMissing: mysqlIsMissing && 'MariaDB is not installed',
   settings: SETTINGS,
@@ -20,7 +25,7 @@ export const mysql = {
   },
 
   async createLedger({ client }) {
-    const rowsFrom = async (sql) => (await client.query(sql))[0];
+    const rowsFrom = async (sql: string) => (await client.query<RowDataPacket[]>(sql))[0];
     return { ...(await createSqlLedger(rowsFrom)), clearHistory: () => rowsFrom('truncate history') };
   },
 };

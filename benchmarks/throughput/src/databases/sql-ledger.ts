@@ -1,4 +1,7 @@
-import { LANES, TELLERS_PER_BRANCH } from '../workloads/orders.mjs';
+import { LANES, TELLERS_PER_BRANCH } from '../workloads/orders.js';
+import type { Ledger } from './database.js';
+
+export type Row = Record<string, unknown>;
 
 export const SQL_ACCOUNTS = 100 * LANES;
 
@@ -12,7 +15,10 @@ const TOTALS = `select
   (select count(*) from history) as history`;
 
 /** Creates pgbench's four tables, and gives the part of a ledger that SQL databases share. */
-export async function createSqlLedger(rowsFrom, tableOptions = '') {
+export async function createSqlLedger(
+  rowsFrom: (sql: string) => Promise<Row[]>,
+  tableOptions = '',
+): Promise<Ledger> {
   for (const [table, rows] of Object.entries(ROWS)) {
     const values = Array.from({ length: rows }, (_, id) => `(${id}, 0, '')`);
     await rowsFrom(
@@ -27,6 +33,6 @@ export async function createSqlLedger(rowsFrom, tableOptions = '') {
       const [row] = await rowsFrom(TOTALS);
       return Object.fromEntries(Object.entries(row).map(([name, total]) => [name, Number(total)]));
     },
-    version: async () => (await rowsFrom('select version() as version'))[0].version,
+    version: async () => (await rowsFrom('select version() as version'))[0].version as string,
   };
 }

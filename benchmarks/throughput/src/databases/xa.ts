@@ -1,12 +1,23 @@
-import { mysql } from './mysql.mjs';
-import { postgresql } from './postgresql.mjs';
+import type { Connection, Database, Server, SqlDatabase } from './database.js';
+import { mysql } from './mysql.js';
+import { type PostgresConnection, postgresql } from './postgresql.js';
 
-const BOTH = [postgresql, mysql];
+interface XaConnection extends Connection {
+  readonly connections: readonly [postgresql: PostgresConnection, mysql: Connection];
+}
 
-const onBoth = (action) => Promise.all(BOTH.map(action));
+interface XaDatabase extends Database<XaConnection> {
+  /** `overrides` has a list of settings for each server. */
+  start(overrides?: string[][]): Promise<Server>;
+}
+
+const BOTH: readonly SqlDatabase[] = [postgresql, mysql];
+
+const onBoth = <T>(action: (database: SqlDatabase, index: number) => Promise<T>) =>
+  Promise.all(BOTH.map(action));
 
 /** The payers are on PostgreSQL and the payees on MariaDB. Its `url` is both of theirs, with a space between. */
-export const xa = {
+export const xa: XaDatabase = {
   title: 'Two-phase commit',
   isMissing: postgresql.isMissing ?? mysql.isMissing,
   isOnRequest: true,
@@ -25,7 +36,7 @@ export const xa = {
   async connect(url) {
     const connections = await onBoth((database, index) => database.connect(url.split(' ')[index]));
     return {
-      connections,
+      connections: connections as [PostgresConnection, Connection],
       ping: connections[0].ping,
       close: () => Promise.all(connections.map((connection) => connection.close())),
     };
@@ -46,10 +57,10 @@ export const xa = {
 
 const DURABLE = [['synchronous_commit=on', 'fsync=on'], ['innodb-flush-log-at-trx-commit=1']];
 
-const nameOf = (setting) => setting.split('=')[0];
+const nameOf = (setting: string) => setting.split('=')[0];
 
 /** As it must run to survive a power cut. The contenders differ in how often they wait for the disk. */
-export const durableXa = {
+export const durableXa: Database<XaConnection> = {
   ...xa,
   title: 'Durable two-phase commit',
   settings: xa.settings.map(

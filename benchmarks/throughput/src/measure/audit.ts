@@ -1,16 +1,26 @@
-import { WORKLOADS } from '../workloads/catalogue.mjs';
+import type { Ledger } from '../databases/database.js';
+import { type Totals, type WorkloadId, WORKLOADS } from '../workloads/catalogue.js';
+
+/** What a contender says that it did. */
+export interface WorkReport {
+  readonly transactions: number;
+}
 
 /** Holds the database's totals against what each contender says that it did. */
 export class Audit {
-  #ledger;
-  #totals;
+  readonly #ledger: Ledger;
+  #totals?: Totals;
 
-  constructor(ledger) {
+  constructor(ledger: Ledger) {
     this.#ledger = ledger;
   }
 
   /** Runs `work`, which reports its `transactions`, and throws unless exactly that many left their mark. */
-  async check(name, workload, work) {
+  async check<Report extends WorkReport>(
+    name: string,
+    workload: WorkloadId,
+    work: () => Promise<Report>,
+  ): Promise<Report> {
     const before = this.#totals ?? (await this.#ledger.totals());
     const report = await work();
     const after = await this.#ledger.totals();
@@ -25,7 +35,7 @@ export class Audit {
     }
 
     // Every turn starts on an empty history, however much the last one wrote.
-    if (after.history > 0) await this.#ledger.clearHistory();
+    if (after.history > 0) await this.#ledger.clearHistory!();
     this.#totals = { ...after, history: 0 };
     return report;
   }

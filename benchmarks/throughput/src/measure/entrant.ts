@@ -1,44 +1,53 @@
-import { Child } from '../processes/child.mjs';
+import type { Contender } from '../contenders/contender.js';
+import type { Database } from '../databases/database.js';
+import { Child } from '../processes/child.js';
+import type { ContenderMethods, Turn, TurnRequest } from '../processes/contender.js';
+import type { WorkloadId } from '../workloads/catalogue.js';
+import type { Audit, WorkReport } from './audit.js';
 
 /** A contender's process, as the harness sees it. All its work is audited. */
 export class Entrant {
-  #child;
-  #name;
-  #accounts;
-  #audit;
+  readonly contender: Contender;
+  readonly #child: Child<ContenderMethods>;
+  readonly #name: string;
+  readonly #accounts: number;
+  readonly #audit: Audit;
 
-  constructor(contender, database, audit) {
+  constructor(contender: Contender, database: Database, audit: Audit) {
     this.contender = contender;
     this.#name = `${contender.label} on ${database.title}`;
     this.#accounts = database.accounts;
     this.#audit = audit;
-    this.#child = new Child(this.#name, new URL('../processes/contender.mjs', import.meta.url));
+    this.#child = new Child(this.#name, new URL('../processes/contender.js', import.meta.url));
   }
 
   /** Replaces its pool with one on `url`. */
-  open(url) {
+  open(url: string): Promise<void> {
     const { module, options } = this.contender;
     return this.#child.call('open', { module, options, url, accounts: this.#accounts });
   }
 
-  turn({ workload, concurrency, seconds }) {
-    return this.#audited('turn', { workload, concurrency, seconds }, { timeout: 60_000 + seconds * 1000 });
+  turn({ workload, concurrency, seconds }: TurnRequest): Promise<Turn> {
+    const timeout = 60_000 + seconds * 1000;
+    return this.#audited(workload, () =>
+      this.#child.call('turn', { workload, concurrency, seconds }, { timeout }),
+    );
   }
 
-  once(workload) {
-    return this.#audited('once', { workload });
+  once(workload: WorkloadId): Promise<WorkReport> {
+    return this.#audited(workload, () => this.#child.call('once', { workload }));
   }
 
   /** A contender that autocommits would be fast, and would get every total right until something fails. */
-  proveRollback() {
-    return this.#audited('failHalfway', { workload: 'transfer' });
+  proveRollback(): Promise<WorkReport> {
+    return this.#audited('transfer', () => this.#child.call('failHalfway'));
   }
 
-  stop() {
+  stop(): Promise<void> {
     return this.#child.stop();
   }
 
-  #audited(method, request, options) {
-    return this.#audit.check(this.#name, request.workload, () => this.#child.call(method, request, options));
+  #audited<Report extends WorkReport>(workload: WorkloadId, call: () => Promise<Report>): Promise<Report> {
+    return this.#audit.check(this.#name, workload, call);
   }
 }

@@ -1,14 +1,31 @@
-import { DATABASES } from '../databases/catalogue.mjs';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { Audit } from './audit.mjs';
-import { Entrant } from './entrant.mjs';
-import { measureCell } from './measure-cell.mjs';
-import { Wire } from './wire.mjs';
+import type { Contender } from '../contenders/contender.js';
+import { type DatabaseId, DATABASES } from '../databases/catalogue.js';
+import type { Database, Server } from '../databases/database.js';
+import type { DatabasePlan, Link } from '../plan.js';
+import type { Progress } from '../progress.js';
+import { POOL_SIZE, type WorkloadId } from '../workloads/catalogue.js';
+import { Audit } from './audit.js';
+import { Entrant } from './entrant.js';
+import { type CellResult, measureCell } from './measure-cell.js';
+import { type Delay, Wire } from './wire.js';
+
+export interface MeasuredContender extends Pick<Contender, 'id' | 'kind' | 'label'> {
+  readonly roundTrips: Partial<Record<WorkloadId, number>>;
+}
+
+export interface DatabaseResult extends Pick<Database, 'title' | 'settings' | 'accounts'> {
+  readonly id: DatabaseId;
+  /** The server's version. */
+  readonly server: string;
+  readonly delay: Delay;
+  readonly contenders: readonly MeasuredContender[];
+  readonly cells: readonly CellResult[];
+}
 
 /** Starts one database's server, runs its part of the plan, and stops all that it started. */
-export async function measureDatabase(plan, progress) {
+export async function measureDatabase(plan: DatabasePlan, progress: Progress): Promise<DatabaseResult> {
   const database = DATABASES[plan.id];
-  const stops = [];
+  const stops: (() => Promise<unknown>)[] = [];
   try {
     progress.enter(database.title);
     progress.show('starting');
@@ -39,12 +56,16 @@ export async function measureDatabase(plan, progress) {
   }
 }
 
-async function compete(plan, entrants, { server, wire, progress }) {
+async function compete(
+  plan: DatabasePlan,
+  entrants: readonly Entrant[],
+  { server, wire, progress }: { server: Server; wire: Wire; progress: Progress },
+): Promise<Pick<DatabaseResult, 'contenders' | 'cells'>> {
   await Promise.all(entrants.map((entrant) => entrant.open(server.url)));
   const workloads = [...new Set(plan.cells.map(({ workload }) => workload))];
-  const cells = [];
+  const cells: CellResult[] = [];
 
-  async function warmUp(seconds) {
+  async function warmUp(seconds: number): Promise<void> {
     for (const entrant of entrants) {
       progress.show(`warming up ${entrant.contender.label}`);
       for (const workload of workloads) {
@@ -52,7 +73,7 @@ async function compete(plan, entrants, { server, wire, progress }) {
       }
     }
   }
-  async function measureOn(link) {
+  async function measureOn(link: Link): Promise<void> {
     for (const cell of plan.cells) {
       if (cell.link === link) cells.push(await measureCell(cell, entrants, progress));
     }
@@ -68,10 +89,10 @@ async function compete(plan, entrants, { server, wire, progress }) {
   await measureOn('2ms');
 
   progress.show('counting round trips');
-  const contenders = [];
+  const contenders: MeasuredContender[] = [];
   for (const entrant of entrants) {
     const { id, kind, label } = entrant.contender;
-    const roundTrips = {};
+    const roundTrips: MeasuredContender['roundTrips'] = {};
     for (const workload of workloads) {
       roundTrips[workload] = await wire.countRoundTrips(() => entrant.once(workload));
     }

@@ -1,21 +1,28 @@
-const ascending = (values) => Float64Array.from(values).sort();
+/** A median, and the bounds of its confidence interval. */
+export interface Spread {
+  readonly median: number;
+  readonly low: number;
+  readonly high: number;
+}
 
-export const sum = (values) => values.reduce((total, value) => total + value, 0);
+const ascending = (values: Iterable<number>) => Float64Array.from(values).sort();
 
-export function quantile(values, fraction) {
+export const sum = (values: readonly number[]): number => values.reduce((total, value) => total + value, 0);
+
+export function quantile(values: Iterable<number>, fraction: number): number {
   const sorted = ascending(values);
   const position = (sorted.length - 1) * fraction;
   const below = sorted[Math.floor(position)];
   return below + (sorted[Math.ceil(position)] - below) * (position % 1);
 }
 
-export const median = (values) => quantile(values, 0.5);
+export const median = (values: Iterable<number>): number => quantile(values, 0.5);
 
 /**
  * The median, and its 95% confidence interval by the sign test, which assumes no distribution.
  * With fewer than nine values, that is their whole range.
  */
-export function medianWithSpread(values) {
+export function medianWithSpread(values: readonly number[]): Spread {
   const sorted = ascending(values);
   const { length } = sorted;
   let trimmed = 0;
@@ -28,5 +35,5 @@ export function medianWithSpread(values) {
 }
 
 /** Compares round by round, so that a slow spell of the machine weighs on both sides. */
-export const pairedRatio = (rates, others) =>
+export const pairedRatio = (rates: readonly number[], others: readonly number[]): Spread =>
   medianWithSpread(rates.map((rate, round) => rate / others[round]));

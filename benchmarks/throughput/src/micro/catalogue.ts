@@ -1,5 +1,14 @@
+export type MicroId = 'overhead' | 'concatenated' | 'merged' | 'merged-control' | 'queued' | 'waiting';
+
 /** Each is timed up to `repeats` times at each of its `sizes`, which count its `unit`. */
-export const MICRO_BENCHMARKS = {
+export interface MicroBenchmark {
+  readonly title: string;
+  readonly unit: 'transaction' | 'statement';
+  readonly sizes: readonly number[];
+  readonly repeats: number;
+}
+
+export const MICRO_BENCHMARKS: Record<MicroId, MicroBenchmark> = {
   overhead: {
     title: 'Three-statement transactions, one after another',
     unit: 'transaction',
@@ -39,3 +48,5 @@ export const MICRO_BENCHMARKS = {
     repeats: 5,
   },
 };
+
+export const MICRO_IDS = Object.keys(MICRO_BENCHMARKS) as MicroId[];

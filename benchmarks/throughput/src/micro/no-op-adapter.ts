@@ -1,18 +1,29 @@
-import { statement } from '../../../dist/index.js';
+import type { Observable } from 'rxjs';
+import {
+  type AdapterConnection,
+  type CommitReply,
+  statement,
+  type TransactionAdapter,
+} from '../../../../dist/index.js';
 
-const COMMITTED = { outcome: 'committed' };
+interface NoOpConnection extends AdapterConnection {
+  query(): Promise<number>;
+}
+
+const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** An adapter with a pool and no database, so that all the time is the library's. It counts what it is asked. */
-export class NoOpAdapter {
-  name = 'no-op';
-  isolationLevels = [];
-  counts = { begins: 0, statements: 0, commits: 0 };
+export class NoOpAdapter implements TransactionAdapter<NoOpConnection> {
+  readonly name = 'no-op';
+  readonly isolationLevels = [];
+  readonly capacity: { readonly pool: object; readonly size: number };
+  readonly counts = { begins: 0, statements: 0, commits: 0 };
   mostWaiting = 0;
-  #idle;
-  #waiting = [];
+  #idle: number;
+  readonly #waiting: ((connection: NoOpConnection) => void)[] = [];
   #served = 0;
 
-  #connection = {
+  readonly #connection: NoOpConnection = {
     begin: async () => void this.counts.begins++,
     query: async () => ++this.counts.statements,
     commit: async () => (this.counts.commits++, COMMITTED),
@@ -20,16 +31,16 @@ export class NoOpAdapter {
     release: () => this.#release(),
   };
 
-  constructor(size) {
+  constructor(size: number) {
     this.#idle = size;
     this.capacity = { pool: this, size };
   }
 
-  query() {
+  query(): Observable<number> {
     return statement(this, (connection) => connection.query());
   }
 
-  connect() {
+  connect(): Promise<NoOpConnection> {
     if (this.#idle > 0) {
       this.#idle--;
       return Promise.resolve(this.#connection);
@@ -40,7 +51,7 @@ export class NoOpAdapter {
   }
 
   // By index: shift() on a long array would add a quadratic cost that is not the library's.
-  #release() {
+  #release(): void {
     if (this.#served < this.#waiting.length) this.#waiting[this.#served++](this.#connection);
     else this.#idle++;
   }

@@ -1,37 +1,61 @@
 /** One contender, alone: an AsyncLocalStorage in use slows every promise in its process. */
-import { POOL_SIZE, WORKLOADS } from '../workloads/catalogue.mjs';
-import { orderFor } from '../workloads/orders.mjs';
-import { serve } from './child.mjs';
+import type { Contender, ContenderModule, OpenContender } from '../contenders/contender.js';
+import type { WorkReport } from '../measure/audit.js';
+import { POOL_SIZE, type WorkloadId, WORKLOADS } from '../workloads/catalogue.js';
+import { orderFor } from '../workloads/orders.js';
+import { serve } from './child.js';
+
+interface OpenRequest extends Pick<Contender, 'module' | 'options'> {
+  readonly url: string;
+  readonly accounts: number;
+}
+
+export interface TurnRequest {
+  readonly workload: WorkloadId;
+  readonly concurrency: number;
+  readonly seconds: number;
+}
+
+export interface Turn extends WorkReport {
+  readonly elapsedMs: number;
+  readonly cpuMicros: number;
+  readonly latencies: number[];
+}
+
+export type ContenderMethods = typeof methods;
 
 const MAX_LATENCIES = 50_000;
 
-let contender, accounts;
+// The parent calls `open` first, which sets these two.
+let contender: OpenContender;
+let accounts: number;
 let serial = 0;
 
-serve({ open, turn, once, failHalfway });
+const methods = { open, turn, once, failHalfway };
+serve(methods);
 
-async function open(request) {
+async function open(request: OpenRequest): Promise<void> {
   await contender?.close();
-  const module = await import(`../contenders/${request.module}.mjs`);
+  const module: ContenderModule = await import(`../contenders/${request.module}.js`);
   contender = await module.open(request.url, request.options ?? {});
   accounts = request.accounts;
 }
 
 /** Keeps `concurrency` transactions going for about `seconds`, and waits for the last. */
-async function turn({ workload, concurrency, seconds }) {
-  const run = contender.workloads[workload];
+async function turn({ workload, concurrency, seconds }: TurnRequest): Promise<Turn> {
+  const run = contender.workloads[workload]!;
   const { accepts } = WORKLOADS[workload];
   const wave = Math.min(concurrency, POOL_SIZE);
-  const latencies = [];
+  const latencies: number[] = [];
   let transactions = 0;
 
   const cpuBefore = process.cpuUsage();
   const start = performance.now();
   const deadline = start + seconds * 1000;
   // A turn ends on a whole wave, so that a short one is not marked down for a half-idle pool.
-  const goesOn = (now) => now < deadline || transactions <= concurrency || transactions % wave !== 0;
+  const goesOn = (now: number) => now < deadline || transactions <= concurrency || transactions % wave !== 0;
 
-  async function drive(lane) {
+  async function drive(lane: number): Promise<void> {
     for (let before = performance.now(); goesOn(before);) {
       // The first callers meet an empty queue, which flatters their latency.
       const isTypical = ++transactions > concurrency;
@@ -49,14 +73,15 @@ async function turn({ workload, concurrency, seconds }) {
   return { transactions, elapsedMs, cpuMicros: user + system, latencies };
 }
 
-async function once({ workload }) {
-  await contender.workloads[workload](orderFor(0, serial++, accounts));
+async function once({ workload }: Pick<TurnRequest, 'workload'>): Promise<WorkReport> {
+  await contender.workloads[workload]!(orderFor(0, serial++, accounts));
   return { transactions: 1 };
 }
 
 /** A transfer whose second update the database refuses. */
-async function failHalfway() {
-  const failed = await contender.workloads.transfer({ ...orderFor(0, 0, accounts), credit: null }).then(
+async function failHalfway(): Promise<WorkReport> {
+  const order = { ...orderFor(0, 0, accounts), credit: null as unknown as number };
+  const failed = await contender.workloads.transfer(order).then(
     () => false,
     () => true,
   );

@@ -1,19 +1,33 @@
 /** One micro-benchmark, on a heap and a JIT of its own. */
 import assert from 'node:assert/strict';
-import { concat, count, defer, lastValueFrom, mergeMap, range, repeat } from 'rxjs';
-import { ReactiveTransactionManager } from '../../../dist/index.js';
-import { NoOpAdapter } from '../micro/no-op-adapter.mjs';
-import { POOL_SIZE } from '../workloads/catalogue.mjs';
-import { commit } from '../workloads/with-observables.mjs';
-import { serve } from './child.mjs';
+import { concat, count, defer, lastValueFrom, mergeMap, type Observable, range, repeat } from 'rxjs';
+import { ReactiveTransactionManager } from '../../../../dist/index.js';
+import type { MicroId } from '../micro/catalogue.js';
+import { NoOpAdapter } from '../micro/no-op-adapter.js';
+import { POOL_SIZE } from '../workloads/catalogue.js';
+import { commit } from '../workloads/with-observables.js';
+import { serve } from './child.js';
 
-async function inOneTransaction(tm, statements$, size) {
+/** How much work the adapter must have seen. */
+interface Work {
+  readonly transactions: number;
+  readonly statements: number;
+}
+
+type Scenario = (db: NoOpAdapter, tm: ReactiveTransactionManager, size: number) => Promise<Work>;
+
+export type MicroBenchmarkMethods = typeof methods;
+
+async function inOneTransaction(
+  tm: ReactiveTransactionManager,
+  statements$: Observable<unknown>,
+  size: number,
+): Promise<Work> {
   await commit(tm, statements$.pipe(count()));
   return { transactions: 1, statements: size };
 }
 
-/** Each returns how much work the adapter must have seen. */
-const SCENARIOS = {
+const SCENARIOS: Record<MicroId, Scenario> = {
   async overhead(db, tm, size) {
     for (let done = 0; done < size; done++) await commit(tm, concat(db.query(), db.query(), db.query()));
     return { transactions: size, statements: 3 * size };
@@ -39,8 +53,8 @@ const SCENARIOS = {
   },
 };
 
-serve({
-  async time({ id, size }) {
+const methods = {
+  async time({ id, size }: { id: MicroId; size: number }): Promise<number> {
     const db = new NoOpAdapter(POOL_SIZE);
     const tm = new ReactiveTransactionManager(db);
     const start = performance.now();
@@ -49,4 +63,5 @@ serve({
     assert.deepEqual(db.counts, { begins: transactions, statements, commits: transactions });
     return elapsedMs;
   },
-});
+};
+serve(methods);

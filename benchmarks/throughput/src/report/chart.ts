@@ -1,5 +1,8 @@
-import { LINKS } from '../plan.mjs';
-import { figure } from './format.mjs';
+import type { CellResult } from '../measure/measure-cell.js';
+import type { MeasuredContender } from '../measure/measure-database.js';
+import { LINKS } from '../plan.js';
+import type { Run } from '../run.js';
+import { figure } from './format.js';
 
 const MARGIN = 20;
 const LABELS_WIDTH = 290;
@@ -32,10 +35,10 @@ const STYLE = `
 `;
 
 /** A bar chart of PostgreSQL's headline cells, side by side on one scale. Nothing, if none was measured. */
-export function drawChart({ databases, hardware, versions }) {
+export function drawChart({ databases, hardware, versions }: Run): string | undefined {
   const database = databases.find(({ id }) => id === 'postgresql');
   const cells = database?.cells.filter(({ headline }) => headline) ?? [];
-  if (cells.length === 0) return undefined;
+  if (!database || cells.length === 0) return undefined;
 
   const { contenders } = database;
   const highest = Math.max(
@@ -81,8 +84,13 @@ export function drawChart({ databases, hardware, versions }) {
   ].join('\n');
 }
 
-function panel({ workload, link, results }, contenders, left, scale) {
-  const xOf = (ratio) => Number((left + ratio * scale).toFixed(1));
+function panel(
+  { workload, link, results }: CellResult,
+  contenders: readonly MeasuredContender[],
+  left: number,
+  scale: number,
+): string[] {
+  const xOf = (ratio: number) => Number((left + ratio * scale).toFixed(1));
   const bars = contenders.flatMap(({ id, kind }, row) => {
     const { median, low, high } = results[id].ratio;
     const y = middleOf(row);
@@ -105,10 +113,10 @@ function panel({ workload, link, results }, contenders, left, scale) {
   ];
 }
 
-const middleOf = (row) => TOP + (row + 0.5) * ROW_HEIGHT;
-const weightOf = (kind) => (kind === 'ours' ? 'strong' : undefined);
+const middleOf = (row: number) => TOP + (row + 0.5) * ROW_HEIGHT;
+const weightOf = (kind: MeasuredContender['kind']) => (kind === 'ours' ? 'strong' : undefined);
 
-function text(x, y, content, style) {
+function text(x: number, y: number, content: string, style?: string): string {
   const escaped = content.replaceAll('&', '&amp;').replaceAll('<', '&lt;');
   return `<text x="${x}" y="${y}"${style ? ` class="${style}"` : ''}>${escaped}</text>`;
 }

@@ -1,25 +1,27 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { sum } from '../measure/statistics.mjs';
-import { drawChart } from './chart.mjs';
-import { whole } from './format.mjs';
-import { absences, details, microTable, overview, setting } from './tables.mjs';
-import { judge } from './targets.mjs';
-import { verdicts } from './verdicts.mjs';
+import type { DatabaseResult } from '../measure/measure-database.js';
+import { sum } from '../measure/statistics.js';
+import type { Run } from '../run.js';
+import { drawChart } from './chart.js';
+import { whole } from './format.js';
+import { absences, details, microTable, overview, setting } from './tables.js';
+import { judge } from './targets.js';
+import { verdicts } from './verdicts.js';
 
-const RESULTS = fileURLToPath(new URL('../results', import.meta.url));
-const DOCS_CHART = fileURLToPath(new URL('../../../docs/benchmarks.svg', import.meta.url));
+const RESULTS = fileURLToPath(new URL('../../results', import.meta.url));
+const DOCS_CHART = fileURLToPath(new URL('../../../../docs/benchmarks.svg', import.meta.url));
 
 /** Up to this many cells on a database are printed in detail. Of more, the terminal gets an overview. */
 const FEW_CELLS = 6;
 
 /** Writes the files and prints the report. Each kind of run has its own files, so tuning spoils no full run. */
-export function publish(run) {
+export function publish(run: Run): void {
   const isPartial = Object.keys(run.flags).length > 0;
   const judgement = judge(run);
   const chart = drawChart(run);
-  const report = (blocksOf) =>
+  const report = (blocksOf: (database: DatabaseResult) => string[]) =>
     [
       ...setting(run),
       ...absences(run),
@@ -38,14 +40,17 @@ export function publish(run) {
   console.log(`\n${run.flags.smoke ? smokeSummary(run) : report(essentials)}`);
 }
 
-const everything = (database) => [...overview(database), ...details(database, () => true)];
+const everything = (database: DatabaseResult): string[] => [
+  ...overview(database),
+  ...details(database, () => true),
+];
 
-const essentials = (database) =>
+const essentials = (database: DatabaseResult): string[] =>
   database.cells.length <= FEW_CELLS
     ? details(database, () => true)
     : [...overview(database), ...details(database, ({ headline }) => headline)];
 
-function smokeSummary(run) {
+function smokeSummary(run: Run): string {
   const lines = run.databases.map(({ title, contenders, cells }) => {
     const counts = cells.flatMap(({ results }) =>
       Object.values(results).map((result) => result.transactions),
@@ -55,7 +60,7 @@ function smokeSummary(run) {
   return [...absences(run), ...lines, `${run.micro.length} micro-benchmarks ran.`].join('\n');
 }
 
-function write(file, content) {
+function write(file: string, content: string): void {
   fs.mkdirSync(path.dirname(file), { recursive: true });
   fs.writeFileSync(file, content);
   console.error(`Wrote ${path.relative(process.cwd(), file)}`);

@@ -1,10 +1,13 @@
-import { LINKS } from '../plan.mjs';
-import { WORKLOADS } from '../workloads/catalogue.mjs';
-import { figure, nameOfCell, table, whole, withSpread } from './format.mjs';
+import type { CellResult } from '../measure/measure-cell.js';
+import type { DatabaseResult } from '../measure/measure-database.js';
+import { LINKS } from '../plan.js';
+import type { Run } from '../run.js';
+import { WORKLOAD_IDS, WORKLOADS } from '../workloads/catalogue.js';
+import { figure, nameOfCell, table, whole, withSpread } from './format.js';
 
 // Each function gives blocks of Markdown.
 
-export function setting({ flags, hardware, versions, poolSize, databases, elapsedSeconds }) {
+export function setting({ flags, hardware, versions, poolSize, databases, elapsedSeconds }: Run): string[] {
   const given = Object.entries(flags).map(([name, value]) => `--${name}${value === true ? '' : ` ${value}`}`);
   const command = ['npm run bench', ...(given.length > 0 ? ['--', ...given] : [])].join(' ');
   const packages = Object.entries(versions).map(([name, version]) => `${name} ${version}`);
@@ -23,13 +26,13 @@ export function setting({ flags, hardware, versions, poolSize, databases, elapse
   return ['## Setting', lines.map((line) => `- ${line}`).join('\n')];
 }
 
-export function absences({ skipped }) {
+export function absences({ skipped }: Run): string[] {
   return [...skipped.map(({ title, reason }) => `${title} was skipped: ${reason}.`)];
 }
 
 /** For each workload, the ratios at every link and concurrency. */
-export function overview({ title, contenders, cells }) {
-  return Object.keys(WORKLOADS).flatMap((workload) => {
+export function overview({ title, contenders, cells }: DatabaseResult): string[] {
+  return WORKLOAD_IDS.flatMap((workload) => {
     const columns = inReadingOrder(cells).filter((cell) => cell.workload === workload);
     if (columns.length === 0) return [];
     const header = columns.map(({ link, concurrency }) => `${LINKS[link]}, ${concurrency} at once`);
@@ -48,7 +51,10 @@ export function overview({ title, contenders, cells }) {
 }
 
 /** Every figure of the cells that `isWanted`. */
-export function details({ title, contenders, cells }, isWanted) {
+export function details(
+  { title, contenders, cells }: DatabaseResult,
+  isWanted: (cell: CellResult) => boolean,
+): string[] {
   const header = ['Contender', 'Ratio', 'Per second', 'p50 ms', 'p99 ms', 'Client CPU µs', 'Round trips'];
   return inReadingOrder(cells.filter(isWanted)).flatMap((cell) => {
     const rows = contenders.map(({ id, label, roundTrips }, index) => {
@@ -65,7 +71,7 @@ export function details({ title, contenders, cells }, isWanted) {
   });
 }
 
-export function microTable({ micro }) {
+export function microTable({ micro }: Run): string[] {
   const rows = micro.flatMap(({ title, unit, points }) =>
     points.map(({ size, microsEach }) => [
       title,
@@ -78,8 +84,9 @@ export function microTable({ micro }) {
   return ['## Our own time, on a no-op adapter', table(['What', 'How many', 'ms in all', 'Each'], rows)];
 }
 
-function inReadingOrder(cells) {
-  const by = (catalogue, a, b) => Object.keys(catalogue).indexOf(a) - Object.keys(catalogue).indexOf(b);
+function inReadingOrder(cells: readonly CellResult[]): CellResult[] {
+  const by = (catalogue: object, a: string, b: string) =>
+    Object.keys(catalogue).indexOf(a) - Object.keys(catalogue).indexOf(b);
   return cells.toSorted(
     (a, b) =>
       by(WORKLOADS, a.workload, b.workload) || by(LINKS, a.link, b.link) || a.concurrency - b.concurrency,

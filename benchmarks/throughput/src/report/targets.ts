@@ -1,9 +1,47 @@
-import { CONTENDERS } from '../contenders/catalogue.mjs';
-import { pairedRatio } from '../measure/statistics.mjs';
-import { figure, nameOfCell, withSpread } from './format.mjs';
+import { CONTENDERS } from '../contenders/catalogue.js';
+import type { DatabaseId } from '../databases/catalogue.js';
+import type { DatabaseResult } from '../measure/measure-database.js';
+import { pairedRatio, type Spread } from '../measure/statistics.js';
+import type { Link } from '../plan.js';
+import type { Run } from '../run.js';
+import type { WorkloadId } from '../workloads/catalogue.js';
+import { figure, nameOfCell, withSpread } from './format.js';
+
+interface Target {
+  readonly name: string;
+  readonly goal: string;
+}
+
+interface JudgedTarget extends Target {
+  readonly measured: string;
+  readonly verdict: 'met' | 'missed' | 'not measured';
+  readonly isWithinSpread?: boolean;
+}
+
+/** A cell in which rivals are `ahead` of ours, the fastest first. */
+interface Loss {
+  readonly database: string;
+  readonly ours: string;
+  readonly cell: string;
+  readonly ahead: readonly { readonly id: string; readonly label: string; readonly lead: Spread }[];
+}
+
+export interface Judgement {
+  readonly targets: readonly JudgedTarget[];
+  readonly losses: readonly Loss[];
+}
+
+type RatioTarget = [
+  name: string,
+  least: number,
+  database: DatabaseId,
+  contender: string,
+  workload: WorkloadId,
+  link: Link,
+];
 
 /** Throughput over the baseline, at concurrency 8. */
-const RATIOS = [
+const RATIOS: readonly RatioTarget[] = [
   ['PostgreSQL, defaults, loopback', 1.05, 'postgresql', 'ours', 'transfer', 'loopback'],
   ['PostgreSQL, prepare, loopback', 1.35, 'postgresql', 'ours-prepare', 'transfer', 'loopback'],
   ['PostgreSQL, defaults, 2 ms', 1.25, 'postgresql', 'ours', 'transfer', '2ms'],
@@ -20,13 +58,16 @@ const RATIOS = [
 ];
 
 /** Fixed beforehand. Taking the best of ours in each cell would let noise win for us. */
-const CHALLENGERS = { ours: 'defaults', 'ours-pipeline-prepare': 'pipeline and prepare' };
+const CHALLENGERS: Record<string, string> = {
+  ours: 'defaults',
+  'ours-pipeline-prepare': 'pipeline and prepare',
+};
 
 const MAX_OWN_MICROS = 15;
 
 /** At ten times the size, linear time costs the same for each item, and quadratic time ten times as much. */
 const MAX_GROWTH = 2;
-const LINEAR = {
+const LINEAR: Record<string, string> = {
   concatenated: 'Linear from 10,000 to 100,000 statements, one after another',
   merged: 'Linear from 10,000 to 100,000 statements, merged',
   queued: 'Linear from 10,000 to 100,000 statements, by Promise.all',
@@ -34,7 +75,7 @@ const LINEAR = {
 };
 
 /** Each target with its `verdict`, and every cell in which a rival is ahead. */
-export function judge(run) {
+export function judge(run: Run): Judgement {
   const losses = run.databases.flatMap(lossesOn);
   const targets = [
     ...RATIOS.map((target) => judgeRatio(run, target)),
@@ -45,11 +86,12 @@ export function judge(run) {
   return { targets, losses };
 }
 
-const find = (list, id) => list.find((item) => item.id === id);
-const verdictOf = (isMet) => (isMet ? 'met' : 'missed');
-const unmeasured = (target) => ({ ...target, measured: '', verdict: 'not measured' });
+const find = <Item extends { id: string }>(list: readonly Item[], id: string) =>
+  list.find((item) => item.id === id);
+const verdictOf = (isMet: boolean) => (isMet ? 'met' : 'missed');
+const unmeasured = (target: Target): JudgedTarget => ({ ...target, measured: '', verdict: 'not measured' });
 
-function judgeRatio(run, [name, least, database, contender, workload, link]) {
+function judgeRatio(run: Run, [name, least, database, contender, workload, link]: RatioTarget): JudgedTarget {
   const target = { name, goal: `${figure(least)}× or more` };
   const ratio = find(run.databases, database)?.cells.find(
     (cell) => cell.workload === workload && cell.link === link && cell.concurrency === 8,
@@ -63,7 +105,7 @@ function judgeRatio(run, [name, least, database, contender, workload, link]) {
   };
 }
 
-function judgeLead(run, id, losses) {
+function judgeLead(run: Run, id: string, losses: readonly Loss[]): JudgedTarget {
   const target = { name: `Ahead of every library, ${CHALLENGERS[id]}`, goal: 'in every cell' };
   const database = find(run.databases, 'postgresql');
   const needed = CONTENDERS.postgresql.filter(
@@ -79,7 +121,7 @@ function judgeLead(run, id, losses) {
   return { ...target, measured: `in ${length - lost} of ${length} cells`, verdict: verdictOf(lost === 0) };
 }
 
-function judgeOwnTime(run) {
+function judgeOwnTime(run: Run): JudgedTarget {
   const target = { name: 'Own time for three statements', goal: `under ${MAX_OWN_MICROS} µs` };
   const time = find(run.micro, 'overhead')?.points[0].microsEach;
   if (!time) return unmeasured(target);
@@ -91,7 +133,7 @@ function judgeOwnTime(run) {
   };
 }
 
-function judgeGrowth(run, id) {
+function judgeGrowth(run: Run, id: string): JudgedTarget {
   const target = { name: LINEAR[id], goal: `each under ${MAX_GROWTH}× as slow` };
   const growth = growthOf(run, id);
   if (!growth) return unmeasured(target);
@@ -103,13 +145,13 @@ function judgeGrowth(run, id) {
   };
 }
 
-function growthOf(run, id) {
+function growthOf(run: Run, id: string): number | undefined {
   const [small, large] = find(run.micro, id)?.points ?? [];
   return large && large.microsEach.median / small.microsEach.median;
 }
 
 /** The rivals are the libraries or, on a database that has none, the driver. */
-function lossesOn({ id, title, contenders, cells }) {
+function lossesOn({ id, title, contenders, cells }: DatabaseResult): Loss[] {
   const hasLibraries = CONTENDERS[id].some(({ kind }) => kind === 'library');
   const rivals = contenders.filter(({ kind }) => kind === (hasLibraries ? 'library' : 'by-hand'));
   const challengers = Object.keys(CHALLENGERS).filter((ours) => find(contenders, ours));

@@ -1,7 +1,8 @@
-import { figure, table, withSpread } from './format.mjs';
+import { figure, table, withSpread } from './format.js';
+import type { Judgement } from './targets.js';
 
 /** Blocks of Markdown for what `judge()` found. A partial run leaves out the targets that it did not measure. */
-export function verdicts({ targets, losses }, { isPartial }) {
+export function verdicts({ targets, losses }: Judgement, { isPartial }: { isPartial: boolean }): string[] {
   const lossRows = losses.map(({ database, ours, cell, ahead: [first, ...others] }) => [
     `${database}, ${ours}`,
     cell,
@@ -34,5 +35,5 @@ export function verdicts({ targets, losses }, { isPartial }) {
   ];
 }
 
-const section = (title, note, header, rows) =>
+const section = (title: string, note: string, header: string[], rows: string[][]): string[] =>
   rows.length === 0 ? [] : [`## ${title}`, note, table(header, rows, { labels: header.length })];

@@ -2,8 +2,19 @@
 export const LANES = 64;
 export const TELLERS_PER_BRANCH = 10;
 
-/** The values for one transaction. The lower half of the accounts pays, and the upper half is paid. */
-export function orderFor(lane, serial, accounts) {
+/** The values for one transaction. */
+export interface Order {
+  readonly lane: number;
+  readonly from: number;
+  readonly to: number;
+  readonly branch: number;
+  readonly teller: number;
+  readonly debit: number;
+  readonly credit: number;
+}
+
+/** The lower half of the accounts pays, and the upper half is paid. */
+export function orderFor(lane: number, serial: number, accounts: number): Order {
   const payers = accounts / 2;
   const from = (serial * LANES + lane) % payers;
   return {
@@ -18,5 +29,5 @@ export function orderFor(lane, serial, accounts) {
 }
 
 /** The values of five rows of history. */
-export const entriesOf = ({ teller, branch, to }) =>
+export const entriesOf = ({ teller, branch, to }: Order): number[][] =>
   [1, 2, 3, 4, 5].map((delta) => [teller, branch, to, delta]);

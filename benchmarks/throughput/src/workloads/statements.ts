@@ -1,5 +1,17 @@
 /** The SQL of every contender, in each spelling of parameters that one of them needs. */
-function statement(name, positional) {
+export interface Statement {
+  readonly name: string;
+  readonly positional: string;
+  readonly numbered: string;
+  readonly template: TemplateStringsArray;
+}
+
+/** What `BALANCE`, the only statement that reads, selects. */
+export interface BalanceRow {
+  readonly balance: number;
+}
+
+function statement(name: string, positional: string): Statement {
   const parts = positional.split('?');
   return {
     name,

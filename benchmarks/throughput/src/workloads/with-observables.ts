@@ -1,14 +1,37 @@
-import { concat, EMPTY, ignoreElements, lastValueFrom, map, merge } from 'rxjs';
-import { ReactiveTransactionManager, transactional } from '../../../dist/index.js';
-import { entriesOf } from './orders.mjs';
-import { BALANCE, BRANCH, CREDIT, DEBIT, HISTORY, TELLER } from './statements.mjs';
+import { concat, EMPTY, ignoreElements, lastValueFrom, map, merge, type Observable } from 'rxjs';
+import {
+  ReactiveTransactionManager,
+  type TransactionAdapter,
+  transactional,
+} from '../../../../dist/index.js';
+import type { Workloads } from './catalogue.js';
+import { entriesOf } from './orders.js';
+import {
+  BALANCE,
+  type BalanceRow,
+  BRANCH,
+  CREDIT,
+  DEBIT,
+  HISTORY,
+  type Statement,
+  TELLER,
+} from './statements.js';
+
+interface ObservableClient<Result> {
+  query(statement: Statement, values: number[]): Observable<Result>;
+  /** Only `tpcb` reads rows, so a contender that never runs it may leave this out. */
+  rowsOf?(result: Result): readonly BalanceRow[];
+}
 
 /** Runs a chain as an application would: with an operator made for that call. */
-export const commit = (tm, work$) =>
+export const commit = (tm: ReactiveTransactionManager, work$: Observable<unknown>): Promise<unknown> =>
   lastValueFrom(work$.pipe(transactional(tm)), { defaultValue: undefined });
 
 /** The SQL workloads for one of our adapters. */
-export function withObservables(db, { query, rowsOf }) {
+export function withObservables<Result>(
+  db: TransactionAdapter,
+  { query, rowsOf }: ObservableClient<Result>,
+): Workloads {
   const tm = new ReactiveTransactionManager(db);
 
   return {
@@ -23,7 +46,7 @@ export function withObservables(db, { query, rowsOf }) {
         tm,
         concat(
           query(CREDIT, [credit, to]),
-          query(BALANCE, [to]).pipe(map((result) => rowsOf(result)[0].balance)),
+          query(BALANCE, [to]).pipe(map((result) => rowsOf!(result)[0].balance)),
           concat(
             query(TELLER, [credit, teller]),
             query(BRANCH, [credit, branch]),

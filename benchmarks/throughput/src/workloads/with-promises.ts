@@ -1,12 +1,40 @@
-import { entriesOf } from './orders.mjs';
-import { BALANCE, BRANCH, CREDIT, DEBIT, HISTORY, TELLER } from './statements.mjs';
+import type { Workloads } from './catalogue.js';
+import { entriesOf } from './orders.js';
+import {
+  BALANCE,
+  type BalanceRow,
+  BRANCH,
+  CREDIT,
+  DEBIT,
+  HISTORY,
+  type Statement,
+  TELLER,
+} from './statements.js';
+
+/** `Tx` is the contender's handle on a transaction, and `Result` is what its statements give. */
+export interface PromiseClient<Tx, Result> {
+  readonly transaction: (work: (tx: Tx) => Promise<unknown>) => Promise<unknown>;
+  /** A contender that takes its `savepoint` workload from elsewhere may leave this out. */
+  readonly savepoint?: (tx: Tx, work: (inner: Tx) => Promise<unknown>) => Promise<unknown>;
+  readonly query: (tx: Tx, statement: Statement, values: number[]) => Promise<Result>;
+  readonly rowsOf: (result: Result) => readonly BalanceRow[];
+  readonly overlaps?: boolean;
+}
+
+type Call = readonly [statement: Statement, values: number[]];
 
 /**
  * The SQL workloads for a contender that uses Promises.
  * Independent statements are awaited in turn unless it `overlaps`, because pg deprecates a query on a busy client.
  */
-export function withPromises({ transaction, savepoint, query, rowsOf, overlaps = false }) {
-  const independent = overlaps
+export function withPromises<Tx, Result>({
+  transaction,
+  savepoint,
+  query,
+  rowsOf,
+  overlaps = false,
+}: PromiseClient<Tx, Result>): Workloads {
+  const independent: (tx: Tx, calls: readonly Call[]) => Promise<unknown> = overlaps
     ? (tx, calls) => Promise.all(calls.map(([statement, values]) => query(tx, statement, values)))
     : async (tx, calls) => {
         for (const [statement, values] of calls) await query(tx, statement, values);
@@ -38,14 +66,14 @@ export function withPromises({ transaction, savepoint, query, rowsOf, overlaps =
       }),
 
     inserts: (order) => {
-      const calls = entriesOf(order).map((entry) => [HISTORY, entry]);
+      const calls = entriesOf(order).map((entry): Call => [HISTORY, entry]);
       return transaction((tx) => independent(tx, calls));
     },
 
     savepoint: ({ from, to, debit, credit }) =>
       transaction(async (tx) => {
         await query(tx, DEBIT, [debit, from]);
-        await savepoint(tx, (inner) => query(inner, CREDIT, [credit, to]));
+        await savepoint!(tx, (inner) => query(inner, CREDIT, [credit, to]));
       }),
 
     empty: () => transaction(async () => {}),
