@@ -1,9 +1,17 @@
 import { createPool } from 'mysql2/promise';
 import { Pool } from 'pg';
+import type { Observable } from 'rxjs';
+import type { TransactionAdapter } from 'rxjs-transactional';
 import { MysqlAdapter } from 'rxjs-transactional/mysql';
 import { PgAdapter } from 'rxjs-transactional/pg';
 import { mysqlIsMissing, startMysql } from '../throwaway-servers/mysql';
 import { postgresIsMissing, startPostgres } from '../throwaway-servers/postgres';
+
+/** What the two adapters have in common. TypeScript cannot call a union of their generic methods. */
+export interface SqlAdapter extends TransactionAdapter {
+  query(sql: string): Observable<unknown>;
+  readBatches(sql: string, handler: (rows: unknown[]) => unknown): Observable<number>;
+}
 
 /** How to start each SQL server, and open a pool and an adapter on it with their defaults. */
 export const SQL_DATABASES = {

@@ -1,7 +1,7 @@
 import { concatMap, count, lastValueFrom, range, take } from 'rxjs';
 import { ReactiveTransactionManager, transactional } from 'rxjs-transactional';
 import { Outbox } from 'rxjs-transactional/outbox';
-import { kindAt } from '../sql-databases';
+import { kindAt, type SqlAdapter } from '../sql-databases';
 
 type KeyOf = (n: number) => string | undefined;
 
@@ -20,8 +20,8 @@ export async function drainRates(
   { backlog, rounds }: { backlog: number; rounds: number },
   faults: string[],
 ) {
-  const { pool, db } = kindAt(url).open(url);
-  const run = (sql: string) => lastValueFrom<unknown>(db.query(sql));
+  const { pool, db }: { pool: { end(): Promise<void> }; db: SqlAdapter } = kindAt(url).open(url);
+  const run = (sql: string) => lastValueFrom(db.query(sql));
   const outbox = new Outbox<{ n: number }>(db);
 
   async function drain(size: number): Promise<number> {

@@ -4,7 +4,7 @@ import path from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Readable, Writable } from 'node:stream';
 
-interface Post {
+export interface Post {
   readonly role: 'relay' | 'consumer';
   readonly database: string;
   readonly broker: string;
@@ -45,10 +45,14 @@ export class Crew {
 
   #hire(index: number) {
     const post = this.posts[index];
-    const worker = spawn(process.execPath, [path.join(__dirname, 'worker.mjs')], {
-      env: { ...process.env, SOAK: JSON.stringify(post) },
-      stdio: ['pipe', 'pipe', 'inherit'],
-    });
+    const worker = spawn(
+      process.execPath,
+      ['--require', require.resolve('tsx/cjs'), path.join(__dirname, 'worker.ts')],
+      {
+        env: { ...process.env, SOAK: JSON.stringify(post) },
+        stdio: ['pipe', 'pipe', 'inherit'],
+      },
+    );
     worker.stdin.on('error', () => undefined);
     createInterface(worker.stdout).on('line', (word) => {
       this.#atWork.add(worker);

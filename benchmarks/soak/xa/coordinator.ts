@@ -1,28 +1,45 @@
 /** Makes transfers between two databases until it is killed, and prints what it was told of each. */
 import { writeSync } from 'node:fs';
 import { createPool } from 'mysql2/promise';
-import pg from 'pg';
-import { concat, EMPTY, lastValueFrom, throwError } from 'rxjs';
+import { Pool } from 'pg';
+import { concat, EMPTY, lastValueFrom, type Observable, throwError } from 'rxjs';
 import { ReactiveTransactionManager, transactional } from 'rxjs-transactional';
 import { MysqlAdapter } from 'rxjs-transactional/mysql';
 import { PgAdapter } from 'rxjs-transactional/pg';
 import { XaAdapter } from 'rxjs-transactional/xa';
+import type { SqlAdapter } from '../../sql-databases';
+import type { Banks } from './audit';
+
+/** What the soak passes, as JSON, in the environment variable `SOAK`. */
+export interface CoordinatorSettings {
+  readonly urls: Record<keyof Banks, string>;
+  readonly name: string;
+  readonly log: keyof Banks;
+  readonly firstId: number;
+  readonly accounts: number;
+}
 
 const WORKERS = 6;
 
-const { urls, name, log, firstId, accounts } = JSON.parse(process.env.SOAK);
+/** By the code of the error. Any other error means that the transfer was refused. */
+const VERDICTS: Partial<Record<string, string>> = {
+  COMMIT_OUTCOME_UNKNOWN: 'unknown',
+  HEURISTIC_OUTCOME: 'heuristic',
+};
+
+const { urls, name, log, firstId, accounts }: CoordinatorSettings = JSON.parse(process.env.SOAK!);
 const resources = {
-  postgresql: new PgAdapter(new pg.Pool({ connectionString: urls.postgresql, max: 4 }).on('error', () => {})),
+  postgresql: new PgAdapter(new Pool({ connectionString: urls.postgresql, max: 4 }).on('error', () => {})),
   mysql: new MysqlAdapter(createPool({ uri: urls.mysql, connectionLimit: 4 })),
 };
 const tm = new ReactiveTransactionManager(new XaAdapter({ name, resources, log }), { onError() {} });
 
 /** It returns when the line is in the pipe, so a kill loses none. */
-const say = (line) => writeSync(1, `${line}\n`);
+const say = (line: string) => writeSync(1, `${line}\n`);
 
-function transfer(id) {
+function transfer(id: number): Observable<unknown> {
   const amount = (id % 101) - 50;
-  const book = (db, account, sum) => [
+  const book = (db: SqlAdapter, account: number, sum: number) => [
     db.query(`update account set balance = balance + ${sum} where id = ${account}`),
     db.query(`insert into transfer values (${id}, ${account}, ${sum})`),
   ];
@@ -33,12 +50,11 @@ function transfer(id) {
   ).pipe(transactional(tm));
 }
 
-async function work(worker) {
+async function work(worker: number): Promise<never> {
   for (let id = firstId + worker; ; id += WORKERS) {
     const verdict = await lastValueFrom(transfer(id)).then(
       () => 'acknowledged',
-      ({ code }) =>
-        ({ COMMIT_OUTCOME_UNKNOWN: 'unknown', HEURISTIC_OUTCOME: 'heuristic' })[code] ?? 'refused',
+      ({ code }: { code: string }) => VERDICTS[code] ?? 'refused',
     );
     say(`${id} ${verdict}`);
   }

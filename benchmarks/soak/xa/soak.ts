@@ -11,6 +11,7 @@ import { BANKS } from '../banks';
 import { ACCOUNTS } from '../plan';
 import { until } from '../until';
 import { audit, type Banks, countPrepared, createTables } from './audit';
+import type { CoordinatorSettings } from './coordinator';
 
 const KEYS = ['postgresql', 'mysql'] as const;
 const IDS_PER_LIFE = 100_000;
@@ -122,11 +123,15 @@ class Soak {
       log,
       firstId: life * IDS_PER_LIFE,
       accounts: ACCOUNTS,
-    });
-    const child = spawn(process.execPath, [path.join(__dirname, 'coordinator.mjs')], {
-      env: { ...process.env, SOAK },
-      stdio: ['pipe', 'pipe', 'inherit'],
-    });
+    } satisfies CoordinatorSettings);
+    const child = spawn(
+      process.execPath,
+      ['--require', require.resolve('tsx/cjs'), path.join(__dirname, 'coordinator.ts')],
+      {
+        env: { ...process.env, SOAK },
+        stdio: ['pipe', 'pipe', 'inherit'],
+      },
+    );
     const closed = once(child, 'close');
     let acknowledged = 0;
     createInterface(child.stdout).on('line', (line) => {
