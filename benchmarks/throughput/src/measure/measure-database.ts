@@ -1,0 +1,102 @@
+import type { Contender } from '../contenders/contender.js';
+import { type DatabaseId, DATABASES } from '../databases/catalogue.js';
+import type { Database, Server } from '../databases/database.js';
+import type { DatabasePlan, Link } from '../plan.js';
+import type { Progress } from '../progress.js';
+import { POOL_SIZE, type WorkloadId } from '../workloads/catalogue.js';
+import { Audit } from './audit.js';
+import { Entrant } from './entrant.js';
+import { type CellResult, measureCell } from './measure-cell.js';
+import { type Delay, Wire } from './wire.js';
+
+export interface MeasuredContender extends Pick<Contender, 'id' | 'kind' | 'label'> {
+  readonly roundTrips: Partial<Record<WorkloadId, number>>;
+}
+
+export interface DatabaseResult extends Pick<Database, 'title' | 'settings' | 'accounts'> {
+  readonly id: DatabaseId;
+  /** The server's version. */
+  readonly server: string;
+  readonly delay: Delay;
+  readonly contenders: readonly MeasuredContender[];
+  readonly cells: readonly CellResult[];
+}
+
+/** Starts one database's server, runs its part of the plan, and stops all that it started. */
+export async function measureDatabase(plan: DatabasePlan, progress: Progress): Promise<DatabaseResult> {
+  const database = DATABASES[plan.id];
+  const stops: (() => Promise<unknown>)[] = [];
+  try {
+    progress.enter(database.title);
+    progress.show('starting');
+    const server = await database.start();
+    stops.push(() => server.stop());
+    const connection = await database.connect(server.url);
+    stops.push(() => connection.close());
+    const ledger = await database.createLedger(connection);
+    const wire = new Wire();
+    stops.push(() => wire.stop());
+    await wire.listen(server.url);
+    const audit = new Audit(ledger);
+    const entrants = plan.contenders.map((contender) => new Entrant(contender, database, audit));
+    stops.push(...entrants.map((entrant) => () => entrant.stop()));
+
+    const measured = await compete(plan, entrants, { server, wire, progress });
+    return {
+      id: plan.id,
+      title: database.title,
+      server: await ledger.version(),
+      settings: database.settings,
+      accounts: database.accounts,
+      delay: await wire.measureDelay(database),
+      ...measured,
+    };
+  } finally {
+    for (const stop of stops.reverse()) await Promise.allSettled([stop()]);
+  }
+}
+
+async function compete(
+  plan: DatabasePlan,
+  entrants: readonly Entrant[],
+  { server, wire, progress }: { server: Server; wire: Wire; progress: Progress },
+): Promise<Pick<DatabaseResult, 'contenders' | 'cells'>> {
+  await Promise.all(entrants.map((entrant) => entrant.open(server.url)));
+  const workloads = [...new Set(plan.cells.map(({ workload }) => workload))];
+  const cells: CellResult[] = [];
+
+  async function warmUp(seconds: number): Promise<void> {
+    for (const entrant of entrants) {
+      progress.show(`warming up ${entrant.contender.label}`);
+      for (const workload of workloads) {
+        await entrant.turn({ workload, concurrency: POOL_SIZE, seconds: seconds / workloads.length });
+      }
+    }
+  }
+  async function measureOn(link: Link): Promise<void> {
+    for (const cell of plan.cells) {
+      if (cell.link === link) cells.push(await measureCell(cell, entrants, progress));
+    }
+  }
+
+  for (const entrant of entrants) await entrant.proveRollback();
+  await warmUp(plan.warmUp);
+  await measureOn('loopback');
+
+  await Promise.all(entrants.map((entrant) => entrant.open(wire.url)));
+  // The code is warm. This fills the new pools, and lets each connection prepare its statements.
+  await warmUp(0);
+  await measureOn('2ms');
+
+  progress.show('counting round trips');
+  const contenders: MeasuredContender[] = [];
+  for (const entrant of entrants) {
+    const { id, kind, label } = entrant.contender;
+    const roundTrips: MeasuredContender['roundTrips'] = {};
+    for (const workload of workloads) {
+      roundTrips[workload] = await wire.countRoundTrips(() => entrant.once(workload));
+    }
+    contenders.push({ id, kind, label, roundTrips });
+  }
+  return { contenders, cells };
+}
