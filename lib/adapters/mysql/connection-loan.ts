@@ -6,7 +6,7 @@ import { type IdleLimit, streamStalled } from '../../core/statement/stream-watch
 import type { Command, Native } from './driver';
 import { guardConnection } from './lent-connection';
 import { isUntouched, spare, streamsOf, watchRows } from './row-stream';
-import { failCommand, type Wire } from './wire';
+import { failCommand, type Wire } from './protocol-handler';
 
 /** What a loan is made on, and by whom. */
 export interface LoanTerms {

@@ -17,9 +17,9 @@ import { StatementQueue } from '../../core/transaction/statement-queue';
 import { lendConnection } from './connection-loan';
 import { type DriverPool, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
 import { MYSQL_GRAMMAR } from './grammar';
-import { sendWithRiders } from './riders';
+import { sendWithRiders } from './deferred-commands';
 import { TransactionWatch } from './transaction-watch';
-import { type Reply, Wire } from './wire';
+import { type Reply, Wire } from './protocol-handler';
 
 /** The two servers call it by different names, and some versions by both. */
 const READ_ISOLATION =

@@ -10,7 +10,7 @@ import { nextCursorName } from '../sql/commands';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
 import { type Command, type Native, STATUS } from './driver';
 import type { MysqlConnection } from './mysql-connection';
-import type { Wire } from './wire';
+import type { Wire } from './protocol-handler';
 
 /** Offsets in a request. Both kinds start with a header of 4 bytes, the command and the statement's id. */
 const AT = { command: 4, flags: 9, rowCount: 9 };

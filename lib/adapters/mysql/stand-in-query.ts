@@ -7,7 +7,7 @@ import { type Callback, type Command, errnoOf, type Native, STATUS } from './dri
 import type { MysqlConnection } from './mysql-connection';
 import { toQueryOptions } from './query-options';
 import { StandInCommand } from './stand-in-command';
-import type { Reply } from './wire';
+import type { Reply } from './protocol-handler';
 
 export type Method = 'query' | 'execute';
 

@@ -2,7 +2,7 @@ import type { TransactionTrouble } from '../../core/adapter/adapter';
 import { type Failure, IllegalTransactionStateError } from '../../core/errors';
 import { ERRNO, errnoOf, STATUS, takesSeveral } from './driver';
 import { isPlainStatement, isQuery } from './plain-statement';
-import type { Wire } from './wire';
+import type { Wire } from './protocol-handler';
 
 /** How often the session has run each kind of statement, those inside procedures included. */
 type Counters = ReadonlyMap<string, string>;

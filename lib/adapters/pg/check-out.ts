@@ -5,7 +5,7 @@ import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
 import { type Client, type DriverPool, missingFromClient, missingFromWire } from './driver';
 import { type ConnectionSettings, PgConnection } from './pg-connection';
 import { begunTwice } from './pg-errors';
-import { Tap } from './tap';
+import { Tap } from './client-interceptor';
 
 /** Takes a connection from the pool. `discarded` counts those that it has turned down. */
 export function checkOut(

@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { ClientBase } from 'pg';
 import { refusals } from '../../core/statement/connection-errors';
 import { CursorExchange } from './cursor-exchange';
-import { cursorOf } from './cursor-relay';
+import { cursorOf } from './cursor-proxy';
 import type { Client, Submittable } from './driver';
 import { bindToCaller, isSubmittable } from './submittables';
 

@@ -12,14 +12,14 @@ import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import { sendCancelRequest } from './cancel-request';
 import { lendClient } from './client-loan';
-import { Conversation, type Owner } from './conversation';
+import { Conversation, type Owner } from './protocol-handler';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { canDefer } from './hand-to-pg';
 import type { LentClient } from './lent-client';
 import { begunTwice } from './pg-errors';
 import type { Statement } from './query-config';
-import { addSavepoint, beginCommand, beginRider, type Rider, ROLLBACK } from './riders';
-import type { Tap } from './tap';
+import { addSavepoint, beginCommand, beginRider, type Rider, ROLLBACK } from './deferred-commands';
+import type { Tap } from './client-interceptor';
 
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
 const DOUBTFUL_STATES = /^08|^40003$/;

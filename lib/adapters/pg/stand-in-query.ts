@@ -17,7 +17,7 @@ import {
 import { notOffered } from '../stand-in/stand-in-errors';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import type { CursorExchange } from './cursor-exchange';
-import { CursorRelay, cursorOf } from './cursor-relay';
+import { CursorRelay, cursorOf } from './cursor-proxy';
 import { type DriverPool, sqlStateOf, type Submittable } from './driver';
 import type { PgConnection } from './pg-connection';
 import { type Statement, toStatement } from './query-config';

@@ -9,8 +9,8 @@ import { bindingFor } from '../../core/transaction/bindings';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { CarriedSettings } from './carried-settings';
 import { inTestTransaction } from './in-test-transaction';
-import { OwnTransaction } from './own-transaction';
-import { Pin } from './pin';
+import { OwnTransaction } from './emulated-transaction';
+import { Pin } from './pinned-connection';
 import type { Backend, Request } from './request';
 import {
   begunElsewhere,

@@ -11,8 +11,8 @@ import { ASK_WITNESS, WITNESS } from './messages';
 import { begunTwice, endedAhead } from './pg-errors';
 import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
-import type { Rider } from './riders';
-import type { Interceptor, Tap } from './tap';
+import type { Rider } from './deferred-commands';
+import type { Interceptor, Tap } from './client-interceptor';
 import { TransactionWatch } from './transaction-watch';
 
 const ACTIVE_SQL_TRANSACTION = '25001';

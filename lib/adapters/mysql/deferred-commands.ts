@@ -1,5 +1,5 @@
 import type { FieldPacket, QueryOptions } from 'mysql2';
-import type { Reply, Wire } from './wire';
+import type { Reply, Wire } from './protocol-handler';
 
 /**
  * Sends `riders` and a plain statement as one text, on a connection that allows several. The server stops
