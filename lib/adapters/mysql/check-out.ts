@@ -3,7 +3,7 @@ import type { ConnectionHost } from '../../core/adapter/adapter';
 import { IllegalTransactionStateError } from '../../core/errors';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
 import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
-import { missingFrom, type Native, STATUS } from './driver';
+import { missingFrom, type NativeConnection, STATUS } from './driver';
 import { type ConnectionSettings, MysqlConnection } from './mysql-connection';
 
 /** For a pool that has no limit. */
@@ -29,7 +29,7 @@ export function checkOut(
       } else if (native._pool === null || (native.serverStatus ?? 0) & STATUS.inTransaction) {
         // It died on its way here, or other code gave it back in a transaction, which our BEGIN would commit.
         native.destroy();
-        if (discarded >= (pool.config.connectionLimit || MAX_DISCARDED)) reject(noSoundConnection());
+        if (discarded >= (pool.config.connectionLimit || MAX_DISCARDED)) reject(noUsableConnection());
         else resolve(checkOut(settings, host, discarded + 1));
       } else {
         keepAlive(native);
@@ -51,10 +51,10 @@ export function checkOut(
   });
 }
 
-const keptAlive = new WeakSet<Native>();
+const keptAlive = new WeakSet<NativeConnection>();
 
 /** mysql2 turns TCP keep-alive on, but leaves its delay to the system, where that is two hours. */
-function keepAlive(native: Native): void {
+function keepAlive(native: NativeConnection): void {
   if (keptAlive.has(native)) return;
   keptAlive.add(native);
   const { enableKeepAlive, keepAliveInitialDelay } = native.config;
@@ -63,7 +63,7 @@ function keepAlive(native: Native): void {
     native.stream.setKeepAlive(true, KEEP_ALIVE_DELAY);
 }
 
-function noSoundConnection(): Error {
+function noUsableConnection(): Error {
   return new IllegalTransactionStateError(
     'Every connection that the pool gave was closed or in a transaction already, new ones too. Look for a ' +
       "'connection' listener or an init_connect that begins a transaction.",

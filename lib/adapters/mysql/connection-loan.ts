@@ -3,14 +3,14 @@ import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import { type IdleLimit, streamStalled } from '../../core/statement/stream-watch';
-import type { Command, Native } from './driver';
+import type { Command, NativeConnection } from './driver';
 import { guardConnection } from './lent-connection';
-import { isUntouched, spare, streamsOf, watchRows } from './row-stream';
-import { failCommand, type Wire } from './protocol-handler';
+import { isUntouched, suppressErrorsOf, streamsOf, watchRows } from './row-stream';
+import { failCommand, type ProtocolHandler } from './protocol-handler';
 
 /** What a loan is made on, and by whom. */
-export interface LoanTerms {
-  readonly wire: Wire;
+export interface ConnectionLoanOptions {
+  readonly protocol: ProtocolHandler;
   readonly transactionName: string | undefined;
   readonly acquireTimeout: number;
   readonly objection: () => Error | undefined;
@@ -26,63 +26,63 @@ export interface LoanTerms {
 }
 
 /** Lends the connection, and keeps a stream of rows from holding it for ever. */
-export function lendConnection(terms: LoanTerms): Loan<Native> {
-  const { wire, transactionName } = terms;
+export function lendConnection(options: ConnectionLoanOptions): Loan<NativeConnection> {
+  const { protocol, transactionName } = options;
   let state: 'open' | 'over' | 'interrupted' = 'open';
   let failure: Failure | undefined;
   /** Those of the command under way. */
   let active: readonly Readable[] = [];
 
-  const relayEvents = (command: Command, streams: readonly Readable[]): Promise<void> => {
+  const forwardEvents = (command: Command, streams: readonly Readable[]): Promise<void> => {
     active = streams;
     const stop = watchRows(
-      wire.native,
+      protocol.native,
       streams,
       () =>
         Math.min(
-          terms.idleLimit(),
-          terms.hasWaiters() || streams.some(isUntouched) ? terms.acquireTimeout : Infinity,
+          options.idleLimit(),
+          options.hasWaiters() || streams.some(isUntouched) ? options.acquireTimeout : Infinity,
         ),
-      () => wire.lose(failure ? failure.error : streamStalled(transactionName)),
+      () => protocol.lose(failure ? failure.error : streamStalled(transactionName)),
     );
-    return wire.relay(command, () => spare(streams)).finally(stop);
+    return protocol.forward(command, () => suppressErrorsOf(streams)).finally(stop);
   };
 
   const submit = (command: Command): void => {
-    const refusal = state === 'open' && !wire.lost ? terms.objection() : loanIsOver(transactionName);
+    const refusal = state === 'open' && !protocol.lost ? options.objection() : loanIsOver(transactionName);
     if (refusal) {
       process.nextTick(failCommand, command, refusal);
       return;
     }
     const streams = command.onResult ? undefined : streamsOf(command);
-    let isRelayed = false;
-    terms
+    let isForwarded = false;
+    options
       .run(command.sql ?? command.statement?.query, () => {
         if (state === 'interrupted') return Promise.reject(loanIsOver(transactionName));
-        isRelayed = true;
-        return streams ? relayEvents(command, streams) : wire.relay(command);
+        isForwarded = true;
+        return streams ? forwardEvents(command, streams) : protocol.forward(command);
       })
       .catch((error: unknown) => {
-        if (isRelayed) return;
-        terms.onFailure(true);
-        if (state === 'interrupted' || wire.lost) spare(streams ?? []);
+        if (isForwarded) return;
+        options.onFailure(true);
+        if (state === 'interrupted' || protocol.lost) suppressErrorsOf(streams ?? []);
         process.nextTick(failCommand, command, error);
       });
   };
 
   return {
-    native: guardConnection(wire.native, transactionName, submit),
+    native: guardConnection(protocol.native, transactionName, submit),
     interrupt() {
       state = 'interrupted';
-      spare(active);
+      suppressErrorsOf(active);
     },
     fail(error) {
       failure = { error };
-      terms.onFailure(false);
+      options.onFailure(false);
     },
     end() {
       if (state === 'open') state = 'over';
-      return terms.finish();
+      return options.finish();
     },
   };
 }

@@ -16,7 +16,7 @@ export interface Command extends EventEmitter {
 }
 
 /** A pooled connection in callback style. */
-export interface Native extends EventEmitter {
+export interface NativeConnection extends EventEmitter {
   readonly config: {
     readonly clientFlags: number;
     readonly database?: string;
@@ -56,23 +56,23 @@ export interface DriverPool {
     get?(index: number): unknown;
     removeOne?(index: number): unknown;
   };
-  getConnection(callback: (error: Error | null, connection?: Native) => void): void;
+  getConnection(callback: (error: Error | null, connection?: NativeConnection) => void): void;
 }
 
 /** The first private member that the adapter needs on a connection and does not find. */
-export function missingFrom(native: Native): string | undefined {
-  const { addCommand, stream, config } = native as Partial<Native>;
+export function missingFrom(native: NativeConnection): string | undefined {
+  const { addCommand, stream, config } = native as Partial<NativeConnection>;
   if (typeof addCommand !== 'function') return 'addCommand()';
   if (typeof stream?.destroy !== 'function') return 'stream';
   return typeof config?.clientFlags === 'number' ? undefined : 'config.clientFlags';
 }
 
-export function isMariaDb({ _handshakePacket }: Native): boolean {
+export function isMariaDb({ _handshakePacket }: NativeConnection): boolean {
   return _handshakePacket?.serverVersion?.includes('MariaDB') ?? false;
 }
 
 /** Whether one request may hold several statements. The option and the flag of that name both end up here. */
-export function takesSeveral({ config }: Native): boolean {
+export function allowsMultipleStatements({ config }: NativeConnection): boolean {
   return (config.clientFlags & 0x10000) !== 0;
 }
 

@@ -1,4 +1,4 @@
-import type { Grammar, Reading, Trait } from '../sql/intent';
+import type { Grammar, ParsedStatement, Trait } from '../sql/intent';
 import { codeOf, tokensAt } from '../sql/lexer';
 import { MYSQL_SYNTAX } from './syntax';
 
@@ -12,7 +12,7 @@ const HEADS: readonly (readonly [RegExp, Trait])[] = [
 ];
 
 /** Each is matched against the tokens from a mark on. */
-const MARKS: readonly (readonly [RegExp, Trait])[] = [
+const KEYWORDS: readonly (readonly [RegExp, Trait])[] = [
   [/^get_lock \(/, 'lock'],
   [/^release_\w+ \(/, 'unlock'],
   [/^sql_calc_found_rows/, 'answer'],
@@ -24,7 +24,7 @@ const MARKS: readonly (readonly [RegExp, Trait])[] = [
 
 export const MYSQL_GRAMMAR: Grammar = {
   ...MYSQL_SYNTAX,
-  marks:
+  keywords:
     /;(?=\s*\S)|@(?:@(?=identity|last_insert_id|warning_count|error_count)|(?<!@@)(?!@))|\b(?:get_lock|release_(?:lock|all_locks)|(?:sql_calc_)?found_rows|last_insert_id|row_count|lastval|previous|autocommit)\b/gi,
   regular: {
     begin: /^(?:begin(?: work)?|start transaction( read (?:only|write))?)$/,
@@ -33,16 +33,16 @@ export const MYSQL_GRAMMAR: Grammar = {
     rollback: /^rollback(?: work)?(?: and no chain)?(?: no release)?$/,
   },
   repeatable: /^(?:use |set (?!.*\(|.*= [^,]*@))/,
-  setsAhead: true,
+  setsModesBeforeBegin: true,
   rollsBackSettings: false,
 
-  readHead({ code, traits }: Reading): void {
+  readHead({ code, traits }: ParsedStatement): void {
     const trait = HEADS.find(([pattern]) => pattern.test(code))?.[1];
     if (trait) traits.add(trait);
   },
 
-  readMark({ sql, code, traits }: Reading, { 0: mark, index }: RegExpExecArray): void {
-    if (mark === '@') {
+  readKeyword({ sql, code, traits }: ParsedStatement, { 0: keyword, index }: RegExpExecArray): void {
+    if (keyword === '@') {
       traits.add(code.startsWith('call ') ? 'answer' : 'variable');
       if (!traits.has('session') && isAssigned(sql, index)) traits.add('session');
       return;
@@ -51,7 +51,7 @@ export const MYSQL_GRAMMAR: Grammar = {
     const isUserVariable = sql[index - 1] === '@' && sql[index - 2] !== '@';
     if (code.startsWith('set ') && /^autocommit (?:: )?=/.test(phrase) && !isUserVariable)
       traits.add('control');
-    const trait = MARKS.find(([pattern]) => pattern.test(phrase))?.[1];
+    const trait = KEYWORDS.find(([pattern]) => pattern.test(phrase))?.[1];
     if (trait) traits.add(trait);
   },
 };

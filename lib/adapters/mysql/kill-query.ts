@@ -1,10 +1,10 @@
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
-import { ERRNO, errnoOf, type Native } from './driver';
+import { ERRNO, errnoOf, type NativeConnection } from './driver';
 
-type NativeClass = new (pool: null, options: { config: object }) => Native;
+type NativeClass = new (pool: null, options: { config: object }) => NativeConnection;
 
 /** Sends KILL QUERY on a connection of its own, with the target's login and TLS settings and no pool slot. */
-export function killQuery(target: Native): Promise<void> {
+export function killQuery(target: NativeConnection): Promise<void> {
   return new Promise((resolve, reject) => {
     // The driver writes to a connection's config.
     const config = Object.assign(

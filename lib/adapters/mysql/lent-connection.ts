@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { refusals } from '../../core/statement/connection-errors';
-import type { Callback, Command, Native } from './driver';
+import type { Callback, Command, NativeConnection } from './driver';
 
 const REFUSED = ['release', 'end', 'destroy', 'close', 'changeUser', 'reset'];
 
@@ -10,10 +10,10 @@ const REFUSED = ['release', 'end', 'destroy', 'close', 'changeUser', 'reset'];
  * statements into whichever transaction has the connection by then.
  */
 export function guardConnection(
-  native: Native,
+  native: NativeConnection,
   transactionName: string | undefined,
   submit: (command: Command) => void,
-): Native {
+): NativeConnection {
   const guarded = refusals(REFUSED, transactionName);
   const guard = new Proxy(native, {
     get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),

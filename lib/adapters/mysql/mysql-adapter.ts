@@ -51,17 +51,17 @@ export class MysqlAdapter<
   readonly #self = this as TransactionAdapter as TransactionAdapter<MysqlConnection>;
 
   constructor(pool: Pool, options?: AdapterOptions) {
-    const core = [pool, (pool as Partial<promises.Pool> | null)?.pool].find(isDriverPool);
-    if (!core)
+    const driverPool = [pool, (pool as Partial<promises.Pool> | null)?.pool].find(isDriverPool);
+    if (!driverPool)
       throw invalid('first argument of new MysqlAdapter()', pool, "a pool from mysql2's createPool()");
-    refuseStandIn(core, 'new MysqlAdapter()');
+    refuseStandIn(driverPool, 'new MysqlAdapter()');
     const checked = checkOptions(options, ADAPTER_CHECKS, 'MysqlAdapter options');
-    this.#pool = core;
-    this.#lendsPromises = core !== (pool as unknown);
+    this.#pool = driverPool;
+    this.#lendsPromises = driverPool !== (pool as unknown);
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
     this.#settings = {
-      pool: core,
+      pool: driverPool,
       acquireTimeout: this.acquireTimeout,
       replyTimeout: replyTimeoutOf(checked),
     };

@@ -15,11 +15,17 @@ import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import { StatementQueue } from '../../core/transaction/statement-queue';
 import { lendConnection } from './connection-loan';
-import { type DriverPool, isCommitRefusal, type Native, STATUS, takesSeveral } from './driver';
+import {
+  type DriverPool,
+  isCommitRefusal,
+  type NativeConnection,
+  STATUS,
+  allowsMultipleStatements,
+} from './driver';
 import { MYSQL_GRAMMAR } from './grammar';
-import { sendWithRiders } from './deferred-commands';
+import { sendWithDeferred } from './deferred-commands';
 import { TransactionWatch } from './transaction-watch';
-import { type Reply, Wire } from './protocol-handler';
+import { type Reply, ProtocolHandler } from './protocol-handler';
 
 /** The two servers call it by different names, and some versions by both. */
 const READ_ISOLATION =
@@ -38,23 +44,23 @@ export class MysqlConnection implements SqlConnection {
   readonly cursors: Set<QueryOptions> = new Set();
   readonly #settings: ConnectionSettings;
   readonly #session = new SessionState();
-  readonly #wire: Wire;
+  readonly #protocol: ProtocolHandler;
   readonly #watch: TransactionWatch;
   /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
   #queue: StatementQueue | undefined;
   /** The core's names of the savepoints that are open, from the outermost. */
   readonly #savepoints: string[] = [];
   /** Commands that wait to travel with the next statement. */
-  #riders: string[] = [];
+  #deferred: string[] = [];
   #isBegun = false;
   #isReadOnly = false;
   #name: string | undefined;
   #hadAutocommit: boolean;
 
-  constructor(settings: ConnectionSettings, native: Native, host: ConnectionHost) {
+  constructor(settings: ConnectionSettings, native: NativeConnection, host: ConnectionHost) {
     this.#settings = settings;
-    this.#wire = new Wire(native, settings.replyTimeout, (error) => host.lost(error));
-    this.#watch = new TransactionWatch(this.#wire);
+    this.#protocol = new ProtocolHandler(native, settings.replyTimeout, (error) => host.lost(error));
+    this.#watch = new TransactionWatch(this.#protocol);
     this.#hadAutocommit = this.#has(STATUS.autocommit);
   }
 
@@ -63,15 +69,15 @@ export class MysqlConnection implements SqlConnection {
   }
 
   get serverSession(): object {
-    return this.#settings.pool.config.resetOnRelease ? this : this.#wire.native;
+    return this.#settings.pool.config.resetOnRelease ? this : this.#protocol.native;
   }
 
   get database(): string {
-    return this.#wire.native.config.database ?? '';
+    return this.#protocol.native.config.database ?? '';
   }
 
   get isLost(): boolean {
-    return this.#wire.lost !== undefined;
+    return this.#protocol.lost !== undefined;
   }
 
   begin({ isolation, readOnly, name }: TransactionDefinition, xaStart?: string): Promise<void> | undefined {
@@ -80,24 +86,26 @@ export class MysqlConnection implements SqlConnection {
     this.#watch.isInTransaction = true;
     this.#watch.isXaBranch = xaStart !== undefined;
     // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
-    if (isolation) this.#riders.push(`SET TRANSACTION ${isolationClause(isolation)}`);
-    this.#riders.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
-    return this.#flushUnlessTheyRide();
+    if (isolation) this.#deferred.push(`SET TRANSACTION ${isolationClause(isolation)}`);
+    this.#deferred.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
+    return this.#flushUnlessDeferrable();
   }
 
   flush(): Promise<void> {
-    return this.#inTurn(() => this.#sendRiders());
+    return this.#inTurn(() => this.#sendDeferred());
   }
 
   /** A failure loses the connection, so that nothing runs without what was put off. */
-  async #sendRiders(): Promise<void> {
+  async #sendDeferred(): Promise<void> {
     const isBeginning = !this.#isBegun;
-    const riders = this.#takeRiders();
+    const deferred = this.#takeDeferred();
     try {
-      for (const sql of takesSeveral(this.#wire.native) && riders.length > 0 ? [riders.join('; ')] : riders)
-        await this.#wire.ask(sql);
+      for (const sql of allowsMultipleStatements(this.#protocol.native) && deferred.length > 0
+        ? [deferred.join('; ')]
+        : deferred)
+        await this.#protocol.ask(sql);
     } catch (error) {
-      this.#wire.lose(error);
+      this.#protocol.lose(error);
       throw error;
     }
     if (isBeginning) this.#hadAutocommit = this.#has(STATUS.autocommit);
@@ -106,12 +114,12 @@ export class MysqlConnection implements SqlConnection {
   async commit(command = 'COMMIT'): Promise<CommitReply> {
     this.#watch.isInTransaction = false;
     try {
-      if (this.#isBegun) await this.#wire.ask(command, false);
+      if (this.#isBegun) await this.#protocol.ask(command, false);
       return { outcome: 'committed' };
     } catch (error) {
       if (!isCommitRefusal(error)) throw error;
       // The reply has no status, so the connection may still be in the transaction.
-      this.#wire.lose(error);
+      this.#protocol.lose(error);
       return { outcome: 'rolled-back', error };
     }
   }
@@ -119,7 +127,7 @@ export class MysqlConnection implements SqlConnection {
   /** Also after the server has ended the transaction: only this clears its isolation level and access mode. */
   async rollback(command = 'ROLLBACK'): Promise<void> {
     this.#watch.isInTransaction = false;
-    if (this.#isBegun) await this.#watch.checkRollback((await this.#wire.ask(command)).warningStatus);
+    if (this.#isBegun) await this.#watch.checkRollback((await this.#protocol.ask(command)).warningStatus);
   }
 
   /** Savepoints are named by depth. The next at that depth replaces one, which saves every RELEASE. */
@@ -129,64 +137,68 @@ export class MysqlConnection implements SqlConnection {
       const depth = this.#savepoints.lastIndexOf(name);
       const savepoint = `SAVEPOINT rxtx_savepoint_${depth}`;
       if (action === 'create') {
-        this.#riders.push(savepoint);
-        await this.#flushUnlessTheyRide();
+        this.#deferred.push(savepoint);
+        await this.#flushUnlessDeferrable();
         return;
       }
       this.#savepoints.length = depth;
-      const unsent = this.#riders.indexOf(savepoint);
-      if (unsent >= 0) this.#riders.length = unsent;
+      const unsent = this.#deferred.indexOf(savepoint);
+      if (unsent >= 0) this.#deferred.length = unsent;
       if (unsent >= 0 || action === 'release' || this.trouble) return;
-      this.#riders = [];
-      await this.#watch.checkRollback((await this.#wire.ask(`ROLLBACK TO ${savepoint}`)).warningStatus);
+      this.#deferred = [];
+      await this.#watch.checkRollback((await this.#protocol.ask(`ROLLBACK TO ${savepoint}`)).warningStatus);
     });
   }
 
   cancel(): Promise<void> {
-    return this.#wire.killStatement();
+    return this.#protocol.killStatement();
   }
 
   ask(sql: string): Promise<unknown[][]> {
-    return this.#riders.length > 0
-      ? this.#sendRiders().then(() => this.ask(sql))
-      : this.#wire.askKillably(sql);
+    return this.#deferred.length > 0
+      ? this.#sendDeferred().then(() => this.ask(sql))
+      : this.#protocol.askCancellable(sql);
   }
 
   abandon(error: unknown): void {
-    this.#wire.lose(error);
+    this.#protocol.lose(error);
   }
 
   query<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
     const mayCarry =
       method === 'query' &&
-      this.#riders.length > 0 &&
-      takesSeveral(this.#wire.native) &&
+      this.#deferred.length > 0 &&
+      allowsMultipleStatements(this.#protocol.native) &&
       this.#watch.isPlain(options.sql);
     const reply = this.run(
       options.sql,
-      (wire) =>
-        this.#riders.length > 0
-          ? sendWithRiders<T>(wire, this.#takeRiders(), options)
-          : wire.send<T>(method, options),
+      (protocol) =>
+        this.#deferred.length > 0
+          ? sendWithDeferred<T>(protocol, this.#takeDeferred(), options)
+          : protocol.send<T>(method, options),
       mayCarry,
     );
     return this.#watch.isInTransaction ? reply : reply.then(this.#refuseOpenTransaction);
   }
 
   /** Makes the exchanges of one statement. `sql` is absent if they run none of a user's text. */
-  run<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>, carriesRiders = false): Promise<T> {
+  run<T>(
+    sql: string | undefined,
+    exchange: (protocol: ProtocolHandler) => Promise<T>,
+    carriesDeferred = false,
+  ): Promise<T> {
     return this.#inTurn(() => {
       // It would autocommit.
       if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
       const observe = (): Promise<T> =>
-        this.#watch.observe(sql, sql === undefined ? exchange : this.#noting(sql, exchange));
-      return this.#riders.length > 0 && !carriesRiders ? this.#sendRiders().then(observe) : observe();
+        this.#watch.observe(sql, sql === undefined ? exchange : this.#withSessionChecks(sql, exchange));
+      return this.#deferred.length > 0 && !carriesDeferred ? this.#sendDeferred().then(observe) : observe();
     });
   }
 
   /** The level that the session gives a transaction which sets none. */
   async readIsolation(): Promise<Isolation | undefined> {
-    const [[, level] = []] = await this.#inTurn(() => this.#wire.askForRows(READ_ISOLATION));
+    const [[, level] = []] = await this.#inTurn(() => this.#protocol.askForRows(READ_ISOLATION));
     return SQL_ISOLATIONS.find((known) => known === String(level).replace('-', '_'));
   }
 
@@ -194,10 +206,10 @@ export class MysqlConnection implements SqlConnection {
     return this.#inTurn(() => this.#watch.countWrites());
   }
 
-  lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<Native> {
+  lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<NativeConnection> {
     const queue = (this.#queue ??= new StatementQueue());
     return lendConnection({
-      wire: this.#wire,
+      protocol: this.#protocol,
       transactionName: this.#name,
       acquireTimeout: this.#settings.acquireTimeout,
       objection,
@@ -206,31 +218,31 @@ export class MysqlConnection implements SqlConnection {
       hasWaiters: () => queue.hasWaiters,
       onFailure: (wasUnsent) => {
         // It may have been the command that undoes a lock or a setting.
-        if (wasUnsent) this.#session.spoil();
-        else this.#session.spend();
+        if (wasUnsent) this.#session.markDirty();
+        else this.#session.markUsed();
       },
       finish: async () => {
         // The lane is first come, first served, so this waits for all that was submitted.
         await this.#inTurn(() => Promise.resolve());
-        if (!this.#watch.isInTransaction && !this.#wire.lost) this.#refuseOpenTransaction(undefined);
+        if (!this.#watch.isInTransaction && !this.#protocol.lost) this.#refuseOpenTransaction(undefined);
       },
     });
   }
 
   closeCursor(cursor: QueryOptions): void {
-    if (this.cursors.delete(cursor) && !this.#wire.lost) this.#wire.native.unprepare(cursor);
+    if (this.cursors.delete(cursor) && !this.#protocol.lost) this.#protocol.native.unprepare(cursor);
   }
 
   release(destroy: boolean): void {
     for (const cursor of this.cursors) this.closeCursor(cursor);
     const hasLeftovers =
-      this.#session.isSpent ||
-      (this.#wire.hasMetReadOnly && !this.#isReadOnly) ||
+      this.#session.isDirty ||
+      (this.#protocol.hasMetReadOnly && !this.#isReadOnly) ||
       this.#has(STATUS.inTransaction) ||
       (this.#hadAutocommit && !this.#has(STATUS.autocommit)) ||
       // The locks of LOCK TABLES outlast a ROLLBACK.
       this.trouble?.kind === 'committed';
-    this.#wire.release(destroy || hasLeftovers);
+    this.#protocol.release(destroy || hasLeftovers);
   }
 
   /** Until a connection is lent, the core alone starts work on it, and one piece at a time. */
@@ -246,28 +258,31 @@ export class MysqlConnection implements SqlConnection {
   }
 
   /** `exchange`, after a look at what its text leaves on the session and asks of it. */
-  #noting<T>(sql: string, exchange: (wire: Wire) => Promise<T>): (wire: Wire) => Promise<T> {
-    return (wire) => {
+  #withSessionChecks<T>(
+    sql: string,
+    exchange: (protocol: ProtocolHandler) => Promise<T>,
+  ): (protocol: ProtocolHandler) => Promise<T> {
+    return (protocol) => {
       const intent = intentOf(sql, MYSQL_GRAMMAR);
-      const refusal = wire.diagnostics.admit(sql, intent);
+      const refusal = protocol.diagnostics.admit(sql, intent);
       if (refusal) return Promise.reject(refusal);
       this.#session.note(intent, this.#watch.isInTransaction);
-      return exchange(wire);
+      return exchange(protocol);
     };
   }
 
   #has(flag: number): boolean {
-    return (this.#wire.status & flag) !== 0;
+    return (this.#protocol.status & flag) !== 0;
   }
 
-  #flushUnlessTheyRide(): Promise<void> | undefined {
+  #flushUnlessDeferrable(): Promise<void> | undefined {
     // Whoever has been lent the connection could go ahead of them.
-    return takesSeveral(this.#wire.native) && !this.#queue ? undefined : this.#sendRiders();
+    return allowsMultipleStatements(this.#protocol.native) && !this.#queue ? undefined : this.#sendDeferred();
   }
 
-  #takeRiders(): string[] {
-    this.#isBegun ||= this.#riders.length > 0;
-    return this.#riders.splice(0);
+  #takeDeferred(): string[] {
+    this.#isBegun ||= this.#deferred.length > 0;
+    return this.#deferred.splice(0);
   }
 
   readonly #refuseOpenTransaction = <T>(result: T): T => {

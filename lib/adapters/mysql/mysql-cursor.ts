@@ -8,9 +8,9 @@ import type { QueryOptions } from 'mysql2';
 import type { Cursor } from '../cursors/read-cursor';
 import { nextCursorName } from '../sql/commands';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
-import { type Command, type Native, STATUS } from './driver';
+import { type Command, type NativeConnection, STATUS } from './driver';
 import type { MysqlConnection } from './mysql-connection';
-import type { Wire } from './protocol-handler';
+import type { ProtocolHandler } from './protocol-handler';
 
 /** Offsets in a request. Both kinds start with a header of 4 bytes, the command and the statement's id. */
 const AT = { command: 4, flags: 9, rowCount: 9 };
@@ -50,8 +50,10 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
   }
 
   async fetch(connection: MysqlConnection, size: number): Promise<Row[]> {
-    if (!this.#command) await connection.run(this.#options.sql, (wire) => this.#open(wire, connection));
-    if (this.#hasMore) await connection.run(undefined, (wire) => wire.relay(this.#fetchCommand(size)));
+    if (!this.#command)
+      await connection.run(this.#options.sql, (protocol) => this.#open(protocol, connection));
+    if (this.#hasMore)
+      await connection.run(undefined, (protocol) => protocol.forward(this.#fetchCommand(size)));
     // The server opens no cursor for some queries, and sends all their rows at once.
     return this.#rows.splice(0, size);
   }
@@ -60,11 +62,11 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
     connection.closeCursor(this.#options);
   }
 
-  async #open(wire: Wire, connection: MysqlConnection): Promise<void> {
+  async #open(protocol: ProtocolHandler, connection: MysqlConnection): Promise<void> {
     const commands: Command[] = [];
-    const collector = Object.create(wire.native, {
+    const collector = Object.create(protocol.native, {
       addCommand: { value: (command: Command) => commands.push(command) },
-    }) as Native;
+    }) as NativeConnection;
     const execute = collector.execute(this.#options) as Execute;
     const missing = (['execute', 'row'] as const).find((key) => typeof execute[key] !== 'function');
     if (missing) throw unsupportedDriver('mysql2', `Execute.prototype.${missing}()`);
@@ -78,13 +80,13 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
     execute.on('result', (row: Row) => hasColumns && this.#rows.push(row));
     // relay() rejects with it.
     execute.on('error', () => undefined);
-    for (const command of commands) await wire.relay(command);
+    for (const command of commands) await protocol.forward(command);
   }
 
   #askForCursor(command: Execute): void {
     const execute = command.execute.bind(command);
     command.execute = (packet, sender) => {
-      if (!packet) return execute(packet, this.#request ? sender : this.#flagging(sender));
+      if (!packet) return execute(packet, this.#request ? sender : this.#withCursorFlag(sender));
       const status = packet.isEOF() ? packet.eofStatusFlags() : 0;
       this.#hasMore = (status & STATUS.cursorExists) !== 0 && (status & STATUS.lastRowSent) === 0;
       // With a cursor, the packet that ends the columns ends the reply, so it must end the rows as well.
@@ -92,7 +94,7 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
     };
   }
 
-  #flagging(sender: Sender): Sender {
+  #withCursorFlag(sender: Sender): Sender {
     const writePacket = (packet: Packet): void => {
       this.#request = packet;
       packet.buffer.writeUInt8(packet.buffer.readUInt8(AT.flags) | CURSOR_TYPE_READ_ONLY, AT.flags);

@@ -4,7 +4,15 @@ import { noop } from 'rxjs';
 import type { Failure } from '../../core/errors';
 import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { Diagnostics } from './diagnostics';
-import { type Callback, type Command, ERRNO, errnoOf, isMariaDb, type Native, STATUS } from './driver';
+import {
+  type Callback,
+  type Command,
+  ERRNO,
+  errnoOf,
+  isMariaDb,
+  type NativeConnection,
+  STATUS,
+} from './driver';
 import { killQuery } from './kill-query';
 
 export type Reply<T = unknown> = [T, FieldPacket[]];
@@ -18,11 +26,11 @@ const OWN_OPTIONS: Omit<QueryOptions, 'sql'> = {
 };
 
 /** The errors after which the server hangs up. */
-const FAREWELLS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionKilled];
+const DISCONNECT_ERRORS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionKilled];
 
 /** The exchanges on one connection, of which the caller starts one at a time. Each settles, whatever happens. */
-export class Wire {
-  readonly native: Native;
+export class ProtocolHandler {
+  readonly native: NativeConnection;
   readonly diagnostics: Diagnostics = new Diagnostics();
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
@@ -40,7 +48,7 @@ export class Wire {
   #isAsking = false;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(native: Native, replyTimeout: number, onLost: (error: unknown) => void) {
+  constructor(native: NativeConnection, replyTimeout: number, onLost: (error: unknown) => void) {
     this.native = native;
     this.#replyTimeout = replyTimeout;
     this.#onLost = onLost;
@@ -70,11 +78,11 @@ export class Wire {
   }
 
   /** Sends one of the adapter's own commands. The connection is given up if the answer does not come soon. */
-  ask<T = ResultSetHeader>(query: string | QueryOptions, isPrompt = true): Promise<T> {
-    if (this.#killing) return this.#outlastKill().then(() => this.ask(query, isPrompt));
+  ask<T = ResultSetHeader>(query: string | QueryOptions, hasReplyTimeout = true): Promise<T> {
+    if (this.#killing) return this.#waitForKill().then(() => this.ask(query, hasReplyTimeout));
     const asking = this.#exchange<T>((settle) => this.native.query(query, settle));
     this.#isAsking = true;
-    if (isPrompt && this.#abandon) this.#timer = setTimeout(this.#expire, this.#replyTimeout);
+    if (hasReplyTimeout && this.#abandon) this.#timer = setTimeout(this.#expire, this.#replyTimeout);
     return asking;
   }
 
@@ -84,8 +92,8 @@ export class Wire {
   }
 
   /** Like `askForRows`, for a command that can wait for a lock. It gives no rows if the reply has none. */
-  askKillably(sql: string): Promise<unknown[][]> {
-    if (this.#killing) return this.#outlastKill().then(() => this.askKillably(sql));
+  askCancellable(sql: string): Promise<unknown[][]> {
+    if (this.#killing) return this.#waitForKill().then(() => this.askCancellable(sql));
     // The driver is quicker with a text than with options, which only rows need.
     const query = /^(?:SELECT|SHOW|XA RECOVER)/.test(sql) ? { sql, ...OWN_OPTIONS } : sql;
     return this.#exchange((settle) =>
@@ -96,7 +104,7 @@ export class Wire {
   }
 
   /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
-  relay(command: Command, onAbandoned: () => void = noop): Promise<void> {
+  forward(command: Command, onAbandoned: () => void = noop): Promise<void> {
     return this.#exchange<undefined>(
       (settle) => {
         const { onResult } = command;
@@ -159,7 +167,7 @@ export class Wire {
     this.#abandon?.(this.lost.error);
   }
 
-  async #outlastKill(): Promise<void> {
+  async #waitForKill(): Promise<void> {
     await this.#killing?.catch(noop);
     this.#killing = undefined;
     // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
@@ -245,5 +253,5 @@ function isTimeout(error: unknown): boolean {
 /** Whether the connection is of no use after `error`. */
 function isTerminal(error: unknown): boolean {
   const isFatal = (error as { fatal?: unknown } | null | undefined)?.fatal === true;
-  return isFatal || isTimeout(error) || FAREWELLS.includes(errnoOf(error));
+  return isFatal || isTimeout(error) || DISCONNECT_ERRORS.includes(errnoOf(error));
 }

@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import { noop } from 'rxjs';
 import { type IdleLimit, watchStream } from '../../core/statement/stream-watch';
-import type { Command, Native } from './driver';
+import type { Command, NativeConnection } from './driver';
 
 /** How many bytes of a result may be read into memory, so that work which waits behind its stream can go on. */
 const MAX_READ_AHEAD = 16 * 2 ** 20;
@@ -11,7 +11,7 @@ const MAX_READ_AHEAD = 16 * 2 ** 20;
  * Returns a function that ends the watch.
  */
 export function watchRows(
-  native: Native,
+  native: NativeConnection,
   readers: readonly Readable[],
   idleLimit: IdleLimit,
   giveUp: () => void,
@@ -76,6 +76,6 @@ export function isUntouched(stream: Readable): boolean {
 }
 
 /** A stream keeps its error for a later reader, so one that the adapter cuts off must not end the process. */
-export function spare(readers: readonly Readable[]): void {
+export function suppressErrorsOf(readers: readonly Readable[]): void {
   for (const stream of readers) stream.on('error', noop);
 }

@@ -2,9 +2,9 @@ import { AsyncResource } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
 import { Readable, type ReadableOptions } from 'node:stream';
 import { TransactionError } from '../../core/errors';
-import { isCutOff, reportIfCutOff } from '../stand-in/request';
-import type { Command, Native } from './driver';
-import { spare, streamsOf } from './row-stream';
+import { isCallerRolledBack, reportIfRolledBack } from '../stand-in/request';
+import type { Command, NativeConnection } from './driver';
+import { suppressErrorsOf, streamsOf } from './row-stream';
 
 /** What `query` returns in callback style. It exists before the statement has a connection. */
 export class StandInCommand extends EventEmitter {
@@ -13,14 +13,14 @@ export class StandInCommand extends EventEmitter {
   readonly #object: Command | undefined;
   #streams: Readable[] = [];
   /** Made only for a command that reports by events, which come in the context of the call. */
-  readonly #caller: AsyncResource | undefined;
+  readonly #callerContext: AsyncResource | undefined;
   /** The connection, while the rows are coming. */
-  #native: Native | undefined;
+  #native: NativeConnection | undefined;
   #isPaused = false;
 
   constructor(object: Command | undefined, hasEvents: boolean) {
     super();
-    this.#caller = hasEvents ? new AsyncResource('MysqlCommand') : undefined;
+    this.#callerContext = hasEvents ? new AsyncResource('MysqlCommand') : undefined;
     this.#object = object;
   }
 
@@ -31,9 +31,9 @@ export class StandInCommand extends EventEmitter {
   }
 
   /** Passes on the rows of the driver's command, which `start` sends on `native`. */
-  follow(native: Native, start: () => Command): Promise<undefined> {
+  follow(native: NativeConnection, start: () => Command): Promise<undefined> {
     const pass = (event: string, values: unknown[]): void => {
-      this.#caller?.runInAsyncScope(() => this.emit(event, ...values));
+      this.#callerContext?.runInAsyncScope(() => this.emit(event, ...values));
       if (this.#isPaused) this.#native?.pause();
     };
     return new Promise<undefined>((resolve, reject) => {
@@ -70,9 +70,9 @@ export class StandInCommand extends EventEmitter {
   }
 
   fail(error: unknown): void {
-    if (isCutOff() || error instanceof TransactionError) spare(this.#streams);
+    if (isCallerRolledBack() || error instanceof TransactionError) suppressErrorsOf(this.#streams);
     const isHeard = this.listenerCount('error') + (this.#object?.listenerCount('error') ?? 0) > 0;
-    if (isHeard || !reportIfCutOff(error)) this.emit('error', error);
+    if (isHeard || !reportIfRolledBack(error)) this.emit('error', error);
   }
 
   stream(options?: ReadableOptions): Readable {

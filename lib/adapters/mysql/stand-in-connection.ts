@@ -1,26 +1,26 @@
 import { EventEmitter } from 'node:events';
 import type { Pool } from 'mysql2';
-import type { Backend } from '../stand-in/request';
+import type { AdapterProfile } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import { VirtualConnection } from '../stand-in/virtual-connection';
-import type { Callback, Native } from './driver';
+import type { Callback, NativeConnection } from './driver';
 import type { StandInCommand } from './stand-in-command';
-import { call, type Caller, callForPromise, type Method } from './stand-in-query';
+import { call, type QueryTarget, callForPromise, type Method } from './stand-in-query';
 
 /** What the connections of one stand-in share. */
-export interface Origin {
+export interface StandInSettings {
   readonly pool: Pool;
-  readonly backend: Backend<Native>;
-  readonly adapter: Caller['adapter'];
+  readonly profile: AdapterProfile<NativeConnection>;
+  readonly adapter: QueryTarget['adapter'];
   readonly config: { readonly trace?: boolean };
 }
 
 /** What is the same in both of the driver's styles. */
-abstract class Face extends EventEmitter {
-  readonly config: Origin['config'];
+abstract class BaseStandInConnection extends EventEmitter {
+  readonly config: StandInSettings['config'];
   readonly #pool: Pool;
 
-  constructor({ pool, config }: Origin) {
+  constructor({ pool, config }: StandInSettings) {
     super();
     this.#pool = pool;
     this.config = config;
@@ -67,19 +67,22 @@ abstract class Face extends EventEmitter {
 }
 
 /** A virtual connection in the shape of mysql2's pooled one. */
-export class StandInConnection extends Face {
-  readonly #origin: Origin;
-  readonly #connection: VirtualConnection<Native>;
-  readonly #caller: Caller;
+export class StandInConnection extends BaseStandInConnection {
+  readonly #settings: StandInSettings;
+  readonly #connection: VirtualConnection<NativeConnection>;
+  readonly #target: QueryTarget;
   /** The commands that have not ended, and whose rows `pause()` holds back. */
   readonly #commands = new Set<StandInCommand>();
   #isPaused = false;
 
-  constructor(origin: Origin) {
-    super(origin);
-    this.#origin = origin;
-    this.#connection = new VirtualConnection(origin.backend, this);
-    this.#caller = { adapter: origin.adapter, send: (describe) => this.#connection.send(describe) };
+  constructor(settings: StandInSettings) {
+    super(settings);
+    this.#settings = settings;
+    this.#connection = new VirtualConnection(settings.profile, this);
+    this.#target = {
+      adapter: settings.adapter,
+      send: (createRequest) => this.#connection.send(createRequest),
+    };
   }
 
   query(...args: unknown[]): EventEmitter {
@@ -130,11 +133,11 @@ export class StandInConnection extends Face {
   }
 
   promise(): PromiseStandInConnection {
-    return new PromiseStandInConnection(this.#origin, this);
+    return new PromiseStandInConnection(this.#settings, this);
   }
 
   #call(method: Method, args: unknown[]): EventEmitter {
-    const command = call(this.#caller, method, args);
+    const command = call(this.#target, method, args);
     if (this.#isPaused) command.pause();
     this.#commands.add(command);
     return command.once('end', () => this.#commands.delete(command));
@@ -142,11 +145,11 @@ export class StandInConnection extends Face {
 }
 
 /** The driver's own wrapper would call its prototype's methods, which need a socket. */
-export class PromiseStandInConnection extends Face {
+export class PromiseStandInConnection extends BaseStandInConnection {
   readonly connection: StandInConnection;
 
-  constructor(origin: Origin, connection: StandInConnection) {
-    super(origin);
+  constructor(settings: StandInSettings, connection: StandInConnection) {
+    super(settings);
     this.connection = connection;
     // TypeORM makes one of these for each statement, so it listens only when it is listened to.
     const passOn = (error: unknown): unknown => this.listenerCount('error') > 0 && this.emit('error', error);

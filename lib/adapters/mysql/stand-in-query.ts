@@ -1,9 +1,15 @@
 import type { QueryOptions } from 'mysql2';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
-import { callBack, isCutOff, type Request, runLent, runStatement } from '../stand-in/request';
+import {
+  callBack,
+  isCallerRolledBack,
+  type StandInRequest,
+  runOnNative,
+  runStatement,
+} from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import { statement } from '../../core/statement/statement';
-import { type Callback, type Command, errnoOf, type Native, STATUS } from './driver';
+import { type Callback, type Command, errnoOf, type NativeConnection, STATUS } from './driver';
 import type { MysqlConnection } from './mysql-connection';
 import { toQueryOptions } from './query-options';
 import { StandInCommand } from './stand-in-command';
@@ -12,9 +18,11 @@ import type { Reply } from './protocol-handler';
 export type Method = 'query' | 'execute';
 
 /** The pool or the connection whose method is called. */
-export interface Caller {
+export interface QueryTarget {
   readonly adapter: TransactionAdapter<MysqlConnection>;
-  readonly send: (describe: () => Request<Native, Reply | undefined>) => Promise<Reply | undefined>;
+  readonly send: (
+    createRequest: () => StandInRequest<NativeConnection, Reply | undefined>,
+  ) => Promise<Reply | undefined>;
 }
 
 /** What mysql2's `createQuery()` makes. */
@@ -24,18 +32,18 @@ interface QueryObject extends Command {
 }
 
 /** One call of `query` or `execute` in callback style. With no callback, it reports by events. */
-export function call(caller: Caller, method: Method, [given, ...rest]: unknown[]): StandInCommand {
+export function call(target: QueryTarget, method: Method, [given, ...rest]: unknown[]): StandInCommand {
   const object = isQueryObject(given) ? given : undefined;
   const callback = object?.onResult ?? rest.find((arg): arg is Callback => typeof arg === 'function');
   const command = new StandInCommand(object, !callback);
-  const outcome = caller.send(() => {
+  const outcome = target.send(() => {
     const config = object ? { ...object._queryOptions, sql: object.sql, values: object.values } : given;
     // execute() prefers the values in its options, and query() those beside them.
     const isOverruled = method === 'execute' && Boolean((config as Partial<QueryOptions> | null)?.values);
     const values = typeof rest[0] === 'function' || isOverruled ? undefined : rest[0];
     const options = toQueryOptions(config, values, `${method}()`);
     command.sql = options.sql;
-    return requestFor(caller, method, options, callback ? undefined : command);
+    return requestFor(target, method, options, callback ? undefined : command);
   });
   callBack(
     outcome,
@@ -66,7 +74,7 @@ export function callForPromise(
   return new Promise((resolve, reject) => {
     target[method](query, values, (error: Error | null, ...reply: unknown[]) => {
       // The reason for which a transaction was stopped is somebody else's error.
-      if (error instanceof Error && site.stack && (errnoOf(error) || !isCutOff()))
+      if (error instanceof Error && site.stack && (errnoOf(error) || !isCallerRolledBack()))
         error.stack = site.stack.replace(/^.*/, () => `${error.name}: ${error.message}`);
       if (error) reject(error);
       else resolve(reply);
@@ -81,12 +89,12 @@ function isQueryObject(value: unknown): value is QueryObject {
 
 /** With `events`, the rows go there as they come, and the request has no reply. */
 function requestFor(
-  { adapter }: Caller,
+  { adapter }: QueryTarget,
   method: Method,
   options: QueryOptions,
   events: StandInCommand | undefined,
-): Request<Native, Reply | undefined> {
-  const sendOn = (native: Native): Promise<Reply | undefined> =>
+): StandInRequest<NativeConnection, Reply | undefined> {
+  const sendOn = (native: NativeConnection): Promise<Reply | undefined> =>
     events?.follow(native, () => native[method](options, undefined)) ??
     new Promise((resolve, reject) => {
       native[method](options, (error: Error | null, result: unknown, fields: unknown) =>
@@ -99,7 +107,7 @@ function requestFor(
     isRepeatable: !events,
     run: (context, idleLimit) =>
       events
-        ? runLent(adapter, context, idleLimit, sendOn)
+        ? runOnNative(adapter, context, idleLimit, sendOn)
         : runStatement(
             statement(adapter, (connection) => connection.query(method, options)),
             context,

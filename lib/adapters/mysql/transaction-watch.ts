@@ -1,8 +1,8 @@
 import type { TransactionTrouble } from '../../core/adapter/adapter';
 import { type Failure, IllegalTransactionStateError } from '../../core/errors';
-import { ERRNO, errnoOf, STATUS, takesSeveral } from './driver';
+import { ERRNO, errnoOf, STATUS, allowsMultipleStatements } from './driver';
 import { isPlainStatement, isQuery } from './plain-statement';
-import type { Wire } from './protocol-handler';
+import type { ProtocolHandler } from './protocol-handler';
 
 /** How often the session has run each kind of statement, those inside procedures included. */
 type Counters = ReadonlyMap<string, string>;
@@ -10,13 +10,13 @@ type Counters = ReadonlyMap<string, string>;
 const READ_COUNTERS = "SHOW SESSION STATUS WHERE variable_name LIKE 'Com%' AND value <> '0'";
 
 /** Kinds that end a transaction and can leave a new one open, so that the status does not change. */
-const CHAINS = /^(?:begin|commit|rollback|lock_tables)$/;
+const CHAINING = /^(?:begin|commit|rollback|lock_tables)$/;
 const WRITES = /^(?:insert|update|delete|replace|load)(?:_select|_multi)?$/;
-const INERT =
+const HARMLESS =
   /^(?:select|do|set_option|call_procedure|compound_sql|empty_query|get_diagnostics|signal|(?:create|drop)_temporary_table|(?:rollback_to_|release_)?savepoint|(?:prepare|execute|dealloc)_\w+|stmt_\w+|show_\w+)$/;
 
 /** The errors with which InnoDB always undoes a whole transaction. */
-const UNDOING = [ERRNO.deadlock, ERRNO.recordChanged];
+const ROLLBACK_ERRORS = [ERRNO.deadlock, ERRNO.recordChanged];
 
 /**
  * Follows the server's own account of the transaction. Its status says whether one is open. That cannot
@@ -28,22 +28,22 @@ export class TransactionWatch {
   isInTransaction = false;
   /** In one, the server refuses every statement that would commit, but for those of XA itself. */
   isXaBranch = false;
-  readonly #wire: Wire;
+  readonly #protocol: ProtocolHandler;
   #trouble: TransactionTrouble | undefined;
   /** A statement that could commit has been sent, and what it did is not known yet. */
-  #isAtRisk = false;
+  #mayHaveCommitted = false;
 
-  constructor(wire: Wire) {
-    this.#wire = wire;
+  constructor(protocol: ProtocolHandler) {
+    this.#protocol = protocol;
   }
 
   get trouble(): TransactionTrouble | undefined {
-    const { lost } = this.#wire;
-    return this.#isAtRisk && lost ? { kind: 'committed', cause: lost.error } : this.#trouble;
+    const { lost } = this.#protocol;
+    return this.#mayHaveCommitted && lost ? { kind: 'committed', cause: lost.error } : this.#trouble;
   }
 
   isPlain(sql: string | undefined): boolean {
-    return sql === undefined || isPlainStatement(sql, takesSeveral(this.#wire.native));
+    return sql === undefined || isPlainStatement(sql, allowsMultipleStatements(this.#protocol.native));
   }
 
   /** The session's counts of writes, as one text. It is empty if the server would not say. */
@@ -52,18 +52,19 @@ export class TransactionWatch {
   }
 
   /** Runs the exchange of a user's statement, and settles like it once the transaction's state is known. */
-  observe<T>(sql: string | undefined, exchange: (wire: Wire) => Promise<T>): Promise<T> {
-    if (!this.isPlain(sql)) return this.#observeClosely(exchange);
-    return exchange(this.#wire).then(
+  observe<T>(sql: string | undefined, exchange: (protocol: ProtocolHandler) => Promise<T>): Promise<T> {
+    if (!this.isPlain(sql)) return this.#observeWithCounters(exchange);
+    return exchange(this.#protocol).then(
       (result) => {
         // An older driver keeps no status from a reply with rows, and a write among them may be uncommitted.
-        const isUnsure = !this.isInTransaction && !this.#wire.isStatusCurrent && !isQuery(sql ?? '');
-        if (isUnsure || this.#wire.wasKilled) return this.#lookInto(undefined, undefined).then(() => result);
+        const isUnsure = !this.isInTransaction && !this.#protocol.isStatusCurrent && !isQuery(sql ?? '');
+        if (isUnsure || this.#protocol.wasKilled)
+          return this.#checkStatus(undefined, undefined).then(() => result);
         this.#assess(undefined, undefined);
         return result;
       },
       async (error: unknown) => {
-        await this.#lookInto(undefined, { error });
+        await this.#checkStatus(undefined, { error });
         throw error;
       },
     );
@@ -72,41 +73,42 @@ export class TransactionWatch {
   /** A rollback leaves a warning if it could not undo writes to a table that has no transactions. */
   async checkRollback(warnings: number): Promise<void> {
     if (warnings === 0) return;
-    this.#isAtRisk = true;
+    this.#mayHaveCommitted = true;
     await this.#findIncompleteRollback();
-    this.#isAtRisk = false;
+    this.#mayHaveCommitted = false;
   }
 
-  async #observeClosely<T>(exchange: (wire: Wire) => Promise<T>): Promise<T> {
-    if (this.isInTransaction && !this.isXaBranch && !(this.#wire.status & STATUS.autocommit))
+  async #observeWithCounters<T>(exchange: (protocol: ProtocolHandler) => Promise<T>): Promise<T> {
+    if (this.isInTransaction && !this.isXaBranch && !(this.#protocol.status & STATUS.autocommit))
       throw needsAutocommit();
     const before = this.isInTransaction ? await this.#readCounters() : undefined;
-    this.#isAtRisk ||= this.isInTransaction && !this.#wire.lost;
+    this.#mayHaveCommitted ||= this.isInTransaction && !this.#protocol.lost;
     let failure: Failure | undefined;
     try {
-      return await exchange(this.#wire);
+      return await exchange(this.#protocol);
     } catch (error) {
       failure = { error };
       throw error;
     } finally {
       // It may have been a ROLLBACK, whose warning the next command would replace.
-      const mayHaveWarned = this.#isAtRisk && !failure && !(this.#wire.status & STATUS.inTransaction);
-      if (mayHaveWarned) await this.#findIncompleteRollback().catch(this.#wire.lose);
+      const mayHaveWarned =
+        this.#mayHaveCommitted && !failure && !(this.#protocol.status & STATUS.inTransaction);
+      if (mayHaveWarned) await this.#findIncompleteRollback().catch(this.#protocol.lose);
       const after = before && (await this.#readCounters());
       const ran = [...(after ?? [])].flatMap(([kind, count]) => (before?.get(kind) === count ? [] : kind));
-      await this.#lookInto(ran, failure);
+      await this.#checkStatus(ran, failure);
     }
   }
 
-  async #lookInto(ran: readonly string[] | undefined, failure: Failure | undefined): Promise<void> {
-    await this.#wire.refreshStatus().catch(this.#wire.lose);
-    if (this.#wire.lost) return;
+  async #checkStatus(ran: readonly string[] | undefined, failure: Failure | undefined): Promise<void> {
+    await this.#protocol.refreshStatus().catch(this.#protocol.lose);
+    if (this.#protocol.lost) return;
     this.#assess(ran, failure?.error);
-    this.#isAtRisk = false;
+    this.#mayHaveCommitted = false;
   }
 
   async #findIncompleteRollback(): Promise<void> {
-    const rows = await this.#wire.askForRows('SHOW WARNINGS');
+    const rows = await this.#protocol.askForRows('SHOW WARNINGS');
     const warning = rows.find(([, code]) => Number(code) === ERRNO.incompleteRollback);
     if (warning) this.#trouble = { kind: 'committed', cause: new Error(String(warning[2])) };
   }
@@ -119,16 +121,16 @@ export class TransactionWatch {
   }
 
   #hasEnded(ran: readonly string[] | undefined, cause: unknown): boolean {
-    const { status } = this.#wire;
+    const { status } = this.#protocol;
     if (!(status & STATUS.inTransaction) || errnoOf(cause) === ERRNO.deadlock) return true;
     if (this.isXaBranch) return ranXa(ran);
     // If it turned autocommit off, whatever followed an ending has opened a new transaction.
-    return ran !== undefined && (!(status & STATUS.autocommit) || ran.some((kind) => CHAINS.test(kind)));
+    return ran !== undefined && (!(status & STATUS.autocommit) || ran.some((kind) => CHAINING.test(kind)));
   }
 
   /** Gives nothing if the server, or a proxy in front of it, keeps no counters. */
   async #readCounters(): Promise<Counters | undefined> {
-    const rows = await this.#wire.askForRows(READ_COUNTERS).catch(() => undefined);
+    const rows = await this.#protocol.askForRows(READ_COUNTERS).catch(() => undefined);
     return rows && new Map(rows.map(([name, count]) => [String(name).slice('Com_'.length), String(count)]));
   }
 }
@@ -138,8 +140,8 @@ export class TransactionWatch {
  * after the end, and autocommitted.
  */
 function wasOnlyUndone(ran: readonly string[], cause: unknown): boolean {
-  const isUndoing = ran.includes('rollback') || UNDOING.includes(errnoOf(cause));
-  const others = ran.filter((kind) => !INERT.test(kind));
+  const isUndoing = ran.includes('rollback') || ROLLBACK_ERRORS.includes(errnoOf(cause));
+  const others = ran.filter((kind) => !HARMLESS.test(kind));
   const hasOnly = (kinds: RegExp): boolean => others.every((kind) => kinds.test(kind));
   return isUndoing && ran.length > 0 && (hasOnly(/^(?:rollback|resignal)$/) || hasOnly(WRITES));
 }

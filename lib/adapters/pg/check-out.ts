@@ -4,8 +4,8 @@ import { unsupportedDriver } from '../../core/statement/connection-errors';
 import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
 import { type Client, type DriverPool, missingFromClient, missingFromWire } from './driver';
 import { type ConnectionSettings, PgConnection } from './pg-connection';
-import { begunTwice } from './pg-errors';
-import { Tap } from './client-interceptor';
+import { alreadyInTransaction } from './pg-errors';
+import { ClientInterceptor } from './client-interceptor';
 
 /** Takes a connection from the pool. `discarded` counts those that it has turned down. */
 export function checkOut(
@@ -24,8 +24,8 @@ export function checkOut(
       isAnswered = true;
       if (error || !client) {
         reject(error ?? new Error('The pool gave no client.'));
-      } else if (!Tap.isChecked(client)) {
-        resolve(check(pool, client).then(() => accept(settings, client, host, discarded)));
+      } else if (!ClientInterceptor.isChecked(client)) {
+        resolve(checkDriver(pool, client).then(() => accept(settings, client, host, discarded)));
       } else {
         resolve(accept(settings, client, host, discarded));
       }
@@ -51,33 +51,33 @@ function accept(
   host: ConnectionHost,
   discarded: number,
 ): PgConnection | Promise<PgConnection> {
-  const tap = Tap.on(client);
-  if (tap.status === 'I') return new PgConnection(settings, client, tap, host);
+  const interceptor = ClientInterceptor.on(client);
+  if (interceptor.status === 'I') return new PgConnection(settings, client, interceptor, host);
   // Other code gave it back in the middle of a transaction, which our COMMIT would commit.
   client.release(true);
   // By now the pool has given a new one, so all of them start that way.
-  if (discarded >= settings.pool.options.max) return Promise.reject(begunTwice());
+  if (discarded >= settings.pool.options.max) return Promise.reject(alreadyInTransaction());
   return checkOut(settings, host, discarded + 1);
 }
 
 /** Looks for pg's private members on a client that the adapter has not had before. */
-async function check(pool: DriverPool, client: Client): Promise<void> {
+async function checkDriver(pool: DriverPool, client: Client): Promise<void> {
   if (!(client.connection as unknown)) {
     client.release();
     throw new TypeError("PgAdapter needs pg's JavaScript client. Use pg.Pool, not pg.native.Pool.");
   }
   let missing = missingFromWire(client.connection);
-  const tap = missing ? undefined : Tap.on(client);
+  const interceptor = missing ? undefined : ClientInterceptor.on(client);
   // pg hands a new client over before it has finished with the server's greeting.
   client.on('error', noop);
   await Promise.resolve();
   client.off('error', noop);
   missing ??= missingFromClient(client);
-  if (missing || !tap) {
+  if (missing || !interceptor) {
     client.release(true);
     throw unsupportedDriver('pg', missing ?? '');
   }
-  tap.isChecked = true;
+  interceptor.isChecked = true;
   if (pool.options.keepAlive === undefined) client.connection.stream.setKeepAlive?.(true, KEEP_ALIVE_DELAY);
 }
 

@@ -1,30 +1,30 @@
-import type { Client, ServerStatus, Wire } from './driver';
+import type { Client, ServerStatus, WireConnection } from './driver';
 import { PreparedStatements } from './prepared-statements';
 
-export interface Interceptor {
+export interface MessageFilter {
   /** Sees one of the server's messages before pg does. Returns whether to keep it from pg. */
   intercept(event: string | symbol, message: never): boolean;
 }
 
-const taps = new WeakMap<Client, Tap>();
+const interceptors = new WeakMap<Client, ClientInterceptor>();
 
 /**
  * What the adapter keeps on a client for its whole life, since putting listeners on and off would cost each
  * transaction more than the rest of its set-up. It passes everything on while others have the client.
  */
-export class Tap {
-  interceptor: Interceptor | undefined;
+export class ClientInterceptor {
+  filter: MessageFilter | undefined;
   /** What ended the last exchange. */
   status: ServerStatus;
   /** Whether the private members that the adapter needs have been found on the client. */
   isChecked = false;
   readonly statements: PreparedStatements;
-  readonly #socket: Wire['stream'];
+  readonly #socket: WireConnection['stream'];
   readonly #write: (bytes: Buffer, ...rest: unknown[]) => boolean;
   /** pg has been seen to write through the socket's method, so what is gathered keeps its order. */
   #seesWrites = false;
-  #state: 'passing' | 'gathering' | 'corked' = 'passing';
-  #gathered: Buffer[] = [];
+  #state: 'passing' | 'buffering' | 'corked' = 'passing';
+  #buffered: Buffer[] = [];
   /** pg has asked for the replies so far with Flush, and has yet to end the exchange with Sync. */
   #lacksSync = false;
 
@@ -40,10 +40,10 @@ export class Tap {
     // No event of the connection has more than two values.
     wire.emit = (event, message: never, second?: unknown) => {
       if (event === 'readyForQuery') this.status = (message as { status: ServerStatus }).status;
-      if (this.interceptor?.intercept(event, message)) return true;
+      if (this.filter?.intercept(event, message)) return true;
       const wasHeard = second === undefined ? emit(event, message) : emit(event, message, second);
       // After an error the server skips everything until Sync, which pg never sends for a query with `rows`.
-      if (event === 'errorMessage' && this.#lacksSync && this.interceptor) wire.sync();
+      if (event === 'errorMessage' && this.#lacksSync && this.filter) wire.sync();
       return wasHeard;
     };
     wire.flush = () => {
@@ -56,45 +56,45 @@ export class Tap {
     };
     wire.stream.write = (bytes, ...rest) => {
       this.#seesWrites = true;
-      if (this.#state !== 'gathering') return this.#write(bytes, ...rest);
-      if (rest.length === 0) return this.#gathered.push(bytes) > 0;
-      this.spill();
+      if (this.#state !== 'buffering') return this.#write(bytes, ...rest);
+      if (rest.length === 0) return this.#buffered.push(bytes) > 0;
+      this.flushBuffer();
       return this.#write(bytes, ...rest);
     };
   }
 
   static isChecked(client: Client): boolean {
-    return taps.get(client)?.isChecked === true;
+    return interceptors.get(client)?.isChecked === true;
   }
 
-  static on(client: Client): Tap {
-    let tap = taps.get(client);
-    if (!tap) taps.set(client, (tap = new Tap(client)));
-    return tap;
+  static on(client: Client): ClientInterceptor {
+    let interceptor = interceptors.get(client);
+    if (!interceptor) interceptors.set(client, (interceptor = new ClientInterceptor(client)));
+    return interceptor;
   }
 
   /** Holds back what is written until `spill()`. Returns whether it has only now started to. */
-  gather(): boolean {
+  startBuffering(): boolean {
     if (this.#state !== 'passing') return false;
     // One write is cheaper than a corked five.
-    this.#state = this.#seesWrites ? 'gathering' : 'corked';
+    this.#state = this.#seesWrites ? 'buffering' : 'corked';
     if (this.#state === 'corked') this.#socket.cork();
     return true;
   }
 
   /** Adds a message of the adapter's own, after `gather()`. */
   add(bytes: Buffer): void {
-    if (this.#state === 'gathering') this.#gathered.push(bytes);
+    if (this.#state === 'buffering') this.#buffered.push(bytes);
     else if (this.#socket.writable) this.#write(bytes);
   }
 
-  readonly spill = (): void => {
-    const gathered = this.#gathered;
+  readonly flushBuffer = (): void => {
+    const buffered = this.#buffered;
     if (this.#state === 'corked') this.#socket.uncork();
     this.#state = 'passing';
-    if (gathered.length === 0) return;
-    this.#gathered = [];
+    if (buffered.length === 0) return;
+    this.#buffered = [];
     if (this.#socket.writable)
-      this.#write(gathered.length === 1 ? (gathered[0] as Buffer) : Buffer.concat(gathered));
+      this.#write(buffered.length === 1 ? (buffered[0] as Buffer) : Buffer.concat(buffered));
   };
 }

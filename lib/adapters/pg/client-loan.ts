@@ -3,20 +3,20 @@ import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import { type IdleLimit, streamStalled, watchStream } from '../../core/statement/stream-watch';
-import type { Conversation } from './protocol-handler';
+import type { ProtocolHandler } from './protocol-handler';
 import { CursorExchange } from './cursor-exchange';
-import { CursorRelay } from './cursor-proxy';
-import type { Client, Submittable, Wire } from './driver';
+import { CursorProxy } from './cursor-proxy';
+import type { Client, Submittable, WireConnection } from './driver';
 import { guardClient, type LentClient, type Submission } from './lent-client';
-import { failSubmittable, progressOf, spare, usageOf } from './submittables';
+import { failSubmittable, progressOf, suppressErrorOf, usageOf } from './submittables';
 
 /** For how many ms a cursor's reader must pause before a statement that was queued behind it goes ahead. */
-const YIELD_DELAY = 200;
+const SHARE_DELAY = 200;
 
 /** What a loan is made on, and by whom. */
-export interface LoanTerms {
+export interface ClientLoanOptions {
   readonly client: Client;
-  readonly conversation: Conversation;
+  readonly protocol: ProtocolHandler;
   readonly transactionName: string | undefined;
   readonly acquireTimeout: number;
   readonly objection: () => Error | undefined;
@@ -26,39 +26,39 @@ export interface LoanTerms {
 }
 
 /** Lends the client, and keeps a cursor or stream that is submitted to it from holding it for ever. */
-export function lendClient(terms: LoanTerms): Loan<LentClient> {
-  const { client, conversation, transactionName, objection } = terms;
+export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
+  const { client, protocol, transactionName, objection } = options;
   let isOver = false;
   let failure: Failure | undefined;
   /** Those that are in flight. A rollback cancels them, which their user need not have listened for. */
   let inFlight: Submittable[] = [];
-  const cursors = new Set<CursorRelay>();
+  const cursors = new Set<CursorProxy>();
 
-  const watch = (submittable: Submittable, wire: Wire, position: number): void => {
+  const watch = (submittable: Submittable, wire: WireConnection, position: number): void => {
     const exchange = submittable instanceof CursorExchange ? submittable : undefined;
-    const isAhead = (): boolean => conversation.submitted > position;
+    const hasWaiters = (): boolean => protocol.submitted > position;
     const stop = watchStream(
       {
         ...progressOf(submittable, wire),
         makeWay(idleFor) {
-          if (!exchange || !isAhead() || !conversation.watch.isInTransaction) return false;
-          if (idleFor < Math.min(YIELD_DELAY, terms.acquireTimeout)) return false;
-          exchange.relay.yields = true;
+          if (!exchange || !hasWaiters() || !protocol.watch.isInTransaction) return false;
+          if (idleFor < Math.min(SHARE_DELAY, options.acquireTimeout)) return false;
+          exchange.proxy.sharesConnection = true;
           exchange.write();
           return true;
         },
-        giveUp: () => conversation.lose(failure ? failure.error : streamStalled(transactionName)),
+        giveUp: () => protocol.lose(failure ? failure.error : streamStalled(transactionName)),
       },
       () => {
         const usage = usageOf(submittable);
         if (usage === 'abandoned') return 0;
         return Math.min(
-          terms.idleLimit(),
-          isAhead() || usage === 'untouched' ? terms.acquireTimeout : Infinity,
+          options.idleLimit(),
+          hasWaiters() || usage === 'untouched' ? options.acquireTimeout : Infinity,
         );
       },
     );
-    conversation.afterExchange((lost) => {
+    protocol.afterExchange((lost) => {
       stop();
       // pg would tell it too, but of a connection that has ended and not of the reason.
       if (lost && (exchange || submittable instanceof Stream))
@@ -69,9 +69,9 @@ export function lendClient(terms: LoanTerms): Loan<LentClient> {
   /** pg calls `submit` when the statements ahead have finished. */
   const watchOnceActive = (submittable: Submittable): void => {
     const submit = submittable.submit.bind(submittable);
-    const position = conversation.submitted + 1;
-    if (submittable instanceof CursorExchange && submittable.relay.prefersToYield)
-      submittable.relay.yields = conversation.watch.isInTransaction;
+    const position = protocol.submitted + 1;
+    if (submittable instanceof CursorExchange && submittable.proxy.sharesFromStart)
+      submittable.proxy.sharesConnection = protocol.watch.isInTransaction;
     submittable.submit = (wire) => {
       submittable.submit = submit;
       const refusal = submit(wire);
@@ -82,42 +82,42 @@ export function lendClient(terms: LoanTerms): Loan<LentClient> {
   };
 
   const submit = ({ text, values, submittable }: Submission, query: () => unknown): unknown => {
-    if (conversation.isIdle) inFlight = [];
+    if (protocol.isIdle) inFlight = [];
     if (submittable) watchOnceActive(submittable);
-    return conversation.submit(text, values, query);
+    return protocol.submit(text, values, query);
   };
 
-  const isGone = (): boolean => conversation.watch.isOver || conversation.lost !== undefined;
+  const isGone = (): boolean => protocol.watch.isOver || protocol.lost !== undefined;
 
   const openCursor = (submitted: Submittable): void => {
     const send = (exchange: CursorExchange): void => {
       const refusal = isGone() ? undefined : objection();
       if (isGone()) process.nextTick(() => exchange.handleError(loanIsOver(transactionName)));
       // A savepoint has the connection for now.
-      else if (refusal) relay.postpone(refusal, terms.acquireTimeout);
+      else if (refusal) proxy.postpone(refusal, options.acquireTimeout);
       else
         submit({ text: exchange.text, values: undefined, submittable: exchange }, () =>
           client.query(exchange as never),
         );
     };
-    const relay = new CursorRelay(submitted, send, false);
-    cursors.add(relay);
-    void relay.finished.then(() => cursors.delete(relay));
-    relay.start();
+    const proxy = new CursorProxy(submitted, send, false);
+    cursors.add(proxy);
+    void proxy.finished.then(() => cursors.delete(proxy));
+    proxy.start();
   };
 
   /** A cursor that has let other statements by is not finished when the client is idle. Gives the error if it stalls. */
-  const finish = async (relay: CursorRelay): Promise<Error | undefined> => {
+  const finish = async (proxy: CursorProxy): Promise<Error | undefined> => {
     let stall: Error | undefined;
     const stop = watchStream(
       {
-        progress: () => relay.progress(),
-        waitsForUser: () => relay.waitsForUser(),
-        giveUp: () => relay.fail((stall = streamStalled(transactionName))),
+        progress: () => proxy.progress(),
+        waitsForUser: () => proxy.waitsForUser(),
+        giveUp: () => proxy.fail((stall = streamStalled(transactionName))),
       },
-      terms.idleLimit,
+      options.idleLimit,
     );
-    await relay.finished.finally(stop);
+    await proxy.finished.finally(stop);
     return stall;
   };
 
@@ -128,21 +128,21 @@ export function lendClient(terms: LoanTerms): Loan<LentClient> {
       openCursor,
     }),
     interrupt() {
-      for (const submittable of inFlight) spare(submittable);
-      for (const relay of cursors) {
-        relay.spareStream();
-        if (relay.yields) relay.fail(loanIsOver(transactionName));
+      for (const submittable of inFlight) suppressErrorOf(submittable);
+      for (const proxy of cursors) {
+        proxy.suppressStreamError();
+        if (proxy.sharesConnection) proxy.fail(loanIsOver(transactionName));
       }
     },
     fail(error) {
       failure = { error };
-      conversation.session.spend();
+      protocol.session.markUsed();
     },
     async end() {
       isOver = true;
       const stalls = cursors.size > 0 ? await Promise.all([...cursors].map(finish)) : [];
-      await conversation.quiet();
-      terms.onEnded();
+      await protocol.whenIdle();
+      options.onEnded();
       const stall = stalls.find(Boolean);
       if (stall) throw stall;
     },

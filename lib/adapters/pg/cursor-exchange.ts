@@ -1,5 +1,5 @@
 import type { AsyncResource } from 'node:async_hooks';
-import type { Submittable, Wire } from './driver';
+import type { Submittable, WireConnection } from './driver';
 
 /** pg-cursor's class, which pg-query-stream keeps as `cursor`. */
 export interface Cursor extends Required<Pick<Submittable, 'text' | 'handleError' | 'handleReadyForQuery'>> {
@@ -19,16 +19,16 @@ export type CursorMessage = readonly ['parse' | 'bind' | 'describe' | 'execute' 
 export interface ExchangeOwner {
   readonly cursor: Cursor;
   /** Calls the cursor in the context of the code that submitted it. */
-  readonly caller: AsyncResource;
+  readonly callerContext: AsyncResource;
   /** Whether each exchange ends with Sync, which takes a transaction. */
-  yields: boolean;
+  sharesConnection: boolean;
   /** Whether it does so from the start, and not only once another statement waits. */
-  readonly prefersToYield: boolean;
+  readonly sharesFromStart: boolean;
   /** Gives the messages that are to be written, and whether they are the cursor's last. */
   take(): { readonly messages: readonly CursorMessage[]; readonly isLast: boolean };
   ended(wasLast: boolean): void;
   failed(error: unknown, written: readonly CursorMessage[]): void;
-  spareStream(): void;
+  suppressStreamError(): void;
   emit(event: string, message?: unknown): boolean;
 }
 
@@ -38,18 +38,18 @@ export class CursorExchange implements Submittable {
   readonly _result: Submittable['_result'];
   /** Set by pg, for its `query_timeout`. */
   callback: (() => void) | undefined;
-  readonly relay: ExchangeOwner;
-  #wire: Wire | undefined;
+  readonly proxy: ExchangeOwner;
+  #wire: WireConnection | undefined;
   #written: readonly CursorMessage[] = [];
   #state: 'open' | 'synced' | 'last' = 'open';
   /** How many Describe and Execute messages the server has yet to answer. */
   #due = 0;
   #hasFailed = false;
 
-  constructor(relay: ExchangeOwner) {
-    this.relay = relay;
-    this.text = relay.cursor.text;
-    this._result = relay.cursor._result;
+  constructor(proxy: ExchangeOwner) {
+    this.proxy = proxy;
+    this.text = proxy.cursor.text;
+    this._result = proxy.cursor._result;
   }
 
   /** The server has answered all that the cursor has asked. */
@@ -57,7 +57,7 @@ export class CursorExchange implements Submittable {
     return this.#state === 'open' && this.#due === 0;
   }
 
-  submit(wire: Wire): void {
+  submit(wire: WireConnection): void {
     this.#wire = wire.on('noData', this.#onNoData);
     this.write();
   }
@@ -65,24 +65,24 @@ export class CursorExchange implements Submittable {
   write(): void {
     const wire = this.#wire;
     if (!wire || this.#state !== 'open') return;
-    const { messages, isLast } = this.relay.take();
+    const { messages, isLast } = this.proxy.take();
     this.#written = messages;
     for (const [message, config] of messages) {
       if (message === 'describe' || message === 'execute') this.#due++;
       wire[message](config);
     }
-    if (isLast || this.relay.yields) this.#state = isLast ? 'last' : 'synced';
+    if (isLast || this.proxy.sharesConnection) this.#state = isLast ? 'last' : 'synced';
     if (this.#state === 'open') wire.flush();
     else wire.sync();
   }
 
   handleRowDescription(message: unknown): void {
-    this.relay.emit('rowDescription', message);
+    this.proxy.emit('rowDescription', message);
     this.#answer((cursor) => cursor.handleRowDescription(message));
   }
 
   handleDataRow(message: unknown): void {
-    this.relay.cursor.handleDataRow(message);
+    this.proxy.cursor.handleDataRow(message);
   }
 
   handlePortalSuspended(): void {
@@ -99,7 +99,7 @@ export class CursorExchange implements Submittable {
 
   handleReadyForQuery(): void {
     this.#end();
-    this.relay.ended(this.#state === 'last');
+    this.proxy.ended(this.#state === 'last');
   }
 
   handleError(error: unknown): void {
@@ -109,12 +109,12 @@ export class CursorExchange implements Submittable {
     if (this.#state === 'open') this.#wire?.sync();
     this.#state = 'last';
     this.#end();
-    this.relay.failed(error, this.#written);
+    this.proxy.failed(error, this.#written);
   }
 
   #answer(tell: (cursor: Cursor) => unknown): void {
     this.#due--;
-    this.relay.caller.runInAsyncScope(tell, undefined, this.relay.cursor);
+    this.proxy.callerContext.runInAsyncScope(tell, undefined, this.proxy.cursor);
   }
 
   #end(): void {
@@ -122,5 +122,5 @@ export class CursorExchange implements Submittable {
     this.callback?.();
   }
 
-  readonly #onNoData = (): void => this.#answer(() => this.relay.emit('noData'));
+  readonly #onNoData = (): void => this.#answer(() => this.proxy.emit('noData'));
 }

@@ -10,7 +10,7 @@ import { noop } from 'rxjs';
 import type { OpenStream } from '../../core/statement/stream-watch';
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
 import { type Cursor, CursorExchange, type CursorMessage, type ExchangeOwner } from './cursor-exchange';
-import { sqlStateOf, type Submittable, type Wire } from './driver';
+import { sqlStateOf, type Submittable, type WireConnection } from './driver';
 
 const IN_FAILED_TRANSACTION = '25P02';
 const RETRY_DELAY = 10;
@@ -24,16 +24,16 @@ export function cursorOf(submittable: Submittable): Cursor | undefined {
 }
 
 /** The connection as a cursor sees it. */
-export class CursorRelay
+export class CursorProxy
   extends EventEmitter
   implements ExchangeOwner, Pick<OpenStream, 'progress' | 'waitsForUser'>
 {
   readonly cursor: Cursor;
-  readonly caller: AsyncResource = new AsyncResource('PgCursor');
+  readonly callerContext: AsyncResource = new AsyncResource('PgCursor');
   /** Resolves when the cursor has been closed or has failed. */
   readonly finished: Promise<void>;
-  readonly prefersToYield: boolean;
-  yields = false;
+  readonly sharesFromStart: boolean;
+  sharesConnection = false;
   /** What the user submitted: the cursor, or the query stream around it. */
   readonly #submitted: Submittable;
   readonly #send: (exchange: CursorExchange) => void;
@@ -45,20 +45,20 @@ export class CursorRelay
   #onFinished: () => void = noop;
 
   /** `send` hands an exchange to a client, or else calls its `handleError`. */
-  constructor(submitted: Submittable, send: (exchange: CursorExchange) => void, prefersToYield: boolean) {
+  constructor(submitted: Submittable, send: (exchange: CursorExchange) => void, sharesFromStart: boolean) {
     super();
     this.cursor = cursorOf(submitted) as Cursor;
-    this.prefersToYield = prefersToYield;
+    this.sharesFromStart = sharesFromStart;
     this.finished = new Promise((resolve) => (this.#onFinished = resolve));
     this.#submitted = submitted;
     this.#send = send;
   }
 
-  readonly parse = this.#queues('parse');
-  readonly bind = this.#queues('bind');
-  readonly describe = this.#queues('describe');
-  readonly execute = this.#queues('execute');
-  readonly close = this.#queues('close');
+  readonly parse = this.#enqueuer('parse');
+  readonly bind = this.#enqueuer('bind');
+  readonly describe = this.#enqueuer('describe');
+  readonly execute = this.#enqueuer('execute');
+  readonly close = this.#enqueuer('close');
 
   start(): void {
     this.cursor.submit(this);
@@ -67,7 +67,8 @@ export class CursorRelay
   flush(): void {
     if (this.#state === 'done') return;
     if (this.#exchange) this.#exchange.write();
-    else this.caller.runInAsyncScope(this.#send, undefined, (this.#exchange = new CursorExchange(this)));
+    else
+      this.callerContext.runInAsyncScope(this.#send, undefined, (this.#exchange = new CursorExchange(this)));
   }
 
   sync(): void {
@@ -97,7 +98,7 @@ export class CursorRelay
 
   failed(error: unknown, written: readonly CursorMessage[]): void {
     // A stream fetches ahead, so a fetch can come between a failed statement and its ROLLBACK TO SAVEPOINT.
-    const isFetch = this.yields && written.length === 1 && written[0]?.[0] === 'execute';
+    const isFetch = this.sharesConnection && written.length === 1 && written[0]?.[0] === 'execute';
     if (isFetch && sqlStateOf(error) === IN_FAILED_TRANSACTION) {
       this.#pending.unshift(...written);
       this.postpone(error, CLEAN_UP_TIMEOUT);
@@ -122,19 +123,23 @@ export class CursorRelay
   fail(error: unknown): void {
     const { cursor } = this;
     // The cursor has all that it asked for, and its portal goes with the transaction.
-    if (this.#state === 'closing' && this.yields && this.#pending.some(([message]) => message === 'close')) {
+    if (
+      this.#state === 'closing' &&
+      this.sharesConnection &&
+      this.#pending.some(([message]) => message === 'close')
+    ) {
       this.#finish(() => cursor.handleReadyForQuery());
       return;
     }
-    if (!sqlStateOf(error)) this.spareStream();
+    if (!sqlStateOf(error)) this.suppressStreamError();
     this.#finish(() => {
       // It would take no notice once it has the last row, though the commit that follows can still fail.
       if (cursor.state === 'done') cursor.state = 'busy';
-      cursor.handleError(error, this as unknown as Wire);
+      cursor.handleError(error, this as unknown as WireConnection);
     });
   }
 
-  spareStream(): void {
+  suppressStreamError(): void {
     if (this.#state !== 'done' && this.#submitted instanceof Stream) this.#submitted.on('error', noop);
   }
 
@@ -142,11 +147,11 @@ export class CursorRelay
     if (this.#state === 'done') return;
     this.#state = 'done';
     this.#onFinished();
-    this.caller.runInAsyncScope(tell);
+    this.callerContext.runInAsyncScope(tell);
     this.#answerClose();
   }
 
-  #queues(message: CursorMessage[0]): (config: unknown) => void {
+  #enqueuer(message: CursorMessage[0]): (config: unknown) => void {
     return (config) => {
       if (this.#state !== 'done') this.#pending.push([message, config]);
       else if (message === 'close') this.#answerClose();
@@ -155,6 +160,6 @@ export class CursorRelay
 
   /** The cursor's `close()` listens for this, also when the connection is gone. */
   #answerClose(): void {
-    this.caller.runInAsyncScope(() => setImmediate(() => this.emit('readyForQuery')));
+    this.callerContext.runInAsyncScope(() => setImmediate(() => this.emit('readyForQuery')));
   }
 }

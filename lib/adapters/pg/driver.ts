@@ -17,7 +17,7 @@ interface Socket {
 }
 
 /** pg's `Connection`: a socket that emits the protocol's messages. */
-export interface Wire extends EventEmitter {
+export interface WireConnection extends EventEmitter {
   readonly stream: Socket;
   /** The texts of the named statements that the server has. */
   readonly parsedStatements?: Record<string, string | undefined>;
@@ -48,8 +48,8 @@ export interface Submittable {
   callback?: ((error: Error | null, result: unknown) => void) | undefined;
   emit?: (event: string | symbol, ...values: unknown[]) => boolean;
   /** Returns an error if it refuses to be sent. */
-  submit(wire: Wire): unknown;
-  handleError?(error: unknown, wire?: Wire): void;
+  submit(wire: WireConnection): unknown;
+  handleError?(error: unknown, wire?: WireConnection): void;
   handleCommandComplete?(message: { readonly text: string }): void;
   handleReadyForQuery?(): void;
 }
@@ -72,7 +72,7 @@ export interface ClientClass {
 
 export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'pipeline'> & {
   /** Missing on pg-native's client. */
-  readonly connection: Wire;
+  readonly connection: WireConnection;
   readonly readyForQuery: boolean;
   /** Missing in older versions. */
   readonly pipeline?: boolean;
@@ -92,7 +92,7 @@ export type DriverPool = Pool & {
 };
 
 /** The first member that the adapter needs on a client's connection and does not find. */
-export function missingFromWire(wire: Wire): string | undefined {
+export function missingFromWire(wire: WireConnection): string | undefined {
   const lacks = (holder: unknown) => (key: string) =>
     typeof (holder as Record<string, unknown> | undefined)?.[key] !== 'function';
   const method = ['emit', 'flush', 'sync'].find(lacks(wire));

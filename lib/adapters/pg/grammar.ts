@@ -1,4 +1,4 @@
-import type { Grammar, Reading, Trait } from '../sql/intent';
+import type { Grammar, ParsedStatement, Trait } from '../sql/intent';
 import { codeOf, type Token, tokensAt } from '../sql/lexer';
 import { PG_SYNTAX } from './syntax';
 
@@ -20,7 +20,7 @@ const CALLS: readonly (readonly [RegExp, Trait])[] = [
 ];
 
 /** The settings that SET has words of its own for. */
-const SPELT_OUT: readonly (readonly [RegExp, ...string[]])[] = [
+const SPECIAL_SETTINGS: readonly (readonly [RegExp, ...string[]])[] = [
   [/^session authorization /, 'role', 'session_authorization'],
   [/^role (?!\.)/, 'role'],
   [/^time zone /, 'timezone'],
@@ -35,7 +35,7 @@ const CALL_TOKENS = 64;
 
 export const PG_GRAMMAR: Grammar = {
   ...PG_SYNTAX,
-  marks:
+  keywords:
     /;(?=\s*\S)|\b(?:set_config|setseed|pg_(?:try_)?advisory_(?:un)?lock\w*|(?:curr|last|next)val|temp(?:orary)?(?=[\s/"-])|begin|commit)\b/gi,
   regular: {
     begin: /^(?:begin(?: work| transaction)?|start transaction)( .*)?$/,
@@ -45,13 +45,13 @@ export const PG_GRAMMAR: Grammar = {
   },
   repeatable:
     /^(?:re)?set |^select(?:(?: ,)? (?:pg_catalog \. )?set_config \( (?:_|\$\d+) , (?:_|\$\d+) , false \))+$/,
-  setsAhead: false,
+  setsModesBeforeBegin: false,
   rollsBackSettings: true,
   readHead,
-  readMark,
+  readKeyword,
 };
 
-function readHead({ head, code, traits, localSettings }: Reading): void {
+function readHead({ head, code, traits, localSettings }: ParsedStatement): void {
   for (const trait of HEADS.find(([pattern]) => pattern.test(code))?.slice(1) ?? [])
     traits.add(trait as Trait);
   if (/^set local (?!\.)/.test(code)) localSettings.push(...settingsSetBy(head.slice(2)));
@@ -62,14 +62,14 @@ function readHead({ head, code, traits, localSettings }: Reading): void {
     localSettings.push(undefined);
 }
 
-function readMark(reading: Reading, { 0: mark, index }: RegExpExecArray): void {
-  const { sql, code, traits } = reading;
-  const word = mark.toLowerCase();
+function readKeyword(statement: ParsedStatement, { 0: keyword, index }: RegExpExecArray): void {
+  const { sql, code, traits } = statement;
+  const word = keyword.toLowerCase();
   const tokens = tokensAt(sql, index, PG_SYNTAX, word === 'set_config' ? CALL_TOKENS : 3);
   const next = tokens[1]?.text;
   if (word === 'begin') {
     const isRoutine = /^create (?:or replace )?(?:function|procedure) /.test(code);
-    reading.opensBody = isRoutine && next === 'atomic' && tokens[2]?.text !== 'end';
+    statement.opensBody = isRoutine && next === 'atomic' && tokens[2]?.text !== 'end';
   } else if (word === 'commit') {
     // A temporary table that is ON COMMIT DROP.
     if (next === 'drop' && code.startsWith('create ')) traits.delete('session');
@@ -79,11 +79,14 @@ function readMark(reading: Reading, { 0: mark, index }: RegExpExecArray): void {
   } else if (next === '(') {
     const trait = CALLS.find(([pattern]) => pattern.test(word))?.[1];
     if (trait) traits.add(trait);
-    else readSetConfig(reading, argumentsIn(tokens.slice(2)));
+    else readSetConfig(statement, argumentsIn(tokens.slice(2)));
   }
 }
 
-function readSetConfig({ values, traits, localSettings }: Reading, [name, , isLocal]: Token[][]): void {
+function readSetConfig(
+  { values, traits, localSettings }: ParsedStatement,
+  [name, , isLocal]: Token[][],
+): void {
   const lasting = String(constantOf(isLocal, values));
   if (!/^(?:t|true|on|1)$/i.test(lasting)) traits.add('session');
   if (/^(?:f|false|off|0)$/i.test(lasting)) return;
@@ -124,7 +127,7 @@ function constantOf([token, ...rest]: Token[] = [], values: unknown): string | b
 /** `tokens` are those after SET LOCAL. */
 function settingsSetBy(tokens: readonly Token[]): (string | undefined)[] {
   const code = codeOf(tokens);
-  const known = SPELT_OUT.find(([pattern]) => pattern.test(code));
+  const known = SPECIAL_SETTINGS.find(([pattern]) => pattern.test(code));
   if (known) return known.slice(1) as string[];
   const length = /^\S+(?: \. \S+)*(?= (?:to|=|from) )/.exec(code)?.[0].split(' ').length;
   const parts = tokens.slice(0, length).map(({ text, quoted }) => quoted?.slice(1, -1) ?? text);

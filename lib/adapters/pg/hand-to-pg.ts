@@ -11,7 +11,7 @@ export function isSimpleQuery({ text, values, config }: Statement): boolean {
 }
 
 /** Whether a simple query can go in the extended protocol with the same result. */
-export function mayExtend(client: Client, { text, config }: Statement): boolean {
+export function canUseExtendedProtocol(client: Client, { text, config }: Statement): boolean {
   return text === '' || (!client.binary && !config?.binary && !NEEDS_SIMPLE_QUERY.test(text));
 }
 

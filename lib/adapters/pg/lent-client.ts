@@ -18,7 +18,7 @@ export interface Submission {
   readonly submittable?: Submittable;
 }
 
-interface Lender {
+interface GuardCallbacks {
   readonly objection: () => Error | undefined;
   readonly submit: (submission: Submission, query: () => unknown) => unknown;
   readonly openCursor: (submitted: Submittable) => void;
@@ -31,7 +31,7 @@ interface Lender {
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  { objection, submit, openCursor }: Lender,
+  { objection, submit, openCursor }: GuardCallbacks,
 ): LentClient {
   const hand = (submission: Submission, args: unknown[]): unknown =>
     submit(submission, () => (client.query as Callback).apply(client, args));

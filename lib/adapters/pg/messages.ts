@@ -1,10 +1,10 @@
 /** The protocol messages that the adapter writes in front of pg's own. None ends an exchange. */
 
 /** The portal of BEGIN lasts exactly as long as its transaction, which makes it a witness. */
-export const WITNESS = 'rxtx_transaction';
+export const BEGIN_PORTAL = 'rxtx_transaction';
 
 /** Fails unless the witness exists. The server then skips the statement behind it. */
-export const ASK_WITNESS: Buffer = message('D', `P${WITNESS}\0`);
+export const DESCRIBE_BEGIN_PORTAL: Buffer = message('D', `P${BEGIN_PORTAL}\0`);
 
 /**
  * Parse, Bind and Execute for a command with no parameters. With no Sync behind them, a failure makes the

@@ -12,14 +12,20 @@ import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import { sendCancelRequest } from './cancel-request';
 import { lendClient } from './client-loan';
-import { Conversation, type Owner } from './protocol-handler';
+import { ProtocolHandler, type ProtocolOwner } from './protocol-handler';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { canDefer } from './hand-to-pg';
 import type { LentClient } from './lent-client';
-import { begunTwice } from './pg-errors';
+import { alreadyInTransaction } from './pg-errors';
 import type { Statement } from './query-config';
-import { addSavepoint, beginCommand, beginRider, type Rider, ROLLBACK } from './deferred-commands';
-import type { Tap } from './client-interceptor';
+import {
+  deferSavepoint,
+  beginCommand,
+  deferredBegin,
+  type DeferredCommand,
+  ROLLBACK,
+} from './deferred-commands';
+import type { ClientInterceptor } from './client-interceptor';
 
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
 const DOUBTFUL_STATES = /^08|^40003$/;
@@ -39,33 +45,38 @@ export interface ConnectionSettings {
 }
 
 /** One pooled pg client, for as long as it is checked out. */
-export class PgConnection implements SqlConnection, Owner {
+export class PgConnection implements SqlConnection, ProtocolOwner {
   readonly #settings: ConnectionSettings;
   readonly #client: Client;
-  readonly #tap: Tap;
+  readonly #interceptor: ClientInterceptor;
   readonly #host: ConnectionHost;
-  readonly #conversation: Conversation;
+  readonly #protocol: ProtocolHandler;
   #name: string | undefined;
-  #begin: Rider | undefined;
+  #begin: DeferredCommand | undefined;
   #isReadOnly = false;
   #loans = 0;
 
-  constructor(settings: ConnectionSettings, client: Client, tap: Tap, host: ConnectionHost) {
+  constructor(
+    settings: ConnectionSettings,
+    client: Client,
+    interceptor: ClientInterceptor,
+    host: ConnectionHost,
+  ) {
     this.#settings = settings;
     this.#client = client;
-    this.#tap = tap;
+    this.#interceptor = interceptor;
     this.#host = host;
-    this.#conversation = new Conversation(client, tap, this);
+    this.#protocol = new ProtocolHandler(client, interceptor, this);
   }
 
   get trouble(): TransactionTrouble | undefined {
-    return this.#conversation.watch.trouble;
+    return this.#protocol.watch.trouble;
   }
 
   /** pg's query_timeout would count the time that a statement spends behind the others. */
   get pipelineDepth(): number {
     const { pipeline, connectionParameters } = this.#client;
-    return pipeline && !connectionParameters.query_timeout && this.#conversation.watch.hasWitness
+    return pipeline && !connectionParameters.query_timeout && this.#protocol.watch.hasBeginPortal
       ? PIPELINE_DEPTH
       : 1;
   }
@@ -83,12 +94,12 @@ export class PgConnection implements SqlConnection, Owner {
   }
 
   get isLost(): boolean {
-    return this.#conversation.lost !== undefined;
+    return this.#protocol.lost !== undefined;
   }
 
   /** BEGIN is still waiting for a statement, so the server has nothing to commit or roll back. */
-  get #isUnbegun(): boolean {
-    return this.#begin !== undefined && this.#conversation.riders[0] === this.#begin;
+  get #isBeginDeferred(): boolean {
+    return this.#begin !== undefined && this.#protocol.deferred[0] === this.#begin;
   }
 
   /** Whether commands wait to travel with the next statement. */
@@ -97,44 +108,44 @@ export class PgConnection implements SqlConnection, Owner {
   }
 
   begin(definition: TransactionDefinition): Promise<void> | undefined {
-    const conversation = this.#conversation;
+    const protocol = this.#protocol;
     // The pool's 'connect' listener may have a statement under way.
-    if (!conversation.isIdle && !conversation.lost)
-      return conversation.promptly(conversation.quiet()).then(() => this.begin(definition));
-    if (this.#tap.status !== 'I') throw begunTwice();
+    if (!protocol.isIdle && !protocol.lost)
+      return protocol.withReplyTimeout(protocol.whenIdle()).then(() => this.begin(definition));
+    if (this.#interceptor.status !== 'I') throw alreadyInTransaction();
     this.#name = definition.name;
     this.#isReadOnly = definition.readOnly;
     if (!this.#defers) return this.#sendBegin(beginCommand(definition));
-    this.#begin = beginRider(beginCommand(definition), this.#client.pipeline === true);
-    conversation.riders.push(this.#begin);
-    conversation.watch.isInTransaction = true;
+    this.#begin = deferredBegin(beginCommand(definition), this.#client.pipeline === true);
+    protocol.deferred.push(this.#begin);
+    protocol.watch.isInTransaction = true;
     return undefined;
   }
 
   flush(): Promise<void> | undefined {
-    return this.#conversation.riders.length > 0 ? this.#conversation.flush() : undefined;
+    return this.#protocol.deferred.length > 0 ? this.#protocol.flush() : undefined;
   }
 
   commit(text = 'COMMIT'): Promise<CommitReply> {
     if (!this.#leaveTransaction()) return Promise.resolve(COMMITTED);
-    return this.#conversation
+    return this.#protocol
       .send({ text, values: undefined, config: undefined })
       .then(replyToCommit, (error: unknown) => {
         const state = sqlStateOf(error);
-        if (this.#conversation.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
+        if (this.#protocol.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
         return { outcome: 'rolled-back', error };
       });
   }
 
   async rollback(): Promise<void> {
-    if (this.#leaveTransaction()) await this.#conversation.send({ text: 'ROLLBACK' });
+    if (this.#leaveTransaction()) await this.#protocol.send({ text: 'ROLLBACK' });
   }
 
   savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
-    const { isIdle, riders } = this.#conversation;
+    const { isIdle, deferred } = this.#protocol;
     // In a failed transaction SAVEPOINT fails, and that is for its statement to hear.
-    const mayRide = this.#defers && isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
-    return mayRide && addSavepoint(riders, action, name) ? undefined : this.#sendSavepoint(action, name);
+    const mayDefer = this.#defers && isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
+    return mayDefer && deferSavepoint(deferred, action, name) ? undefined : this.#sendSavepoint(action, name);
   }
 
   cancel(): Promise<void> {
@@ -144,13 +155,11 @@ export class PgConnection implements SqlConnection, Owner {
   ask(text: string): Promise<unknown[][]> {
     // pg is quicker with a text than with a config, which only rows need.
     const config = /^SELECT|RETURNING/.test(text) ? AS_TEXT : undefined;
-    return this.#conversation
-      .send({ text, config })
-      .then(({ rows }) => (config ? (rows as unknown[][]) : []));
+    return this.#protocol.send({ text, config }).then(({ rows }) => (config ? (rows as unknown[][]) : []));
   }
 
   abandon(error: unknown): void {
-    this.#conversation.lose(error);
+    this.#protocol.lose(error);
   }
 
   lost(error: unknown): void {
@@ -159,47 +168,47 @@ export class PgConnection implements SqlConnection, Owner {
 
   /** With `prepare`, a statement that has values and no name of its own gets one. */
   query<Row extends QueryResultRow>(statement: Statement, prepare = false): Promise<QueryResult<Row>> {
-    const { watch } = this.#conversation;
+    const { watch } = this.#protocol;
     if (watch.isOver) return Promise.reject(loanIsOver(this.#name));
-    this.#conversation.noteUsers(statement.text, statement.values);
+    this.#protocol.noteUserStatement(statement.text, statement.values);
     // pg prepares an empty statement under a name that it does not know, and the name is then taken for good.
     const name = statement.text === '' && statement.config?.name;
-    if (name && !this.#tap.statements.isOnServer(name)) this.#conversation.session.spoil();
+    if (name && !this.#interceptor.statements.isOnServer(name)) this.#protocol.session.markDirty();
     const mayName =
       prepare && canDefer(this.#client) && statement.config?.name === undefined && !!statement.values?.length;
-    const result = mayName ? this.#sendPrepared(statement) : this.#conversation.send(statement);
+    const result = mayName ? this.#sendPrepared(statement) : this.#protocol.send(statement);
     return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
       QueryResult<Row>
     >;
   }
 
   lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<LentClient> {
-    const conversation = this.#conversation;
+    const protocol = this.#protocol;
     this.#loans++;
     return lendClient({
       client: this.#client,
-      conversation,
+      protocol,
       transactionName: this.#name,
       acquireTimeout: this.#settings.acquireTimeout,
       objection,
       idleLimit,
       onEnded: () => {
         this.#loans--;
-        if (!conversation.watch.isInTransaction && !conversation.lost) this.#refuseOpenTransaction(undefined);
+        if (!protocol.watch.isInTransaction && !protocol.lost) this.#refuseOpenTransaction(undefined);
       },
     });
   }
 
   /** Resolves when all that has been handed to pg is finished. */
-  quiet(): Promise<void> {
-    return this.#conversation.quiet();
+  whenIdle(): Promise<void> {
+    return this.#protocol.whenIdle();
   }
 
   release(destroy: boolean): void {
-    const { isClean, session, hasMetReadOnly } = this.#conversation;
+    const { isClean, session, hasMetReadOnly } = this.#protocol;
     // A primary that has become a standby refuses writes, and a new connection may reach its successor.
-    const isDoubtful = destroy || !isClean || session.isSpent || (hasMetReadOnly && !this.#isReadOnly);
-    this.#conversation.stop();
+    const isDoubtful = destroy || !isClean || session.isDirty || (hasMetReadOnly && !this.#isReadOnly);
+    this.#protocol.stop();
     this.#client.release(isDoubtful);
     // pg says goodbye and waits for the server to hang up, which a stalled network never does.
     if (isDoubtful) this.#client.connection.stream.destroy();
@@ -207,34 +216,34 @@ export class PgConnection implements SqlConnection, Owner {
 
   /** Returns whether the server has a transaction to end. Its end releases the savepoints too. */
   #leaveTransaction(): boolean {
-    const isBegun = !this.#isUnbegun;
-    this.#conversation.riders.length = 0;
-    this.#conversation.watch.isInTransaction = false;
+    const isBegun = !this.#isBeginDeferred;
+    this.#protocol.deferred.length = 0;
+    this.#protocol.watch.isInTransaction = false;
     return isBegun;
   }
 
   async #sendBegin(text: string): Promise<void> {
-    const conversation = this.#conversation;
-    const { watch } = conversation;
+    const protocol = this.#protocol;
+    const { watch } = protocol;
     watch.isBeginning = true;
-    watch.hasWitness = false;
-    await conversation.promptly(conversation.send({ text }));
+    watch.hasBeginPortal = false;
+    await protocol.withReplyTimeout(protocol.send({ text }));
     watch.isBeginning = false;
     watch.isInTransaction = true;
   }
 
   async #sendSavepoint(action: SavepointAction, name: string): Promise<void> {
-    const conversation = this.#conversation;
-    const { watch } = conversation;
+    const protocol = this.#protocol;
+    const { watch } = protocol;
     // A lent client may have statements under way, which take as long as they take.
-    if (!conversation.isIdle) {
+    if (!protocol.isIdle) {
       // An idle cursor among them makes way when it sees another statement.
-      conversation.submitted++;
-      await conversation.quiet();
+      protocol.submitted++;
+      await protocol.whenIdle();
     }
     watch.isOwnCommand = true;
     try {
-      await conversation.promptly(conversation.send({ text: savepointCommands(action, name).join('; ') }));
+      await protocol.withReplyTimeout(protocol.send({ text: savepointCommands(action, name).join('; ') }));
     } finally {
       watch.isOwnCommand = false;
     }
@@ -242,27 +251,27 @@ export class PgConnection implements SqlConnection, Owner {
 
   /** A statement that turns out stale is prepared afresh, and sent again if nothing else is lost by that. */
   #sendPrepared(statement: Statement): Promise<QueryResult> {
-    const conversation = this.#conversation;
-    const { statements } = this.#tap;
-    const { isInTransaction } = conversation.watch;
-    const isFirst = !isInTransaction || this.#isUnbegun;
+    const protocol = this.#protocol;
+    const { statements } = this.#interceptor;
+    const { isInTransaction } = protocol.watch;
+    const isFirst = !isInTransaction || this.#isBeginDeferred;
     const { text } = statement;
     const prepared = statements.find(text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
-    if (!prepared) return conversation.send(statement);
+    if (!prepared) return protocol.send(statement);
 
     const wasOnServer = statements.isOnServer(prepared.name);
-    const { riders, submitted } = conversation;
-    return conversation.send(statement, prepared, (error) => {
-      const isAlone = isFirst && conversation.submitted === submitted + 1;
+    const { deferred, submitted } = protocol;
+    return protocol.send(statement, prepared, (error) => {
+      const isAlone = isFirst && protocol.submitted === submitted + 1;
       if (!statements.noteRefusal(text, error, wasOnServer) || !isAlone) return undefined;
-      if (isInTransaction) conversation.riders = [ROLLBACK, ...riders];
-      conversation.watch.trouble = undefined;
-      return conversation.send(statement, statements.find(text, true));
+      if (isInTransaction) protocol.deferred = [ROLLBACK, ...deferred];
+      protocol.watch.trouble = undefined;
+      return protocol.send(statement, statements.find(text, true));
     });
   }
 
   readonly #refuseOpenTransaction = <T>(result: T): T => {
-    if (this.#tap.status !== 'I') throw transactionLeftOpen();
+    if (this.#interceptor.status !== 'I') throw transactionLeftOpen();
     return result;
   };
 }

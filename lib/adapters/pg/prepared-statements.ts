@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { sqlStateOf, type Wire } from './driver';
+import { sqlStateOf, type WireConnection } from './driver';
 import { closeStatement } from './messages';
 
 /** For each connection. The least recently used goes first. */
@@ -38,14 +38,14 @@ export interface Prepared {
 /** The named statements that `prepare: true` keeps on one connection. */
 export class PreparedStatements {
   /** The messages that close what has been dropped, to go in front of a later statement. */
-  readonly closings: Buffer[] = [];
-  readonly #wire: Wire;
+  readonly pendingCloses: Buffer[] = [];
+  readonly #wire: WireConnection;
   readonly #byText = new Map<string, Prepared>();
   #generation = generation;
   #expiry = 0;
   #uses = 0;
 
-  constructor(wire: Wire) {
+  constructor(wire: WireConnection) {
     this.#wire = wire;
   }
 
@@ -98,7 +98,7 @@ export class PreparedStatements {
     const name = this.#byText.get(text)?.name;
     if (name === undefined) return;
     this.#byText.delete(text);
-    this.closings.push(closeStatement(name));
+    this.pendingCloses.push(closeStatement(name));
     Reflect.deleteProperty(this.#wire.parsedStatements ?? {}, name);
   }
 }

@@ -6,13 +6,13 @@ import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
 import { type Client, type ServerStatus, sqlStateOf } from './driver';
 import { PG_GRAMMAR } from './grammar';
-import { handToPg, isSimpleQuery, mayExtend } from './hand-to-pg';
-import { ASK_WITNESS, WITNESS } from './messages';
-import { begunTwice, endedAhead } from './pg-errors';
+import { handToPg, isSimpleQuery, canUseExtendedProtocol } from './hand-to-pg';
+import { DESCRIBE_BEGIN_PORTAL, BEGIN_PORTAL } from './messages';
+import { alreadyInTransaction, endedInPipeline } from './pg-errors';
 import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
-import type { Rider } from './deferred-commands';
-import type { Interceptor, Tap } from './client-interceptor';
+import type { DeferredCommand } from './deferred-commands';
+import type { MessageFilter, ClientInterceptor } from './client-interceptor';
 import { TransactionWatch } from './transaction-watch';
 
 const ACTIVE_SQL_TRANSACTION = '25001';
@@ -21,7 +21,7 @@ const IN_FAILED_TRANSACTION = '25P02';
 const INVALID_CURSOR_NAME = '34000';
 
 /** Whom a conversation tells of what it cannot deal with. */
-export interface Owner {
+export interface ProtocolOwner {
   readonly replyTimeout: number;
   lost(error: unknown): void;
   cancel(): Promise<void>;
@@ -42,11 +42,11 @@ interface Message extends Error {
  * Riders are written in front of it, and their replies are taken out before pg sees them. They go only in front of
  * the extended protocol: some poolers hold them until Sync, and would let a simple query overtake them.
  */
-export class Conversation implements Interceptor {
+export class ProtocolHandler implements MessageFilter {
   readonly watch: TransactionWatch = new TransactionWatch();
   readonly session: SessionState = new SessionState();
   /** Add to them only while the client is idle, since their replies must be the next to come. */
-  riders: Rider[] = [];
+  deferred: DeferredCommand[] = [];
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
   /** How many statements have been handed to pg. */
@@ -54,24 +54,24 @@ export class Conversation implements Interceptor {
   /** The server has refused a write because the transaction is read-only. */
   hasMetReadOnly = false;
   readonly #client: Client;
-  readonly #tap: Tap;
-  readonly #owner: Owner;
-  #unansweredRiders = 0;
+  readonly #interceptor: ClientInterceptor;
+  readonly #owner: ProtocolOwner;
+  #unansweredDeferred = 0;
   /** The exchange under way has come as far as running its statement. */
   #isBound = false;
   /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
   #onReady: (() => void) | undefined;
   #afterExchange: ((lost: Failure | undefined) => void) | undefined;
   /** Set while a simple query waits to go by itself. Those behind it keep their order. */
-  #clearing: Promise<void> | undefined;
+  #waitingToSendAlone: Promise<void> | undefined;
   #draining: Promise<void> | undefined;
   #onDrain: (() => void) | undefined;
 
-  constructor(client: Client, tap: Tap, owner: Owner) {
+  constructor(client: Client, interceptor: ClientInterceptor, owner: ProtocolOwner) {
     this.#client = client;
-    this.#tap = tap;
+    this.#interceptor = interceptor;
     this.#owner = owner;
-    tap.interceptor = this;
+    interceptor.filter = this;
     client.on('error', this.lose);
   }
 
@@ -82,14 +82,16 @@ export class Conversation implements Interceptor {
 
   /** Whether the client can go to the next borrower as it is. */
   get isClean(): boolean {
-    return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
+    return !this.lost && this.isIdle && this.#interceptor.status === 'I' && this.#unansweredDeferred === 0;
   }
 
   send(statement: Statement, prepared?: Prepared, onRefused?: OnRefused): Promise<QueryResult> {
     const isSimple = !prepared && isSimpleQuery(statement);
-    const isExtended = isSimple && (this.riders.length > 0 || this.#needsWitness);
-    if (isExtended && !this.#clearing && !mayExtend(this.#client, statement)) this.#clearing = this.#clear();
-    if (this.#clearing) return this.#clearing.then(() => this.send(statement, prepared, onRefused));
+    const isExtended = isSimple && (this.deferred.length > 0 || this.#needsTransactionCheck);
+    if (isExtended && !this.#waitingToSendAlone && !canUseExtendedProtocol(this.#client, statement))
+      this.#waitingToSendAlone = this.#waitToSendAlone();
+    if (this.#waitingToSendAlone)
+      return this.#waitingToSendAlone.then(() => this.send(statement, prepared, onRefused));
     return new Promise((resolve, reject) => {
       // Once released, the client may be another transaction's.
       if (this.lost) throw this.lost.error;
@@ -101,11 +103,11 @@ export class Conversation implements Interceptor {
         else if (state !== 'failed') resolve(result);
         if (error) state = 'failed';
       };
-      this.#lead(statement.text, !isSimple || isExtended);
+      this.#beginWrite(statement.text, !isSimple || isExtended);
       try {
         handToPg(this.#client, statement, prepared, isExtended, callback);
       } finally {
-        this.#write();
+        this.#endWrite();
       }
       if (state === 'submitting') state = 'sent';
     });
@@ -113,11 +115,11 @@ export class Conversation implements Interceptor {
 
   /** Sends the riders by themselves. */
   async flush(): Promise<void> {
-    if (this.riders.length > 0) await this.promptly(this.send({ text: '' }));
+    if (this.deferred.length > 0) await this.withReplyTimeout(this.send({ text: '' }));
   }
 
   /** Gives the connection up unless `reply`, which takes the server no time, comes soon. */
-  promptly<T>(reply: Promise<T>): Promise<T> {
+  withReplyTimeout<T>(reply: Promise<T>): Promise<T> {
     const { replyTimeout } = this.#owner;
     const timer = setTimeout(() => this.lose(noReply(replyTimeout)), replyTimeout);
     return reply.finally(() => clearTimeout(timer));
@@ -125,16 +127,16 @@ export class Conversation implements Interceptor {
 
   /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
   submit<T>(text: unknown, values: unknown, query: () => T): T {
-    if (typeof text === 'string') this.noteUsers(text, values);
-    this.#lead(text, false);
+    if (typeof text === 'string') this.noteUserStatement(text, values);
+    this.#beginWrite(text, false);
     try {
       return query();
     } finally {
-      this.#write();
+      this.#endWrite();
     }
   }
 
-  noteUsers(text: string, values: unknown): void {
+  noteUserStatement(text: string, values: unknown): void {
     this.session.note(intentOf(text, PG_GRAMMAR, values), this.watch.isInTransaction);
   }
 
@@ -144,45 +146,45 @@ export class Conversation implements Interceptor {
   }
 
   /** What is ahead of a pipelined statement may fail to begin the transaction, or end it. It must not autocommit then. */
-  get #needsWitness(): boolean {
-    return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasWitness;
+  get #needsTransactionCheck(): boolean {
+    return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasBeginPortal;
   }
 
   /** Waits until a statement needs nothing in front of it. */
-  async #clear(): Promise<void> {
+  async #waitToSendAlone(): Promise<void> {
     try {
       await this.flush();
-      await this.quiet();
-      if (this.watch.isOver) this.lose(endedAhead());
+      await this.whenIdle();
+      if (this.watch.isOver) this.lose(endedInPipeline());
     } finally {
-      this.#clearing = undefined;
+      this.#waitingToSendAlone = undefined;
     }
   }
 
   /** Starts to gather the messages of one write, with those that must go in front of a statement. */
-  #lead(text: unknown, takesClosings: boolean): void {
-    const { isIdle, riders } = this;
+  #beginWrite(text: unknown, maySendCloses: boolean): void {
+    const { isIdle, deferred } = this;
     const { pipeline } = this.#client;
-    const tap = this.#tap;
-    const { closings } = tap.statements;
+    const interceptor = this.#interceptor;
+    const { pendingCloses } = interceptor.statements;
     // The statements that were issued together follow within this tick.
-    if (tap.gather() && pipeline) process.nextTick(tap.spill);
-    if (takesClosings && closings.length > 0 && (isIdle || pipeline))
-      for (const bytes of closings.splice(0)) tap.add(bytes);
-    for (const { bytes } of riders) tap.add(bytes);
-    this.#unansweredRiders += riders.length;
-    if (riders.length > 0) this.riders = [];
-    if (this.#needsWitness) tap.add(ASK_WITNESS);
+    if (interceptor.startBuffering() && pipeline) process.nextTick(interceptor.flushBuffer);
+    if (maySendCloses && pendingCloses.length > 0 && (isIdle || pipeline))
+      for (const bytes of pendingCloses.splice(0)) interceptor.add(bytes);
+    for (const { bytes } of deferred) interceptor.add(bytes);
+    this.#unansweredDeferred += deferred.length;
+    if (deferred.length > 0) this.deferred = [];
+    if (this.#needsTransactionCheck) interceptor.add(DESCRIBE_BEGIN_PORTAL);
     this.submitted++;
     this.watch.onSent(text, isIdle);
   }
 
-  #write(): void {
-    if (!this.#client.pipeline) this.#tap.spill();
+  #endWrite(): void {
+    if (!this.#client.pipeline) this.#interceptor.flushBuffer();
   }
 
   /** Resolves when pg has nothing left to send or to hear. */
-  async quiet(): Promise<void> {
+  async whenIdle(): Promise<void> {
     while (!this.lost && !this.isIdle) {
       await (this.#draining ??= new Promise((resolve) => {
         this.#onDrain = () => {
@@ -198,7 +200,7 @@ export class Conversation implements Interceptor {
   stop(): void {
     this.lost ??= RELEASED;
     if (!this.isIdle) this.watch.abandon();
-    this.#tap.interceptor = undefined;
+    this.#interceptor.filter = undefined;
     this.#client.off('error', this.lose);
     this.#wake();
   }
@@ -215,8 +217,8 @@ export class Conversation implements Interceptor {
     const replacement = mayReplace ? onRefused?.(error) : undefined;
     if (replacement) return replacement;
     // Sent on its own, it would have waited, and the error that failed the transaction would have come first.
-    const isEcho = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
-    const cause = isEcho ? this.watch.trouble?.cause : undefined;
+    const isKnockOnError = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
+    const cause = isKnockOnError ? this.watch.trouble?.cause : undefined;
     throw cause instanceof Error ? cause : error;
   }
 
@@ -224,12 +226,12 @@ export class Conversation implements Interceptor {
   async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
     if (this.lost) return;
     if (!wasRefusedAtOnce && this.watch.serverError)
-      return this.promptly(new Promise((resolve) => (this.#onReady = resolve)));
+      return this.withReplyTimeout(new Promise((resolve) => (this.#onReady = resolve)));
     if (wasRefusedAtOnce) {
       // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
       await Promise.resolve();
-      if (this.#client.pipeline) return this.quiet();
-      if (await finishesWithin(CLEAN_UP_TIMEOUT, this.quiet())) return;
+      if (this.#client.pipeline) return this.whenIdle();
+      if (await finishesWithin(CLEAN_UP_TIMEOUT, this.whenIdle())) return;
     } else if (error.message !== 'Query read timeout') {
       return;
     }
@@ -240,7 +242,7 @@ export class Conversation implements Interceptor {
 
   intercept(event: string | symbol, message: Message): boolean {
     if (event === 'dataRow') return false;
-    if (this.#unansweredRiders > 0) return this.#interceptForRider(event, message);
+    if (this.#unansweredDeferred > 0) return this.#interceptForDeferred(event, message);
     if (event === 'bindComplete') {
       this.#isBound = true;
     } else if (event === 'commandComplete') {
@@ -252,21 +254,22 @@ export class Conversation implements Interceptor {
       this.#onReady = undefined;
       this.#endExchange();
     } else if (event === 'errorMessage') {
-      const isWitnessGone = message.code === INVALID_CURSOR_NAME && message.message.includes(WITNESS);
-      if (isWitnessGone) this.lose(endedAhead());
+      const isBeginPortalGone =
+        message.code === INVALID_CURSOR_NAME && message.message.includes(BEGIN_PORTAL);
+      if (isBeginPortalGone) this.lose(endedInPipeline());
       else this.watch.serverError = message;
       this.hasMetReadOnly ||= message.code === READ_ONLY_TRANSACTION;
     } else if (event === 'notice' && this.watch.isBeginning && message.code === ACTIVE_SQL_TRANSACTION) {
-      this.lose(begunTwice());
+      this.lose(alreadyInTransaction());
     }
     return false;
   }
 
   /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
-  #interceptForRider(event: string | symbol, message: Message): boolean {
-    if (event === 'commandComplete') this.#unansweredRiders--;
+  #interceptForDeferred(event: string | symbol, message: Message): boolean {
+    if (event === 'commandComplete') this.#unansweredDeferred--;
     else if (event === 'errorMessage') this.lose(message);
-    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.lose(begunTwice());
+    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.lose(alreadyInTransaction());
     return event === 'parseComplete' || event === 'commandComplete';
   }
 

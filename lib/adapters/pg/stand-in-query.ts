@@ -7,17 +7,17 @@ import { UnexpectedRollbackError } from '../../core/errors';
 import { holdCommit } from '../../core/statement/hold-commit';
 import {
   callBack,
-  type Command,
-  isCutOff,
-  reportIfCutOff,
-  type Request,
-  runLent,
+  type ControlCommand,
+  isCallerRolledBack,
+  reportIfRolledBack,
+  type StandInRequest,
+  runOnNative,
   runStatement,
 } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import type { CursorExchange } from './cursor-exchange';
-import { CursorRelay, cursorOf } from './cursor-proxy';
+import { CursorProxy, cursorOf } from './cursor-proxy';
 import { type DriverPool, sqlStateOf, type Submittable } from './driver';
 import type { PgConnection } from './pg-connection';
 import { type Statement, toStatement } from './query-config';
@@ -29,7 +29,7 @@ export type Callback = (...values: unknown[]) => void;
 type Types = NonNullable<NonNullable<Statement['config']>['types']>;
 
 /** The adapter that a stand-in belongs to. */
-export interface Origin {
+export interface StandInSettings {
   readonly pool: DriverPool;
   readonly adapter: TransactionAdapter<PgConnection>;
   readonly names: StatementNames;
@@ -37,29 +37,29 @@ export interface Origin {
 }
 
 /** The pool or the client whose `query` is called. */
-export interface Caller {
-  readonly origin: Origin;
-  send<Result>(describe: () => Request<ClientBase, Result>): Promise<Result>;
+export interface QueryTarget {
+  readonly settings: StandInSettings;
+  send<Result>(createRequest: () => StandInRequest<ClientBase, Result>): Promise<Result>;
   /** Gives a function if somebody listens for notices. */
   onNotice?(): ((notice: unknown) => void) | undefined;
   /** Gives a function if the client has type parsers of its own, which lays those over a real client's. */
   typesOn?(): ((client: ClientBase) => Types) | undefined;
 }
 
-export function query(caller: Caller, [given, ...rest]: unknown[]): unknown {
-  if (isSubmittable(given)) return submit(caller, given, rest);
+export function query(target: QueryTarget, [given, ...rest]: unknown[]): unknown {
+  if (isSubmittable(given)) return submit(target, given, rest);
   const values = typeof rest[0] === 'function' ? undefined : rest[0];
   const callback = callbackIn([...rest, (given as Partial<Submittable> | null | undefined)?.callback]);
-  const outcome = caller.send(() =>
-    requestFor(caller, caller.origin.names.complete(toStatement(given, values, 'query()'))),
+  const outcome = target.send(() =>
+    requestFor(target, target.settings.names.complete(toStatement(given, values, 'query()'))),
   );
   return answer(outcome, callback);
 }
 
 /** pg's pool waits for the callback of a query object, which only pg's own class and query streams call. */
-export function queryOnPool(caller: Caller, args: unknown[]): unknown {
+export function queryOnPool(target: QueryTarget, args: unknown[]): unknown {
   const [given, ...rest] = args;
-  if (!isSubmittable(given)) return query(caller, args);
+  if (!isSubmittable(given)) return query(target, args);
   if (!given.cursor && (cursorOf(given) || given instanceof Stream))
     throw notOffered('cursors or COPY streams on its own query()', 'a client from db.pool.connect()');
   const outcome = new Promise((resolve, reject) => {
@@ -69,7 +69,7 @@ export function queryOnPool(caller: Caller, args: unknown[]): unknown {
       else resolve(result);
       (callback as Callback | undefined)?.(error, result);
     };
-    submit(caller, given, []);
+    submit(target, given, []);
   });
   return answer(outcome, callbackIn(rest));
 }
@@ -87,14 +87,14 @@ function answer<T>(outcome: Promise<T>, callback: Callback | undefined): Promise
 /** As pg does, gives an error the functions that await it in place of the socket's frames. */
 function withCallersStack(error: unknown): never {
   // The reason for which a transaction was stopped is somebody else's error.
-  if (error instanceof Error && (sqlStateOf(error) || !isCutOff()))
+  if (error instanceof Error && (sqlStateOf(error) || !isCallerRolledBack()))
     Error.captureStackTrace(error, withCallersStack);
   throw error;
 }
 
-function requestFor(caller: Caller, statement: Statement): Request<ClientBase, QueryResult> {
+function requestFor(target: QueryTarget, statement: Statement): StandInRequest<ClientBase, QueryResult> {
   const { text, values, config } = statement;
-  const typesOn = config?.types ? undefined : caller.typesOn?.();
+  const typesOn = config?.types ? undefined : target.typesOn?.();
   const sendOn = async (client: ClientBase, isCommit: boolean): Promise<QueryResult> => {
     const types = typesOn?.(client) ?? config?.types;
     const given = { ...config, types, text: text || (config?.name ? undefined : text), values };
@@ -109,9 +109,9 @@ function requestFor(caller: Caller, statement: Statement): Request<ClientBase, Q
     values,
     isRepeatable: true,
     run: (context, idleLimit) =>
-      typesOn || caller.onNotice?.()
-        ? borrow(caller, context, idleLimit, (client) => sendOn(client, false))
-        : runStatement(caller.origin.run(statement), context),
+      typesOn || target.onNotice?.()
+        ? borrow(target, context, idleLimit, (client) => sendOn(client, false))
+        : runStatement(target.settings.run(statement), context),
     sendOn,
     replyTo: (command) => ({
       command: tagOf(command, text),
@@ -123,27 +123,27 @@ function requestFor(caller: Caller, statement: Statement): Request<ClientBase, Q
   };
 }
 
-function tagOf(command: Command, text: string): string {
+function tagOf(command: ControlCommand, text: string): string {
   return command === 'BEGIN' && /^\s*start/i.test(text) ? 'START' : command;
 }
 
 /** Runs `work` on a real client, and lasts until that has nothing in flight. */
 function borrow<T>(
-  caller: Caller,
+  target: QueryTarget,
   context: Context,
   idleLimit: IdleLimit,
   work: (client: ClientBase) => Promise<T> | T,
 ): Promise<T> {
-  const onNotice = caller.onNotice?.();
-  return runLent(
-    caller.origin.adapter,
+  const onNotice = target.onNotice?.();
+  return runOnNative(
+    target.settings.adapter,
     context,
     idleLimit,
     async (client: ClientBase, connection: PgConnection) => {
       if (onNotice) client.on('notice', onNotice);
       try {
         const result = await work(client);
-        await connection.quiet();
+        await connection.whenIdle();
         return result;
       } finally {
         if (onNotice) client.off('notice', onNotice);
@@ -152,40 +152,40 @@ function borrow<T>(
   );
 }
 
-function submit(caller: Caller, submittable: Submittable, rest: readonly unknown[]): Submittable {
-  spareCutOff(submittable);
+function submit(target: QueryTarget, submittable: Submittable, rest: readonly unknown[]): Submittable {
+  reportErrorsAfterRollback(submittable);
   bindToCaller(submittable, rest);
-  if (cursorOf(submittable)) submitCursor(caller, submittable);
-  else submitWhole(caller, submittable);
+  if (cursorOf(submittable)) submitCursor(target, submittable);
+  else submitQueryObject(target, submittable);
   return submittable;
 }
 
-function handOver(caller: Caller, client: ClientBase, submittable: Submittable): void {
-  const typesOn = caller.typesOn?.();
+function handOver(target: QueryTarget, client: ClientBase, submittable: Submittable): void {
+  const typesOn = target.typesOn?.();
   if (typesOn && submittable._result) submittable._result._types ??= typesOn(client);
   client.query(submittable as never);
 }
 
 /** A query object or a COPY stream reports to its user by itself once pg has it. Until then its errors are ours. */
-function submitWhole(caller: Caller, submittable: Submittable): void {
+function submitQueryObject(target: QueryTarget, submittable: Submittable): void {
   const { text = '', values } = submittable;
   let isHandedOver = false;
   const sendOn = (client: ClientBase): Promise<void> => {
-    handOver(caller, client, submittable);
+    handOver(target, client, submittable);
     isHandedOver = true;
     return Promise.resolve();
   };
-  const request: Request<ClientBase, void> = {
+  const request: StandInRequest<ClientBase, void> = {
     sql: text,
     values,
-    run: (context, idleLimit) => borrow(caller, context, idleLimit, sendOn),
+    run: (context, idleLimit) => borrow(target, context, idleLimit, sendOn),
     sendOn,
     replyTo(command) {
       submittable.handleCommandComplete?.({ text: tagOf(command, text) });
       process.nextTick(() => submittable.handleReadyForQuery?.());
     },
   };
-  caller
+  target
     .send(() => request)
     .catch((error: unknown) => {
       if (!isHandedOver) process.nextTick(failSubmittable, submittable, error);
@@ -193,42 +193,42 @@ function submitWhole(caller: Caller, submittable: Submittable): void {
 }
 
 /** A cursor's first exchange is routed like any statement, and the later ones follow it. */
-function submitCursor(caller: Caller, submittable: Submittable): void {
+function submitCursor(target: QueryTarget, submittable: Submittable): void {
   const { text = '', values } = submittable.cursor ?? submittable;
   const failing = (exchange: CursorExchange) => (error: unknown) => exchange.handleError(error);
   let sendNext: ((exchange: CursorExchange) => Promise<void>) | undefined;
 
-  const requestFor = (first: CursorExchange): Request<ClientBase, void> => ({
+  const requestFor = (first: CursorExchange): StandInRequest<ClientBase, void> => ({
     sql: text,
     values,
     run(context, idleLimit) {
-      holdCommit(caller.origin.adapter, context, relay);
+      holdCommit(target.settings.adapter, context, proxy);
       sendNext = (exchange) =>
-        borrow(caller, context, idleLimit, (client) => handOver(caller, client, exchange)).catch(
+        borrow(target, context, idleLimit, (client) => handOver(target, client, exchange)).catch(
           failing(exchange),
         );
       const sending = sendNext(first);
       // The client's next statement need not wait for a read, whose reader may be waiting for that statement.
       return /^\s*(?:insert|update|delete|merge)\b/i.test(text) ? sending : Promise.resolve();
     },
-    sendOn: (client) => Promise.resolve(client).then(() => handOver(caller, client, first)),
+    sendOn: (client) => Promise.resolve(client).then(() => handOver(target, client, first)),
     replyTo(command) {
       throw notOffered(`${command} through a cursor`, 'query()');
     },
   });
   const send = (exchange: CursorExchange): void => {
-    void (sendNext?.(exchange) ?? caller.send(() => requestFor(exchange)).catch(failing(exchange)));
+    void (sendNext?.(exchange) ?? target.send(() => requestFor(exchange)).catch(failing(exchange)));
   };
-  const relay = new CursorRelay(submittable, send, true);
-  relay.start();
+  const proxy = new CursorProxy(submittable, send, true);
+  proxy.start();
 }
 
-function spareCutOff(submittable: Submittable): void {
+function reportErrorsAfterRollback(submittable: Submittable): void {
   const { emit } = submittable;
   if (!emit || submittable instanceof Stream) return;
   const isUnheard = (): boolean => (submittable as unknown as Stream).listenerCount('error') === 0;
   submittable.emit = (event, ...values) =>
-    event === 'error' && isUnheard() && reportIfCutOff(values[0])
+    event === 'error' && isUnheard() && reportIfRolledBack(values[0])
       ? false
       : emit.call(submittable, event, ...values);
 }

@@ -1,32 +1,32 @@
 import { EventEmitter } from 'node:events';
 import type { ClientBase, Pool } from 'pg';
 import { noop } from 'rxjs';
-import type { Backend } from '../stand-in/request';
+import type { AdapterProfile } from '../stand-in/request';
 import { sendOnPool, standInFor } from '../stand-in/stand-in-pool';
 import { VirtualConnection } from '../stand-in/virtual-connection';
 import type { Client, ServerStatus } from './driver';
 import { PG_GRAMMAR } from './grammar';
 import { savepointRules } from './savepoint-rules';
-import { type Callback, type Caller, type Origin, query, queryOnPool } from './stand-in-query';
+import { type Callback, type QueryTarget, type StandInSettings, query, queryOnPool } from './stand-in-query';
 
 type Parser = (value: never) => unknown;
 
 /** The origin's pool, with its statements going through the adapter. */
-export function pgStandIn(origin: Origin): Pool {
-  const { pool, adapter } = origin;
-  const backend: Backend<ClientBase> = {
+export function pgStandIn(settings: StandInSettings): Pool {
+  const { pool, adapter } = settings;
+  const profile: AdapterProfile<ClientBase> = {
     adapter,
     grammar: PG_GRAMMAR,
     events: ['notification', 'notice'],
     savepointRules,
   };
-  const caller: Caller = { origin, send: (describe) => sendOnPool(backend, describe) };
-  let model: Client | undefined;
-  const modelOf = (): Client => (model ??= new pool.Client(pool.options));
+  const target: QueryTarget = { settings, send: (createRequest) => sendOnPool(profile, createRequest) };
+  let offlineClient: Client | undefined;
+  const getOfflineClient = (): Client => (offlineClient ??= new pool.Client(pool.options));
   return standInFor(pool, {
-    query: (...args: unknown[]) => queryOnPool(caller, args),
+    query: (...args: unknown[]) => queryOnPool(target, args),
     connect(callback?: Callback): Promise<StandInClient> | undefined {
-      const client = new StandInClient(origin, backend, modelOf);
+      const client = new StandInClient(settings, profile, getOfflineClient);
       if (!callback) return Promise.resolve(client);
       process.nextTick(callback, undefined, client, client.release);
       return undefined;
@@ -39,17 +39,17 @@ export function pgStandIn(origin: Origin): Pool {
 class StandInClient extends EventEmitter {
   readonly #connection: VirtualConnection<ClientBase>;
   /** Gives a client that never connects, for what needs no server. */
-  readonly #model: () => Client;
-  readonly #caller: Caller;
+  readonly #offlineClient: () => Client;
+  readonly #target: QueryTarget;
   #parsers: Map<string, Parser> | undefined;
 
-  constructor(origin: Origin, backend: Backend<ClientBase>, model: () => Client) {
+  constructor(settings: StandInSettings, profile: AdapterProfile<ClientBase>, offlineClient: () => Client) {
     super();
-    this.#connection = new VirtualConnection(backend, this);
-    this.#model = model;
-    this.#caller = {
-      origin,
-      send: (describe) => this.#connection.send(describe),
+    this.#connection = new VirtualConnection(profile, this);
+    this.#offlineClient = offlineClient;
+    this.#target = {
+      settings,
+      send: (createRequest) => this.#connection.send(createRequest),
       onNotice: () =>
         this.listenerCount('notice') > 0 ? (notice) => this.emit('notice', notice) : undefined,
       typesOn: () => this.#parsers && ((client) => ({ getTypeParser: this.#parserOn.bind(this, client) })),
@@ -57,23 +57,23 @@ class StandInClient extends EventEmitter {
   }
 
   get host(): string {
-    return this.#model().host;
+    return this.#offlineClient().host;
   }
 
   get port(): number {
-    return this.#model().port;
+    return this.#offlineClient().port;
   }
 
   get user(): string | undefined {
-    return this.#model().user;
+    return this.#offlineClient().user;
   }
 
   get database(): string | undefined {
-    return this.#model().database;
+    return this.#offlineClient().database;
   }
 
   get connectionParameters(): unknown {
-    return this.#model().connectionParameters;
+    return this.#offlineClient().connectionParameters;
   }
 
   /** It has no socket that could keep the process alive. */
@@ -81,7 +81,7 @@ class StandInClient extends EventEmitter {
   readonly unref = noop;
 
   query(...args: unknown[]): unknown {
-    return query(this.#caller, args);
+    return query(this.#target, args);
   }
 
   readonly release = (error?: unknown): void => this.#connection.release(Boolean(error));
@@ -98,7 +98,7 @@ class StandInClient extends EventEmitter {
   }
 
   getTypeParser(oid: number, format?: 'text' | 'binary'): Parser {
-    return this.#parserOn(this.#model(), oid, format);
+    return this.#parserOn(this.#offlineClient(), oid, format);
   }
 
   /** That of the transaction in which the next statement would run. */
@@ -111,11 +111,11 @@ class StandInClient extends EventEmitter {
   }
 
   escapeIdentifier(text: string): string {
-    return this.#model().escapeIdentifier(text);
+    return this.#offlineClient().escapeIdentifier(text);
   }
 
   escapeLiteral(text: string): string {
-    return this.#model().escapeLiteral(text);
+    return this.#offlineClient().escapeLiteral(text);
   }
 
   #parserOn(

@@ -4,7 +4,7 @@ import { Readable, Stream, Writable } from 'node:stream';
 import { noop } from 'rxjs';
 import type { OpenStream } from '../../core/statement/stream-watch';
 import { CursorExchange } from './cursor-exchange';
-import type { Submittable, Wire } from './driver';
+import type { Submittable, WireConnection } from './driver';
 
 export function isSubmittable(value: unknown): value is Submittable {
   return typeof (value as Partial<Submittable> | null | undefined)?.submit === 'function';
@@ -21,15 +21,15 @@ export function bindToCaller(submittable: Submittable, rest: readonly unknown[])
 }
 
 /** Ends a query object, a COPY stream or a cursor's exchange that pg will not finish. */
-export function failSubmittable(submittable: Submittable, error: unknown, wire?: Wire): void {
-  spare(submittable);
+export function failSubmittable(submittable: Submittable, error: unknown, wire?: WireConnection): void {
+  suppressErrorOf(submittable);
   if (submittable instanceof Writable || submittable instanceof Readable) submittable.destroy(error as Error);
   if (!(submittable instanceof Readable)) submittable.handleError?.(error, wire);
 }
 
 /** A stream keeps its error for a later reader, so one that the library cuts off must not end the process. */
-export function spare(submittable: Submittable): void {
-  if (submittable instanceof CursorExchange) submittable.relay.spareStream();
+export function suppressErrorOf(submittable: Submittable): void {
+  if (submittable instanceof CursorExchange) submittable.proxy.suppressStreamError();
   else if (submittable instanceof Stream) submittable.on('error', noop);
 }
 
@@ -43,7 +43,7 @@ export function usageOf(submittable: Submittable): 'abandoned' | 'untouched' | '
 /** How to tell that the submittable which has the connection is waiting for its user. */
 export function progressOf(
   submittable: Submittable,
-  { stream }: Wire,
+  { stream }: WireConnection,
 ): Pick<OpenStream, 'progress' | 'waitsForUser'> {
   return {
     progress: () => stream.bytesRead + stream.bytesWritten + stream.readableLength,

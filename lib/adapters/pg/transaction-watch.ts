@@ -19,7 +19,7 @@ export class TransactionWatch {
   /** The exchange under way is one of our own savepoint commands. */
   isOwnCommand = false;
   /** CLOSE ALL takes the portal of BEGIN with it. */
-  hasWitness = true;
+  hasBeginPortal = true;
   /** The texts of users' statements since the connection was last quiet. */
   #unanswered: unknown[] = [];
   #userHasSavepoints = false;
@@ -31,9 +31,9 @@ export class TransactionWatch {
   }
 
   onSent(text: unknown, wasIdle: boolean): void {
-    const isUsers = this.isInTransaction && !this.isOwnCommand;
-    if (wasIdle) this.#unanswered = isUsers ? [text] : [];
-    else if (isUsers) this.#unanswered.push(text);
+    const isUserStatement = this.isInTransaction && !this.isOwnCommand;
+    if (wasIdle) this.#unanswered = isUserStatement ? [text] : [];
+    else if (isUserStatement) this.#unanswered.push(text);
   }
 
   /** The replies that are due will never come. */
@@ -45,7 +45,7 @@ export class TransactionWatch {
     if (!this.isInTransaction || this.isOwnCommand) return;
     if (this.#rollback !== 'none') this.#rollback = 'followed';
     else if (tag === 'ROLLBACK') this.#rollback = 'last';
-    if (tag === 'CLOSE CURSOR ALL') this.hasWitness = false;
+    if (tag === 'CLOSE CURSOR ALL') this.hasBeginPortal = false;
     if (tag === 'SAVEPOINT') this.#userHasSavepoints = true;
     // The status alone would miss COMMIT AND CHAIN, and what a lent client had queued behind a ROLLBACK.
     if (tag === 'COMMIT' || tag === 'PREPARE TRANSACTION' || this.isOver)

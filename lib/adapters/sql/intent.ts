@@ -48,7 +48,7 @@ export interface Intent {
 }
 
 /** One statement, while it is being read. */
-export interface Reading {
+export interface ParsedStatement {
   readonly sql: string;
   readonly values: unknown;
   readonly head: readonly Token[];
@@ -62,16 +62,16 @@ export interface Reading {
 /** What differs between the servers' SQL, as far as the library reads it. Its patterns see tokens and single spaces. */
 export interface Grammar extends Syntax {
   /** Global. Matches a `;` that something follows, and the words that tell something wherever they stand. */
-  readonly marks: RegExp;
+  readonly keywords: RegExp;
   /** Each matches a whole statement. The first group of the first two is the list of modes. */
   readonly regular: Readonly<Record<'begin' | 'set-modes' | 'commit' | 'rollback', RegExp>>;
   readonly repeatable: RegExp;
   /** Whether SET TRANSACTION comes before the transaction that it describes. */
-  readonly setsAhead: boolean;
+  readonly setsModesBeforeBegin: boolean;
   /** Whether a rollback undoes a change of the session's settings. */
   readonly rollsBackSettings: boolean;
-  readHead(reading: Reading): void;
-  readMark(reading: Reading, match: RegExpExecArray): void;
+  readHead(statement: ParsedStatement): void;
+  readKeyword(statement: ParsedStatement, match: RegExpExecArray): void;
 }
 
 export const PLAIN: Intent = { kind: 'plain', traits: new Set(), localSettings: [], isRepeatable: false };
@@ -87,26 +87,26 @@ const MODE =
 
 /** `values` are the statement's parameters. */
 export function intentOf(sql: string, grammar: Grammar, values?: unknown): Intent {
-  grammar.marks.lastIndex = 0;
-  if (ORDINARY.test(sql) && !grammar.marks.test(sql)) return PLAIN;
+  grammar.keywords.lastIndex = 0;
+  if (ORDINARY.test(sql) && !grammar.keywords.test(sql)) return PLAIN;
 
   const traits = new Set<Trait>();
   const localSettings: (string | undefined)[] = [];
-  let first: Reading | undefined;
+  let first: ParsedStatement | undefined;
   let count = 0;
   let hasRolledBack = false;
   let isRepeatable = true;
-  for (const reading of statementsOf(sql, grammar, values, localSettings)) {
-    first ??= reading;
+  for (const statement of statementsOf(sql, grammar, values, localSettings)) {
+    first ??= statement;
     count++;
     // What follows a ROLLBACK autocommits.
     if (hasRolledBack) traits.add('commit');
-    hasRolledBack ||= reading.traits.has('control') && /^(?:rollback|abort)/.test(reading.code);
-    if (!reading.traits.has('session') && !reading.traits.has('lock')) traits.add('work');
+    hasRolledBack ||= statement.traits.has('control') && /^(?:rollback|abort)/.test(statement.code);
+    if (!statement.traits.has('session') && !statement.traits.has('lock')) traits.add('work');
     isRepeatable &&=
-      reading.traits.has('session') && isWhole(reading) && grammar.repeatable.test(reading.code);
-    if (reading.traits.has('draws-id')) reading.traits.delete('last-id');
-    for (const trait of reading.traits) if (count === 1 || !LOOKS_BACK.includes(trait)) traits.add(trait);
+      statement.traits.has('session') && isWhole(statement) && grammar.repeatable.test(statement.code);
+    if (statement.traits.has('draws-id')) statement.traits.delete('last-id');
+    for (const trait of statement.traits) if (count === 1 || !LOOKS_BACK.includes(trait)) traits.add(trait);
   }
 
   const whole = count === 1 && first && isWhole(first) ? first.code : '';
@@ -132,23 +132,23 @@ function* statementsOf(
   grammar: Grammar,
   values: unknown,
   localSettings: (string | undefined)[],
-): Generator<Reading> {
+): Generator<ParsedStatement> {
   let isInBody = false;
-  const start = (at: number): Reading | undefined => {
+  const start = (at: number): ParsedStatement | undefined => {
     const head = tokensAt(sql, at, grammar, HEAD_TOKENS);
     const isSkipped = isInBody || head.length === 0;
     if (head[0]?.text === 'end') isInBody = false;
     if (isSkipped) return undefined;
     const traits = new Set<Trait>();
-    const reading = { sql, values, head, code: codeOf(head), traits, localSettings, opensBody: false };
-    grammar.readHead(reading);
-    return reading;
+    const statement = { sql, values, head, code: codeOf(head), traits, localSettings, opensBody: false };
+    grammar.readHead(statement);
+    return statement;
   };
 
   let current = start(0);
-  for (const match of matchesInCode(sql, grammar.marks, grammar)) {
+  for (const match of matchesInCode(sql, grammar.keywords, grammar)) {
     if (match[0] !== ';') {
-      if (current && !current.opensBody) grammar.readMark(current, match);
+      if (current && !current.opensBody) grammar.readKeyword(current, match);
       continue;
     }
     if (current) yield current;
@@ -158,7 +158,7 @@ function* statementsOf(
   if (current) yield current;
 }
 
-function isWhole({ head }: Reading): boolean {
+function isWhole({ head }: ParsedStatement): boolean {
   return head.length < HEAD_TOKENS;
 }
 

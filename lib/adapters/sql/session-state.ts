@@ -9,26 +9,26 @@ const OUTLASTING: readonly Trait[] = ['session', 'lock'];
  * A borrower that only sets something, outside any transaction, means it for those who follow, as under the driver.
  */
 export class SessionState {
-  #state: 'untouched' | 'set' | 'spent' = 'untouched';
+  #state: 'untouched' | 'set' | 'dirty' = 'untouched';
 
-  get isSpent(): boolean {
-    return this.#state === 'spent';
+  get isDirty(): boolean {
+    return this.#state === 'dirty';
   }
 
   note(intent: Intent, isInTransaction: boolean): void {
-    if (!hasAny(intent, OUTLASTING)) this.spend();
-    else if (isInTransaction) this.spoil();
+    if (!hasAny(intent, OUTLASTING)) this.markUsed();
+    else if (isInTransaction) this.markDirty();
     else if (this.#state === 'untouched') this.#state = 'set';
-    if (intent.traits.has('work')) this.spend();
+    if (intent.traits.has('work')) this.markUsed();
   }
 
   /** Something has been left that no later borrower should meet. */
-  spoil(): void {
-    this.#state = 'spent';
+  markDirty(): void {
+    this.#state = 'dirty';
   }
 
   /** Work has followed, or the borrower has failed. */
-  spend(): void {
-    if (this.#state === 'set') this.#state = 'spent';
+  markUsed(): void {
+    if (this.#state === 'set') this.#state = 'dirty';
   }
 }

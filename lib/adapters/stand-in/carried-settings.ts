@@ -1,6 +1,6 @@
 import type { Grammar, Intent } from '../sql/intent';
 import { tokensAt } from '../sql/lexer';
-import type { Request } from './request';
+import type { StandInRequest } from './request';
 
 /** SAVEPOINT, RELEASE and ROLLBACK TO have at most this many words. */
 const SAVEPOINT_TOKENS = 6;
@@ -12,7 +12,7 @@ const SAVEPOINT_TOKENS = 6;
 export class CarriedSettings<Native> {
   readonly #grammar: Grammar;
   /** The settings, and between them the names of the savepoints that are open. */
-  #entries: (Request<Native, unknown> | string)[] = [];
+  #entries: (StandInRequest<Native, unknown> | string)[] = [];
 
   constructor(grammar: Grammar) {
     this.#grammar = grammar;
@@ -22,19 +22,19 @@ export class CarriedSettings<Native> {
     return this.#entries.every((entry) => typeof entry === 'string');
   }
 
-  take(): Request<Native, unknown>[] {
+  take(): StandInRequest<Native, unknown>[] {
     return this.#entries.splice(0).filter((entry) => typeof entry !== 'string');
   }
 
   /** Takes in a statement of the transaction as it is issued. */
-  note(request: Request<Native, unknown>, { kind, isRepeatable }: Intent): void {
+  note(request: StandInRequest<Native, unknown>, { kind, isRepeatable }: Intent): void {
     if (isRepeatable && request.isRepeatable) this.#entries.push(request);
     else if (!this.#grammar.rollsBackSettings) return;
     else if (kind === 'rollback' || (kind === 'commit' && this.isEmpty)) this.#entries = [];
     else this.#noteSavepoint(request.sql);
   }
 
-  noteFailure(request: Request<Native, unknown>, { kind }: Intent): void {
+  noteFailure(request: StandInRequest<Native, unknown>, { kind }: Intent): void {
     const isUndone = kind === 'commit' && this.#grammar.rollsBackSettings;
     this.#entries = isUndone ? [] : this.#entries.filter((entry) => entry !== request);
   }

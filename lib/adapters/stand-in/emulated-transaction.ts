@@ -10,14 +10,14 @@ import { statement } from '../../core/statement/statement';
 import { bindingFor, enclosingSessions } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import { inTestTransaction } from './in-test-transaction';
-import { type Backend, type Enqueue, runStatement, type SavepointRules } from './request';
+import { type AdapterProfile, type Enqueue, runStatement, type SavepointRules } from './request';
 import { released } from './stand-in-errors';
 
 /** The scope that stands for the transaction which an ORM believes it has begun. */
-export class OwnTransaction {
+export class EmulatedTransaction {
   readonly isNested: boolean;
   readonly #adapter: TransactionAdapter;
-  readonly #rulesFor: Backend<unknown>['savepointRules'];
+  readonly #rulesFor: AdapterProfile<unknown>['savepointRules'];
   readonly #outer: Context;
   #modes: Modes;
   /** A scope forgets its context when it ends, and a late statement must still find it closed. */
@@ -27,7 +27,7 @@ export class OwnTransaction {
   #isUsed = false;
 
   constructor(
-    { adapter, savepointRules }: Backend<unknown>,
+    { adapter, savepointRules }: AdapterProfile<unknown>,
     outer: Context,
     isNested: boolean,
     modes: Modes,

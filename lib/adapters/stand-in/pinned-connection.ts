@@ -6,13 +6,13 @@ import { type Context, runIn } from '../../core/context/context';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import { enclosingSessions } from '../../core/transaction/bindings';
-import type { Backend, Lender } from './request';
+import type { AdapterProfile, LendingConnection } from './request';
 import { released } from './stand-in-errors';
 
 type Listener = (...values: unknown[]) => void;
 
 /** A real connection, kept outside any scope for code that leaves something on it: a setting, a lock, a LISTEN. */
-export class Pin<Native extends EventEmitter> {
+export class PinnedConnection<Native extends EventEmitter> {
   /** Whether its user has a transaction open on it, going by the statements issued so far. */
   transaction: 'none' | 'open' | 'perhaps' = 'none';
   /** It has been given something that statements meet, such as a setting, and not only a lock or a LISTEN. */
@@ -24,9 +24,9 @@ export class Pin<Native extends EventEmitter> {
   #loan: Loan<Native> | undefined;
 
   constructor(
-    { adapter, events }: Backend<Native>,
+    { adapter, events }: AdapterProfile<Native>,
     context: Context,
-    face: EventEmitter,
+    emitter: EventEmitter,
     idleLimit: IdleLimit,
   ) {
     this.#idleLimit = idleLimit;
@@ -34,7 +34,7 @@ export class Pin<Native extends EventEmitter> {
       (event: string): Listener =>
       (...values) => {
         // The statements fail too, so an error that nobody listens for need not end the process.
-        if (face.listenerCount(event) > 0) process.nextTick(() => face.emit(event, ...values));
+        if (emitter.listenerCount(event) > 0) process.nextTick(() => emitter.emit(event, ...values));
       };
     const inContext =
       (listener: Listener): Listener =>
@@ -70,7 +70,7 @@ export class Pin<Native extends EventEmitter> {
 
   async #borrow(): Promise<Loan<Native>> {
     try {
-      const connection = (await this.#session.connect()) as Lender<Native>;
+      const connection = (await this.#session.connect()) as LendingConnection<Native>;
       if (this.#session.isLeaving) throw released();
       const loan = (this.#loan = connection.lend(() => undefined, this.#idleLimit));
       for (const [event, listener] of this.#listeners) loan.native.on(event, listener);

@@ -8,7 +8,7 @@ import type { IdleLimit } from '../../core/statement/stream-watch';
 import { innermostScope } from '../../core/transaction/bindings';
 
 /** An adapter's connection that can lend the driver's own. */
-export interface Lender<Native> extends AdapterConnection {
+export interface LendingConnection<Native> extends AdapterConnection {
   lend(objection: () => Error | undefined, idleLimit: IdleLimit): Loan<Native>;
 }
 
@@ -23,18 +23,18 @@ export interface SavepointRules {
 }
 
 /** The adapter behind a stand-in. */
-export interface Backend<Native> {
-  readonly adapter: TransactionAdapter<Lender<Native>>;
+export interface AdapterProfile<Native> {
+  readonly adapter: TransactionAdapter<LendingConnection<Native>>;
   readonly grammar: Grammar;
   /** The driver's events that a pinned connection passes on. */
   readonly events: readonly string[];
   readonly savepointRules: (enqueue: Enqueue<never>, isReadOnly: boolean) => SavepointRules;
 }
 
-export type Command = 'BEGIN' | 'SET' | 'COMMIT' | 'ROLLBACK';
+export type ControlCommand = 'BEGIN' | 'SET' | 'COMMIT' | 'ROLLBACK';
 
 /** One call of a driver's query method, and each way in which it can be answered. */
-export interface Request<Native, Result> {
+export interface StandInRequest<Native, Result> {
   readonly sql: string;
   readonly values: unknown;
   /** It tells nobody of its outcome by itself, so the stand-in can send it a second time. */
@@ -44,7 +44,7 @@ export interface Request<Native, Result> {
   /** Gives the statement to the driver as it is. */
   sendOn(native: Native, isCommit: boolean): Promise<Result>;
   /** The server's answer to a command that is never sent. */
-  replyTo(command: Command): Result;
+  replyTo(command: ControlCommand): Result;
 }
 
 export function runStatement<Result>(statement: Observable<Result>, context: Context): Promise<Result> {
@@ -52,7 +52,7 @@ export function runStatement<Result>(statement: Observable<Result>, context: Con
 }
 
 /** Runs a statement that needs the driver's own connection, as a stream does. */
-export function runLent<Connection extends Lender<Native>, Native, Result>(
+export function runOnNative<Connection extends LendingConnection<Native>, Native, Result>(
   adapter: TransactionAdapter<Connection>,
   context: Context,
   idleLimit: IdleLimit,
@@ -82,7 +82,7 @@ export function callBack<T>(
 }
 
 /** Whether the caller's transaction has rolled back, so that a statement's error may be the reason for that. */
-export function isCutOff(): boolean {
+export function isCallerRolledBack(): boolean {
   return innermostScope(currentContext())?.effectiveScope.isRolledBack === true;
 }
 
@@ -90,9 +90,9 @@ export function isCutOff(): boolean {
  * As under the driver, an error that nobody listens for is thrown. One that comes of a timeout or of a client that
  * left must not be, and goes to `onError`. Returns whether this was such an error.
  */
-export function reportIfCutOff(error: unknown): boolean {
+export function reportIfRolledBack(error: unknown): boolean {
   const scope = innermostScope(currentContext());
-  if (!scope || !(isCutOff() || error instanceof TransactionClosedError)) return false;
+  if (!scope || !(isCallerRolledBack() || error instanceof TransactionClosedError)) return false;
   scope.supervisor.report(error, 'a statement with no callback', scope.name);
   return true;
 }

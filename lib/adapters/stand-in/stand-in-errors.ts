@@ -21,7 +21,7 @@ export function begunTwice(): Error {
   );
 }
 
-export function begunElsewhere(): Error {
+export function begunInOtherTransaction(): Error {
   return new IllegalTransactionStateError(
     'A connection from db.pool has a BEGIN open in another transaction, so a statement from this one was ' +
       'not sent. Give each concurrent transaction a connection, or a query runner, of its own.',
@@ -35,7 +35,7 @@ export function perhapsInTransaction(): Error {
   );
 }
 
-export function stateElsewhere(): Error {
+export function stateOnOtherConnection(): Error {
   return new IllegalTransactionStateError(
     'A connection from db.pool was given a setting, a lock or the like outside any transaction, and this statement ' +
       "would have missed it on the transaction's connection, so it was not sent. Set it inside the transaction, or " +
@@ -43,7 +43,7 @@ export function stateElsewhere(): Error {
   );
 }
 
-export function nothingToLookBackOn(): Error {
+export function needsSameConnection(): Error {
   return new IllegalTransactionStateError(
     'A statement asked what an earlier one did, as LAST_INSERT_ID(), currval() and user variables do, but outside a ' +
       'transaction the two may get different connections. It was not sent. Put both in a transaction.',

@@ -1,7 +1,7 @@
 import { currentContext } from '../../core/context/context';
 import { intentOf } from '../sql/intent';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
-import type { Backend, Request } from './request';
+import type { AdapterProfile, StandInRequest } from './request';
 import { controlOnPool, irregularControl } from './stand-in-errors';
 
 const standIns = new WeakSet<object>();
@@ -25,14 +25,14 @@ export function refuseStandIn(pool: object, caller: string): void {
 
 /** A statement that is given to the pool itself, which has no connection to keep a transaction on. */
 export async function sendOnPool<Native, Result>(
-  { adapter, grammar }: Backend<Native>,
-  describe: () => Request<Native, Result>,
+  { adapter, grammar }: AdapterProfile<Native>,
+  createRequest: () => StandInRequest<Native, Result>,
 ): Promise<Result> {
-  const request = describe();
+  const request = createRequest();
   const context = currentContext();
   const { kind } = intentOf(request.sql, grammar);
   const isControl = kind === 'begin' || kind === 'commit' || kind === 'rollback';
-  if (isControl || (kind === 'set-modes' && grammar.setsAhead)) throw controlOnPool();
+  if (isControl || (kind === 'set-modes' && grammar.setsModesBeforeBegin)) throw controlOnPool();
   if (kind === 'irregular' && activeTransactionIn(context, adapter)) throw irregularControl();
   return request.run(context, () => Infinity);
 }

@@ -9,26 +9,26 @@ import { bindingFor } from '../../core/transaction/bindings';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { CarriedSettings } from './carried-settings';
 import { inTestTransaction } from './in-test-transaction';
-import { OwnTransaction } from './emulated-transaction';
-import { Pin } from './pinned-connection';
-import type { Backend, Request } from './request';
+import { EmulatedTransaction } from './emulated-transaction';
+import { PinnedConnection } from './pinned-connection';
+import type { AdapterProfile, StandInRequest } from './request';
 import {
-  begunElsewhere,
+  begunInOtherTransaction,
   begunTwice,
   irregularControl,
-  nothingToLookBackOn,
+  needsSameConnection,
   perhapsInTransaction,
   released,
-  stateElsewhere,
+  stateOnOtherConnection,
 } from './stand-in-errors';
 
 /** What a statement leaves that later ones on its connection count on. */
-const PINS: readonly Trait[] = ['session', 'lock', 'answer', 'variable'];
+const NEEDS_PIN: readonly Trait[] = ['session', 'lock', 'answer', 'variable'];
 
 /** A SET TRANSACTION that waits for its BEGIN. */
-interface Announcement<Native> {
+interface PendingModes<Native> {
   readonly modes: Modes;
-  readonly request: Request<Native, unknown>;
+  readonly request: StandInRequest<Native, unknown>;
 }
 
 /**
@@ -36,12 +36,12 @@ interface Announcement<Native> {
  * to the transaction begun on this connection, else to the caller's, else to its pin, else to the pool.
  */
 export class VirtualConnection<Native extends EventEmitter> {
-  readonly #backend: Backend<Native>;
+  readonly #profile: AdapterProfile<Native>;
   /** The object in the driver's shape, which users listen on. */
-  readonly #face: EventEmitter;
-  #own: OwnTransaction | undefined;
-  #pin: Pin<Native> | undefined;
-  #announced: Announcement<Native> | undefined;
+  readonly #emitter: EventEmitter;
+  #emulated: EmulatedTransaction | undefined;
+  #pin: PinnedConnection<Native> | undefined;
+  #pendingModes: PendingModes<Native> | undefined;
   readonly #carried: CarriedSettings<Native>;
   /** A transaction has given a user variable a value that went with its real connection. */
   #hasLostVariables = false;
@@ -49,13 +49,13 @@ export class VirtualConnection<Native extends EventEmitter> {
   /** How many statements wait for `#last`. */
   #waiting = 0;
   /** It would have been pinned, but all work has one connection anyway. */
-  #isSparedPin = false;
+  #hasSkippedPin = false;
   #isReleased = false;
 
-  constructor(backend: Backend<Native>, face: EventEmitter) {
-    this.#backend = backend;
-    this.#face = face;
-    this.#carried = new CarriedSettings(backend.grammar);
+  constructor(profile: AdapterProfile<Native>, emitter: EventEmitter) {
+    this.#profile = profile;
+    this.#emitter = emitter;
+    this.#carried = new CarriedSettings(profile.grammar);
   }
 
   /** The real connection that it keeps, if it does. */
@@ -65,42 +65,47 @@ export class VirtualConnection<Native extends EventEmitter> {
 
   /** The state of the transaction begun on it, or else of the caller's. */
   get status(): 'none' | 'open' | 'failed' {
-    if (this.#own) return this.#own.hasFailed ? 'failed' : 'open';
+    if (this.#emulated) return this.#emulated.hasFailed ? 'failed' : 'open';
     if (this.#pin?.transaction === 'open') return 'open';
-    const unit = bindingFor(currentContext(), this.#backend.adapter)?.scope?.acceptingScope?.unit;
+    const unit = bindingFor(currentContext(), this.#profile.adapter)?.scope?.acceptingScope?.unit;
     if (!unit) return 'none';
     return unit.commitBlocker() ? 'failed' : 'open';
   }
 
-  async send<Result>(describe: () => Request<Native, Result>): Promise<Result> {
-    const request = describe();
+  async send<Result>(createRequest: () => StandInRequest<Native, Result>): Promise<Result> {
+    const request = createRequest();
     if (this.#isReleased) throw released();
-    const intent = intentOf(request.sql, this.#backend.grammar, request.values);
+    const intent = intentOf(request.sql, this.#profile.grammar, request.values);
     const context = currentContext();
-    const announced = this.#announced;
-    this.#announced = undefined;
+    const pendingModes = this.#pendingModes;
+    this.#pendingModes = undefined;
 
-    if (this.#own?.isForeign(context)) throw begunElsewhere();
-    if (this.#own) return this.#sendInOwn(this.#own, request, intent);
+    if (this.#emulated?.isForeign(context)) throw begunInOtherTransaction();
+    if (this.#emulated) return this.#sendInEmulated(this.#emulated, request, intent);
     if (this.#pin && (this.#pin.transaction === 'open' || intent.kind === 'rollback'))
       return this.#sendPinned(this.#pin, request, intent);
     // ORMs roll back after a BEGIN or COMMIT that failed, and an error here would hide that one.
     if (intent.kind === 'rollback') return this.#inOrder(() => request.replyTo('ROLLBACK'));
 
-    const isInside = activeTransactionIn(context, this.#backend.adapter) !== undefined;
+    const isInside = activeTransactionIn(context, this.#profile.adapter) !== undefined;
     const readsVariable = intent.traits.has('variable') && !intent.traits.has('session');
-    if (!isInside && !this.#pin && readsVariable && this.#hasLostVariables) throw nothingToLookBackOn();
+    if (!isInside && !this.#pin && readsVariable && this.#hasLostVariables) throw needsSameConnection();
     const needsPin =
-      !isInside && (hasAny(intent, PINS) || intent.kind === 'irregular' || !this.#carried.isEmpty);
-    if (needsPin && !this.#pin && inTestTransaction.has(this.#backend.adapter)) {
+      !isInside && (hasAny(intent, NEEDS_PIN) || intent.kind === 'irregular' || !this.#carried.isEmpty);
+    if (needsPin && !this.#pin && inTestTransaction.has(this.#profile.adapter)) {
       // A pin would send BEGIN and COMMIT as they are, and so commit the test's transaction.
-      this.#isSparedPin = true;
+      this.#hasSkippedPin = true;
     } else if (needsPin || (!isInside && this.#pin)) {
       if (!this.#pin && (intent.kind !== 'begin' || this.#carried.isEmpty))
-        checkAutocommit(this.#backend.adapter);
-      const pin = (this.#pin ??= new Pin(this.#backend, context, this.#face, this.#idleLimit));
+        checkAutocommit(this.#profile.adapter);
+      const pin = (this.#pin ??= new PinnedConnection(
+        this.#profile,
+        context,
+        this.#emitter,
+        this.#idleLimit,
+      ));
       pin.hasSessionState ||= !this.#carried.isEmpty;
-      for (const ahead of [...this.#carried.take(), ...(announced ? [announced.request] : [])])
+      for (const ahead of [...this.#carried.take(), ...(pendingModes ? [pendingModes.request] : [])])
         this.#sendPinned(pin, ahead, PLAIN).catch(() => pin.destroy());
       return this.#sendPinned(pin, request, intent);
     }
@@ -108,15 +113,15 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (this.#pin?.transaction === 'perhaps') throw perhapsInTransaction();
     if (intent.kind === 'irregular') throw irregularControl();
     if (intent.kind === 'commit') return this.#inOrder(() => request.replyTo('COMMIT'));
-    if (this.#pin?.hasSessionState || !this.#carried.isEmpty) throw stateElsewhere();
+    if (this.#pin?.hasSessionState || !this.#carried.isEmpty) throw stateOnOtherConnection();
     if (intent.kind === 'begin')
-      return this.#begin(request, context, isInside, { ...announced?.modes, ...intent.modes });
-    if (intent.kind === 'set-modes' && this.#backend.grammar.setsAhead) {
-      this.#announced = { modes: { ...announced?.modes, ...intent.modes }, request };
+      return this.#begin(request, context, isInside, { ...pendingModes?.modes, ...intent.modes });
+    if (intent.kind === 'set-modes' && this.#profile.grammar.setsModesBeforeBegin) {
+      this.#pendingModes = { modes: { ...pendingModes?.modes, ...intent.modes }, request };
       return request.replyTo('SET');
     }
     if (isInside) return this.#sendInside(context, request, intent);
-    if (hasAny(intent, LOOKS_BACK) && !this.#isSparedPin) throw nothingToLookBackOn();
+    if (hasAny(intent, LOOKS_BACK) && !this.#hasSkippedPin) throw needsSameConnection();
     return this.#inOrder(() => request.run(context, this.#idleLimit));
   }
 
@@ -125,51 +130,55 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (this.#isReleased) return;
     this.#isReleased = true;
     const pin = this.#pin;
-    this.#own?.abandon();
-    this.#own = this.#pin = undefined;
+    this.#emulated?.abandon();
+    this.#emulated = this.#pin = undefined;
     if (destroy) pin?.destroy();
     else if (pin) void this.#inOrder(() => pin.release());
   }
 
   async #begin<Result>(
-    request: Request<Native, Result>,
+    request: StandInRequest<Native, Result>,
     context: Context,
     isNested: boolean,
     modes: Modes,
   ): Promise<Result> {
-    const own = (this.#own = new OwnTransaction(this.#backend, context, isNested, modes));
+    const emulated = (this.#emulated = new EmulatedTransaction(this.#profile, context, isNested, modes));
     try {
-      own.begin();
+      emulated.begin();
     } catch (error) {
       // Statements that were issued without waiting for this BEGIN must fail with it.
       await Promise.resolve();
-      if (this.#own === own) this.#own = undefined;
+      if (this.#emulated === emulated) this.#emulated = undefined;
       throw error;
     }
     return request.replyTo('BEGIN');
   }
 
-  #sendInOwn<Result>(own: OwnTransaction, request: Request<Native, Result>, intent: Intent): Promise<Result> {
+  #sendInEmulated<Result>(
+    emulated: EmulatedTransaction,
+    request: StandInRequest<Native, Result>,
+    intent: Intent,
+  ): Promise<Result> {
     if (intent.kind === 'begin') throw begunTwice();
     if (intent.kind === 'irregular') throw irregularControl();
-    if (intent.kind === 'commit' || intent.kind === 'rollback') this.#own = undefined;
-    const carries = !own.isNested && !inTestTransaction.has(this.#backend.adapter);
+    if (intent.kind === 'commit' || intent.kind === 'rollback') this.#emulated = undefined;
+    const carries = !emulated.isNested && !inTestTransaction.has(this.#profile.adapter);
     if (carries) this.#carried.note(request, intent);
 
     const perform = async (): Promise<Result> => {
-      if (intent.kind === 'commit') return own.commit().then(() => request.replyTo('COMMIT'));
-      if (intent.kind === 'rollback') return own.rollback().then(() => request.replyTo('ROLLBACK'));
-      if (intent.kind !== 'set-modes' || own.isUsed)
+      if (intent.kind === 'commit') return emulated.commit().then(() => request.replyTo('COMMIT'));
+      if (intent.kind === 'rollback') return emulated.rollback().then(() => request.replyTo('ROLLBACK'));
+      if (intent.kind !== 'set-modes' || emulated.isUsed)
         return this.#sendInside(
-          own.enter(request.sql, intent),
+          emulated.enter(request.sql, intent),
           request,
           intent,
           carries && intent.isRepeatable,
         );
-      own.begin(intent.modes);
+      emulated.begin(intent.modes);
       return request.replyTo('SET');
     };
-    if (own.isNested) return perform();
+    if (emulated.isNested) return perform();
     return this.#inOrder(perform).catch((error: unknown) => {
       this.#carried.noteFailure(request, intent);
       throw error;
@@ -178,19 +187,23 @@ export class VirtualConnection<Native extends EventEmitter> {
 
   #sendInside<Result>(
     context: Context,
-    request: Request<Native, Result>,
+    request: StandInRequest<Native, Result>,
     intent: Intent,
     isCarried = false,
   ): Promise<Result> {
-    if (this.#pin && intent.traits.has('unlock')) throw stateElsewhere();
+    if (this.#pin && intent.traits.has('unlock')) throw stateOnOtherConnection();
     const setsVariable =
       intent.traits.has('answer') || (intent.traits.has('variable') && intent.traits.has('session'));
-    if (setsVariable && !isCarried && !inTestTransaction.has(this.#backend.adapter))
+    if (setsVariable && !isCarried && !inTestTransaction.has(this.#profile.adapter))
       this.#hasLostVariables = true;
     return request.run(context, this.#idleLimit);
   }
 
-  #sendPinned<Result>(pin: Pin<Native>, request: Request<Native, Result>, intent: Intent): Promise<Result> {
+  #sendPinned<Result>(
+    pin: PinnedConnection<Native>,
+    request: StandInRequest<Native, Result>,
+    intent: Intent,
+  ): Promise<Result> {
     pin.hasSessionState ||= intent.traits.has('session');
     if (intent.kind === 'begin') pin.transaction = 'open';
     if (intent.kind === 'irregular') pin.transaction = 'perhaps';
@@ -213,7 +226,7 @@ export class VirtualConnection<Native extends EventEmitter> {
   }
 
   readonly #idleLimit = (): number => {
-    const limit = acquireTimeoutOf(this.#backend.adapter);
+    const limit = acquireTimeoutOf(this.#profile.adapter);
     if (this.#isReleased) return Math.min(limit, CLEAN_UP_TIMEOUT);
     return this.#waiting > 0 ? limit : Infinity;
   };
