@@ -7,7 +7,10 @@ const aBatchSize: Check<number> = satisfying(
   (value) => Number.isInteger(value) && (value as number) >= 1 && (value as number) < 2 ** 31,
 );
 
-/** Other keys are the driver's business, but a misspelt `batchSize` would be silently ignored. */
+/**
+ * Reads `batchSize`, and refuses a key that looks like a misspelling of it, which would be silently ignored.
+ * Other keys are left to the driver.
+ */
 export function batchSizeOf(options: string | { readonly batchSize?: number | undefined }): number {
   if (typeof options === 'string') return DEFAULT_BATCH_SIZE;
   const misspelt = Object.keys(options).find((key) => key !== 'batchSize' && /size/i.test(key));

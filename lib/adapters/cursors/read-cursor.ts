@@ -17,7 +17,7 @@ import { statement } from '../../core/statement/statement';
 export interface Cursor<Connection, Row> {
   /** Opens the cursor on first use. Gives `size` rows, or fewer if they are the last. */
   fetch(connection: Connection, size: number): Promise<Row[]>;
-  /** Follows any `fetch`, also one that failed, unless the transaction is ending. */
+  /** Called after any `fetch`, even one that failed, unless the transaction is ending. */
   close(connection: Connection): Promise<void> | void;
 }
 

@@ -6,7 +6,7 @@ import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
 import { missingFrom, type NativeConnection, STATUS } from './driver';
 import { type ConnectionSettings, MysqlConnection } from './mysql-connection';
 
-/** For a pool that has no limit. */
+/** How many connections may be turned down if the pool has no limit. */
 const MAX_DISCARDED = 100;
 
 /** Takes a connection from the pool. `discarded` counts those that it has turned down. */
@@ -27,7 +27,8 @@ export function checkOut(
         native.release();
         reject(unsupportedDriver('mysql2', missing));
       } else if (native._pool === null || (native.serverStatus ?? 0) & STATUS.inTransaction) {
-        // It died on its way here, or other code gave it back in a transaction, which our BEGIN would commit.
+        // The connection died on its way here, or other code released it in a transaction, which the
+        // adapter's BEGIN would commit.
         native.destroy();
         if (discarded >= (pool.config.connectionLimit || MAX_DISCARDED)) reject(noUsableConnection());
         else resolve(checkOut(settings, host, discarded + 1));

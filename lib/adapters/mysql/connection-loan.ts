@@ -30,7 +30,7 @@ export function lendConnection(options: ConnectionLoanOptions): Loan<NativeConne
   const { protocol, transactionName } = options;
   let state: 'open' | 'over' | 'interrupted' = 'open';
   let failure: Failure | undefined;
-  /** Those of the command under way. */
+  /** The streams of the command under way. */
   let active: readonly Readable[] = [];
 
   const forwardEvents = (command: Command, streams: readonly Readable[]): Promise<void> => {

@@ -2,8 +2,9 @@ import type { FieldPacket, QueryOptions } from 'mysql2';
 import type { Reply, ProtocolHandler } from './protocol-handler';
 
 /**
- * Sends `riders` and a plain statement as one text, on a connection that allows several. The server stops
- * at the first that fails, which it would not do between two requests. The outcome is the statement's own.
+ * Sends the deferred commands and a plain statement as one text, on a connection that allows multiple
+ * statements. The server stops at the first that fails, which it would not do between two requests. The
+ * result is that of the statement alone.
  */
 export async function sendWithDeferred<T>(
   protocol: ProtocolHandler,
@@ -25,7 +26,8 @@ export async function sendWithDeferred<T>(
   } catch (error) {
     const failed = Object(error) as { sql?: unknown };
     if (typeof failed.sql === 'string') failed.sql = failed.sql.replace(prefix, '');
-    // The driver refused a value and sent nothing, so the riders must wait for the next statement.
+    // If the driver refused a value and sent nothing, the next statement still needs the deferred commands,
+    // so they are sent now.
     if (answered === 0 && !('sql' in failed) && !protocol.lost)
       await protocol.ask(deferred.join('; ')).catch(protocol.lose);
     else if (answered < deferred.length) protocol.lose(error);

@@ -3,8 +3,9 @@ import type { Intent, Trait } from '../sql/intent';
 import { isQuery } from './plain-statement';
 
 /**
- * Knows which of the things that the server remembers of a user's last statement have since been replaced by the
- * adapter's own look at the transaction. A statement that asks for one would get the adapter's answer.
+ * The server remembers the row count, found rows and warnings of the last statement. This class knows which
+ * of those the adapter has replaced by checking the transaction, since a user's statement that asked for one
+ * would get the value for the adapter's check.
  */
 export class Diagnostics {
   readonly #replaced = new Set<Trait>();
@@ -33,8 +34,8 @@ export class Diagnostics {
 
 function replaced(): Error {
   return new IllegalTransactionStateError(
-    'A statement asked for FOUND_ROWS(), ROW_COUNT() or the warnings, but the adapter has had to check the ' +
-      'transaction since, as it does after a CALL or an error, and that replaced them. It was not sent. Have the ' +
-      "procedure return the value, or use the result's affectedRows and warningStatus.",
+    'A statement asked for FOUND_ROWS(), ROW_COUNT() or the warnings, and was not sent. The adapter ' +
+      'checks the transaction after a CALL or an error, and that check has replaced those values. Have ' +
+      "the procedure return the value, or use the result's affectedRows and warningStatus.",
   );
 }

@@ -71,7 +71,10 @@ export function isMariaDb({ _handshakePacket }: NativeConnection): boolean {
   return _handshakePacket?.serverVersion?.includes('MariaDB') ?? false;
 }
 
-/** Whether one request may hold several statements. The option and the flag of that name both end up here. */
+/**
+ * Whether one request may hold several statements. mysql2's `multipleStatements` option and the
+ * MULTI_STATEMENTS flag both set this bit.
+ */
 export function allowsMultipleStatements({ config }: NativeConnection): boolean {
   return (config.clientFlags & 0x10000) !== 0;
 }

@@ -11,7 +11,7 @@ const HEADS: readonly (readonly [RegExp, Trait])[] = [
   [/^(?:show (?:count \( \* \) )?(?:warnings|errors)|get (?:current )?diagnostics)(?: |$)/, 'warnings'],
 ];
 
-/** Each is matched against the tokens from a mark on. */
+/** Each pattern is matched against the tokens that start at a keyword. */
 const KEYWORDS: readonly (readonly [RegExp, Trait])[] = [
   [/^get_lock \(/, 'lock'],
   [/^release_\w+ \(/, 'unlock'],

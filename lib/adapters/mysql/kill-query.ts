@@ -6,7 +6,7 @@ type NativeClass = new (pool: null, options: { config: object }) => NativeConnec
 /** Sends KILL QUERY on a connection of its own, with the target's login and TLS settings and no pool slot. */
 export function killQuery(target: NativeConnection): Promise<void> {
   return new Promise((resolve, reject) => {
-    // The driver writes to a connection's config.
+    // The config is copied because the driver writes to it.
     const config = Object.assign(
       Object.create(Object.getPrototypeOf(target.config) as object) as object,
       target.config,
@@ -27,7 +27,8 @@ export function killQuery(target: NativeConnection): Promise<void> {
         return;
       }
       clearTimeout(timer);
-      // The goodbye keeps an aborted connection out of the server's log. Nobody waits for it to hang up.
+      // Sending COM_QUIT keeps an aborted connection out of the server's log. Nothing waits for the server to
+      // close the socket.
       killer._realEnd?.();
       killer.stream.end(() => killer.stream.destroy());
       resolve();

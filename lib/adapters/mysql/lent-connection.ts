@@ -31,7 +31,7 @@ export function guardConnection(
     native.prepare.call(guard, options, (error, statement) =>
       callback?.(error, statement && Object.create(statement, { _connection: { value: guard } })),
     );
-  // Some methods of the promise style go to the driver's prototype, and round the guard.
+  // Some methods of the promise style call the driver's prototype directly, and would bypass the guard.
   guarded.promise = (implementation?: unknown): unknown =>
     Object.assign(native.promise.call(guard, implementation) as object, refusals(REFUSED, transactionName));
   return guard;

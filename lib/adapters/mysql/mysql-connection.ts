@@ -27,7 +27,7 @@ import { sendWithDeferred } from './deferred-commands';
 import { TransactionWatch } from './transaction-watch';
 import { type Reply, ProtocolHandler } from './protocol-handler';
 
-/** The two servers call it by different names, and some versions by both. */
+/** MySQL and MariaDB have different names for this variable, and some versions have both. */
 const READ_ISOLATION =
   "SHOW SESSION VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')";
 
@@ -46,11 +46,16 @@ export class MysqlConnection implements SqlConnection {
   readonly #session = new SessionState();
   readonly #protocol: ProtocolHandler;
   readonly #watch: TransactionWatch;
-  /** In the driver's own queue, a lent connection's next command would run before the watch had looked. */
+  /**
+   * Orders the work once the connection has been lent. In the driver's own queue, the next command would run
+   * before the watch had checked the transaction.
+   */
   #queue: StatementQueue | undefined;
   /** The core's names of the savepoints that are open, from the outermost. */
   readonly #savepoints: string[] = [];
-  /** Commands that wait to travel with the next statement. */
+  /**
+   * The BEGIN and savepoint commands that are sent in front of the next statement, which saves a round trip.
+   */
   #deferred: string[] = [];
   #isBegun = false;
   #isReadOnly = false;
@@ -85,7 +90,8 @@ export class MysqlConnection implements SqlConnection {
     this.#isReadOnly = readOnly;
     this.#watch.isInTransaction = true;
     this.#watch.isXaBranch = xaStart !== undefined;
-    // Without SESSION this holds for the next transaction alone. If that fails to start, the connection goes.
+    // Without SESSION this applies to the next transaction only. If that fails to start, the connection is
+    // destroyed.
     if (isolation) this.#deferred.push(`SET TRANSACTION ${isolationClause(isolation)}`);
     this.#deferred.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
     return this.#flushUnlessDeferrable();
@@ -95,7 +101,7 @@ export class MysqlConnection implements SqlConnection {
     return this.#inTurn(() => this.#sendDeferred());
   }
 
-  /** A failure loses the connection, so that nothing runs without what was put off. */
+  /** A failure gives the connection up, so that no statement runs without its BEGIN or savepoint. */
   async #sendDeferred(): Promise<void> {
     const isBeginning = !this.#isBegun;
     const deferred = this.#takeDeferred();
@@ -124,13 +130,19 @@ export class MysqlConnection implements SqlConnection {
     }
   }
 
-  /** Also after the server has ended the transaction: only this clears its isolation level and access mode. */
+  /**
+   * ROLLBACK is sent even if the server has ended the transaction, because nothing else clears its isolation
+   * level and access mode.
+   */
   async rollback(command = 'ROLLBACK'): Promise<void> {
     this.#watch.isInTransaction = false;
     if (this.#isBegun) await this.#watch.checkRollback((await this.#protocol.ask(command)).warningStatus);
   }
 
-  /** Savepoints are named by depth. The next at that depth replaces one, which saves every RELEASE. */
+  /**
+   * Savepoints are named by depth. A new savepoint replaces the last one at its depth, so RELEASE is never
+   * sent.
+   */
   savepoint(action: SavepointAction, name: string): Promise<void> {
     return this.#inTurn(async () => {
       if (action === 'create') this.#savepoints.push(name);
@@ -188,7 +200,7 @@ export class MysqlConnection implements SqlConnection {
     carriesDeferred = false,
   ): Promise<T> {
     return this.#inTurn(() => {
-      // It would autocommit.
+      // The transaction has ended, so the statement would autocommit.
       if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
       const observe = (): Promise<T> =>
         this.#watch.observe(sql, sql === undefined ? exchange : this.#withSessionChecks(sql, exchange));
@@ -217,12 +229,12 @@ export class MysqlConnection implements SqlConnection {
       run: (sql, exchange) => this.run(sql, exchange),
       hasWaiters: () => queue.hasWaiters,
       onFailure: (wasUnsent) => {
-        // It may have been the command that undoes a lock or a setting.
+        // The unsent command may have been the one that undoes a lock or a setting.
         if (wasUnsent) this.#session.markDirty();
         else this.#session.markUsed();
       },
       finish: async () => {
-        // The lane is first come, first served, so this waits for all that was submitted.
+        // The queue is first come, first served, so this waits for all that was submitted.
         await this.#inTurn(() => Promise.resolve());
         if (!this.#watch.isInTransaction && !this.#protocol.lost) this.#refuseOpenTransaction(undefined);
       },
@@ -257,7 +269,10 @@ export class MysqlConnection implements SqlConnection {
     return working.finally(() => queue.leave(turn));
   }
 
-  /** `exchange`, after a look at what its text leaves on the session and asks of it. */
+  /**
+   * Wraps `exchange` so that it first records the session state that `sql` leaves, and refuses `sql` if it
+   * asks for diagnostics that were replaced.
+   */
   #withSessionChecks<T>(
     sql: string,
     exchange: (protocol: ProtocolHandler) => Promise<T>,
@@ -276,7 +291,7 @@ export class MysqlConnection implements SqlConnection {
   }
 
   #flushUnlessDeferrable(): Promise<void> | undefined {
-    // Whoever has been lent the connection could go ahead of them.
+    // Once the connection has been lent, its borrower's statements could overtake deferred commands.
     return allowsMultipleStatements(this.#protocol.native) && !this.#queue ? undefined : this.#sendDeferred();
   }
 

@@ -78,7 +78,7 @@ export class MysqlCursor<Row> implements Cursor<MysqlConnection, Row> {
     let hasColumns = false;
     execute.on('fields', (fields) => (hasColumns = fields !== undefined));
     execute.on('result', (row: Row) => hasColumns && this.#rows.push(row));
-    // relay() rejects with it.
+    // forward() rejects with the same error.
     execute.on('error', () => undefined);
     for (const command of commands) await protocol.forward(command);
   }

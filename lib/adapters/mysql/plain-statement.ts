@@ -7,9 +7,9 @@ const PLAIN_START =
   /(?:select|insert|update|delete|replace|with|values|table|do|show|get|explain|describe|load\s+(?:data|xml)|savepoint|release|rollback\s+to)\b|set\s+(?!statement\b|password\b|default\b)[@\w]/iy;
 
 /**
- * Whether a text is one statement of a kind that cannot commit. The server's status tells all that such a
- * statement does to a transaction. This only spares them the closer look that any other text gets, so a
- * wrong "no" costs time and nothing else.
+ * Whether a text is one statement of a kind that cannot commit. The server's status shows all that such a
+ * statement does to a transaction, so the adapter need not compare the session's counters, as it does for any
+ * other text. A wrong "no" therefore costs only time.
  */
 export function isPlainStatement(sql: string, mayBeSeveral: boolean): boolean {
   return !(mayBeSeveral && /;\s*\S/.test(sql)) && startsWith(PLAIN_START, sql);

@@ -25,18 +25,24 @@ const OWN_OPTIONS: Omit<QueryOptions, 'sql'> = {
   typeCast: (_field, next) => next(),
 };
 
-/** The errors after which the server hangs up. */
+/** The errors after which the server closes the connection. */
 const DISCONNECT_ERRORS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionKilled];
 
-/** The exchanges on one connection, of which the caller starts one at a time. Each settles, whatever happens. */
+/**
+ * Sends the requests of one checked-out connection and follows the server's replies. An exchange is one
+ * request and its reply. The caller starts one at a time, and each settles, whatever happens.
+ */
 export class ProtocolHandler {
   readonly native: NativeConnection;
   readonly diagnostics: Diagnostics = new Diagnostics();
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
-  /** Whether `status` is the server's word since the last exchange. An error's reply has none. */
+  /** Whether `status` comes from the last exchange. The reply to a failed statement has no status. */
   isStatusCurrent = true;
-  /** A primary that has become a replica says so, and a new connection may reach its successor. */
+  /**
+   * The server has refused a write as read-only. It may be a primary that became a replica, and a new
+   * connection may reach its successor.
+   */
   isReadOnlyServer = false;
   /** A write was refused because the transaction is read-only, which may be the session's doing. */
   hasMetReadOnly = false;
@@ -64,7 +70,7 @@ export class ProtocolHandler {
     return this.native.serverStatus ?? this.#lastStatus;
   }
 
-  /** `onReply` hears of each statement in the text that gave no rows and no error. */
+  /** `onReply` is called for each statement in the text that gave no rows and no error. */
   send<T>(method: 'query' | 'execute', options: QueryOptions, onReply?: () => void): Promise<Reply<T>> {
     return this.#exchange((settle) => {
       const callback: Callback = (error, result, fields) => settle(error, [result, fields] as Reply<T>);
@@ -103,7 +109,10 @@ export class ProtocolHandler {
     );
   }
 
-  /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
+  /**
+   * Runs a user's command, which reports to its own callback or listeners. Rejects with the error that they
+   * were given.
+   */
   forward(command: Command, onAbandoned: () => void = noop): Promise<void> {
     return this.#exchange<undefined>(
       (settle) => {
@@ -141,7 +150,7 @@ export class ProtocolHandler {
     await this.ask('DO 0');
   }
 
-  /** The adapter's own commands are short, and left to finish. */
+  /** Kills the statement under way. The adapter's own commands are short, so they are left to finish. */
   async killStatement(): Promise<void> {
     if (this.#abandon && !this.#isAsking) await (this.#killing = killQuery(this.native));
   }
@@ -161,7 +170,8 @@ export class ProtocolHandler {
       native.off('error', this.lose).release();
       return;
     }
-    // The listener stays, for the errors of a dying socket. The driver only half-closes it, and tells no command.
+    // The listener stays, for the errors of a dying socket. The driver's destroy() only half-closes the
+    // socket, and fails no command.
     native.destroy();
     native.stream.destroy();
     this.#abandon?.(this.lost.error);
@@ -170,7 +180,8 @@ export class ProtocolHandler {
   async #waitForKill(): Promise<void> {
     await this.#killing?.catch(noop);
     this.#killing = undefined;
-    // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
+    // A KILL QUERY that arrives as its statement ends can hit the next one, so a statement that does nothing
+    // goes next.
     await this.ask('DO 0').catch(noop);
   }
 
@@ -182,7 +193,8 @@ export class ProtocolHandler {
       let command: Command | undefined;
       const end = (failure: Failure | undefined, value?: T): void => {
         command?.off('result', this.#onResult);
-        // Node keeps its list for an unreferenced timer's duration, which spares the next command making one.
+        // Node keeps the timer list for the duration of an unreferenced timer, so the next command need not
+        // make a new one.
         clearTimeout(this.#timer?.unref());
         this.#timer = undefined;
         // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the driver's errors pass through as they are
@@ -192,7 +204,7 @@ export class ProtocolHandler {
       const abandon = (error: unknown): void => {
         this.#abandon = undefined;
         end({ error });
-        // It runs users' code, which must not throw into a release.
+        // `onAbandoned` runs users' code, which must not throw into a release.
         process.nextTick(onAbandoned, error);
       };
       const settle = (error: unknown, value?: T): void => {
@@ -237,7 +249,7 @@ export class ProtocolHandler {
   };
 }
 
-/** Fails a command that the driver will not finish, in the way that it reports. */
+/** Fails a command that the driver will not finish, through its callback or else its events. */
 export function failCommand(command: Command, error: unknown): void {
   // The second half of execute(), which the driver disarms when it has reported the first half's error.
   if (Object.hasOwn(command, 'start')) return;

@@ -59,7 +59,7 @@ export function watchRows(
 
 const streams = new WeakMap<Command, Readable[]>();
 
-/** The streams that read a command's rows, those that are made of it from now on included. */
+/** The streams that read a command's rows. Streams that are made later are added to the same array. */
 export function streamsOf(command: Command): Readable[] {
   const known = streams.get(command);
   if (known) return known;
@@ -75,7 +75,7 @@ export function isUntouched(stream: Readable): boolean {
   return stream.readableFlowing === null && !stream.readableDidRead;
 }
 
-/** A stream keeps its error for a later reader, so one that the adapter cuts off must not end the process. */
+/** Keeps these streams from ending the process when the adapter fails them. */
 export function suppressErrorsOf(readers: readonly Readable[]): void {
   for (const stream of readers) stream.on('error', noop);
 }

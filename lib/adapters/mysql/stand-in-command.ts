@@ -48,7 +48,7 @@ export class StandInCommand extends EventEmitter {
     }).finally(() => (this.#native = undefined));
   }
 
-  /** As under the driver, `await` would otherwise go on before the statement has run. */
+  /** Throws, as the driver's command does. Otherwise `await` would go on before the statement has run. */
   then(): never {
     throw new TypeError(
       'A query in callback style is no Promise. Await one from db.pool.promise(), or pass a callback.',
@@ -85,7 +85,8 @@ export class StandInCommand extends EventEmitter {
         callback(error);
       },
     });
-    // As under the driver, code that cleans up on 'end' also hears of a stream that its reader has left.
+    // As with the plain driver, code that cleans up on 'end' also gets that event when the reader destroys
+    // the stream.
     rows.once('close', () => rows.readableEnded || rows.errored || rows.emit('end'));
     this.on('fields', (fields) => rows.destroyed || rows.emit('fields', fields));
     this.on('result', (row, index) => {

@@ -15,7 +15,7 @@ export interface StandInSettings {
   readonly config: { readonly trace?: boolean };
 }
 
-/** What is the same in both of the driver's styles. */
+/** The members that the callback style and the promise style share. */
 abstract class BaseStandInConnection extends EventEmitter {
   readonly config: StandInSettings['config'];
   readonly #pool: Pool;
@@ -144,7 +144,10 @@ export class StandInConnection extends BaseStandInConnection {
   }
 }
 
-/** The driver's own wrapper would call its prototype's methods, which need a socket. */
+/**
+ * A stand-in connection in promise style. The driver's own wrapper cannot be used, because it calls its
+ * prototype's methods, which need a socket.
+ */
 export class PromiseStandInConnection extends BaseStandInConnection {
   readonly connection: StandInConnection;
 

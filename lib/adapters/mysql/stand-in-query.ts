@@ -73,7 +73,7 @@ export function callForPromise(
   if (keepsStack) Error.captureStackTrace(site, callForPromise);
   return new Promise((resolve, reject) => {
     target[method](query, values, (error: Error | null, ...reply: unknown[]) => {
-      // The reason for which a transaction was stopped is somebody else's error.
+      // The error that stopped a transaction belongs to other code, so it keeps its stack.
       if (error instanceof Error && site.stack && (errnoOf(error) || !isCallerRolledBack()))
         error.stack = site.stack.replace(/^.*/, () => `${error.name}: ${error.message}`);
       if (error) reject(error);

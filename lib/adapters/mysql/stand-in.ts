@@ -10,7 +10,7 @@ import { savepointRules } from './savepoint-rules';
 import { type StandInSettings, StandInConnection } from './stand-in-connection';
 import { call, type QueryTarget, callForPromise } from './stand-in-query';
 
-/** `core` in callback style, with its statements going through the adapter. */
+/** Makes `db.pool` in callback style: `driverPool`, with its statements going through the adapter. */
 export function mysqlStandIn(
   driverPool: DriverPool,
   adapter: TransactionAdapter<MysqlConnection>,

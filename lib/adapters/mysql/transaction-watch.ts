@@ -9,7 +9,10 @@ type Counters = ReadonlyMap<string, string>;
 
 const READ_COUNTERS = "SHOW SESSION STATUS WHERE variable_name LIKE 'Com%' AND value <> '0'";
 
-/** Kinds that end a transaction and can leave a new one open, so that the status does not change. */
+/**
+ * The kinds of statement that end a transaction and can leave a new one open, so that the status does not
+ * change.
+ */
 const CHAINING = /^(?:begin|commit|rollback|lock_tables)$/;
 const WRITES = /^(?:insert|update|delete|replace|load)(?:_select|_multi)?$/;
 const HARMLESS =
@@ -24,9 +27,9 @@ const ROLLBACK_ERRORS = [ERRNO.deadlock, ERRNO.recordChanged];
  * around a statement that could do such things the session's statement counters are compared too.
  */
 export class TransactionWatch {
-  /** Between our BEGIN and our COMMIT or ROLLBACK. */
+  /** True between the adapter's BEGIN and its COMMIT or ROLLBACK. */
   isInTransaction = false;
-  /** In one, the server refuses every statement that would commit, but for those of XA itself. */
+  /** In an XA branch, the server refuses every statement that would commit, except XA statements. */
   isXaBranch = false;
   readonly #protocol: ProtocolHandler;
   #trouble: TransactionTrouble | undefined;
@@ -90,7 +93,7 @@ export class TransactionWatch {
       failure = { error };
       throw error;
     } finally {
-      // It may have been a ROLLBACK, whose warning the next command would replace.
+      // The statement may have been a ROLLBACK, whose warning the next command would replace.
       const mayHaveWarned =
         this.#mayHaveCommitted && !failure && !(this.#protocol.status & STATUS.inTransaction);
       if (mayHaveWarned) await this.#findIncompleteRollback().catch(this.#protocol.lose);
@@ -113,7 +116,10 @@ export class TransactionWatch {
     if (warning) this.#trouble = { kind: 'committed', cause: new Error(String(warning[2])) };
   }
 
-  /** `ran` lists the kinds of statement that the server ran, unless it was a plain one. It is empty if the server would not say. */
+  /**
+   * Records whether the transaction has ended, and how. `ran` lists the kinds of statement that the server
+   * ran. It is absent after a plain statement, and empty if the server gave no counters.
+   */
   #assess(ran: readonly string[] | undefined, cause: unknown): void {
     if (!this.isInTransaction || this.#trouble || !this.#hasEnded(ran, cause)) return;
     const isUndone = this.isXaBranch ? !ranXa(ran) : ran ? wasOnlyUndone(ran, cause) : cause !== undefined;
@@ -124,7 +130,8 @@ export class TransactionWatch {
     const { status } = this.#protocol;
     if (!(status & STATUS.inTransaction) || errnoOf(cause) === ERRNO.deadlock) return true;
     if (this.isXaBranch) return ranXa(ran);
-    // If it turned autocommit off, whatever followed an ending has opened a new transaction.
+    // If the statement turned autocommit off, anything that ran after a COMMIT or ROLLBACK has opened a new
+    // transaction.
     return ran !== undefined && (!(status & STATUS.autocommit) || ran.some((kind) => CHAINING.test(kind)));
   }
 
@@ -152,7 +159,8 @@ function ranXa(ran: readonly string[] | undefined): boolean {
 
 function needsAutocommit(): Error {
   return new IllegalTransactionStateError(
-    'With autocommit off, the server does not show whether a procedure, DDL or the like ends the transaction, ' +
-      'so the statement was not sent. Leave autocommit on: a scope begins its own transaction.',
+    'With autocommit off, the server does not show whether a statement such as a CALL or DDL ends the ' +
+      'transaction, so the statement was not sent. Leave autocommit on: the library begins each ' +
+      'transaction itself.',
   );
 }

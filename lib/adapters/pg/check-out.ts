@@ -18,7 +18,8 @@ export function checkOut(
     const queued = pool._pendingQueue?.length ?? 0;
     const hasIdle = pool.waitingCount < pool.idleCount;
     let isAnswered = false;
-    // A callback rather than a promise: until our listener is on, an error of the client would be thrown.
+    // This uses a callback and not a promise, because the client would throw an error that came before the
+    // adapter listens.
     pool.connect((error, pooled) => {
       const client = pooled as Client | undefined;
       isAnswered = true;
@@ -53,9 +54,9 @@ function accept(
 ): PgConnection | Promise<PgConnection> {
   const interceptor = ClientInterceptor.on(client);
   if (interceptor.status === 'I') return new PgConnection(settings, client, interceptor, host);
-  // Other code gave it back in the middle of a transaction, which our COMMIT would commit.
+  // Other code released this client in the middle of a transaction, which the adapter's COMMIT would commit.
   client.release(true);
-  // By now the pool has given a new one, so all of them start that way.
+  // By now the pool has given a new client too, so every client starts in a transaction.
   if (discarded >= settings.pool.options.max) return Promise.reject(alreadyInTransaction());
   return checkOut(settings, host, discarded + 1);
 }
@@ -83,7 +84,10 @@ async function checkDriver(pool: DriverPool, client: Client): Promise<void> {
 
 const limited = new WeakSet<Client>();
 
-/** Unless the pool has a limit of its own, a server that accepts a socket and never answers keeps its slot for ever. */
+/**
+ * Limits the time that a client may take to connect, unless the pool has its own limit. Otherwise a server
+ * that accepts a socket and never answers would keep a pool slot for ever.
+ */
 function limitHandshakes({ pool, replyTimeout }: ConnectionSettings): void {
   if (pool.options.connectionTimeoutMillis) return;
   for (const client of pool._clients ?? []) {

@@ -9,19 +9,24 @@ export interface MessageFilter {
 const interceptors = new WeakMap<Client, ClientInterceptor>();
 
 /**
- * What the adapter keeps on a client for its whole life, since putting listeners on and off would cost each
- * transaction more than the rest of its set-up. It passes everything on while others have the client.
+ * Wraps methods of a client's connection and socket, so that the adapter can write its own messages and see
+ * the server's before pg does. It stays for the client's whole life, since adding and removing listeners
+ * would cost each transaction more than the rest of its set-up. It passes everything on while other code has
+ * the client.
  */
 export class ClientInterceptor {
   filter: MessageFilter | undefined;
-  /** What ended the last exchange. */
+  /** The transaction status in the server's last ReadyForQuery. */
   status: ServerStatus;
   /** Whether the private members that the adapter needs have been found on the client. */
   isChecked = false;
   readonly statements: PreparedStatements;
   readonly #socket: WireConnection['stream'];
   readonly #write: (bytes: Buffer, ...rest: unknown[]) => boolean;
-  /** pg has been seen to write through the socket's method, so what is gathered keeps its order. */
+  /**
+   * pg has been seen to write through the socket's method, so its writes and the adapter's are buffered in
+   * order.
+   */
   #seesWrites = false;
   #state: 'passing' | 'buffering' | 'corked' = 'passing';
   #buffered: Buffer[] = [];
@@ -73,16 +78,16 @@ export class ClientInterceptor {
     return interceptor;
   }
 
-  /** Holds back what is written until `spill()`. Returns whether it has only now started to. */
+  /** Holds back what is written until `flushBuffer()`. Returns false if it was doing so already. */
   startBuffering(): boolean {
     if (this.#state !== 'passing') return false;
-    // One write is cheaper than a corked five.
+    // One write of a joined buffer is cheaper than five writes to a corked socket.
     this.#state = this.#seesWrites ? 'buffering' : 'corked';
     if (this.#state === 'corked') this.#socket.cork();
     return true;
   }
 
-  /** Adds a message of the adapter's own, after `gather()`. */
+  /** Adds a message of the adapter's own. Call `startBuffering()` first. */
   add(bytes: Buffer): void {
     if (this.#state === 'buffering') this.#buffered.push(bytes);
     else if (this.#socket.writable) this.#write(bytes);

@@ -30,7 +30,9 @@ export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
   const { client, protocol, transactionName, objection } = options;
   let isOver = false;
   let failure: Failure | undefined;
-  /** Those that are in flight. A rollback cancels them, which their user need not have listened for. */
+  /**
+   * The submittables in flight. A rollback cancels them, and their user may have no listener for that error.
+   */
   let inFlight: Submittable[] = [];
   const cursors = new Set<CursorProxy>();
 
@@ -60,7 +62,7 @@ export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
     );
     protocol.afterExchange((lost) => {
       stop();
-      // pg would tell it too, but of a connection that has ended and not of the reason.
+      // pg would fail the submittable too, but its error says only that the connection ended, and not why.
       if (lost && (exchange || submittable instanceof Stream))
         queueMicrotask(() => failSubmittable(submittable, lost.error, wire));
     });
@@ -106,7 +108,10 @@ export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
     proxy.start();
   };
 
-  /** A cursor that has let other statements by is not finished when the client is idle. Gives the error if it stalls. */
+  /**
+   * Waits for a cursor to close, since one that shares the connection can be open while the client is idle.
+   * Resolves with an error if the cursor stalls.
+   */
   const finish = async (proxy: CursorProxy): Promise<Error | undefined> => {
     let stall: Error | undefined;
     const stop = watchStream(

@@ -15,14 +15,17 @@ export interface Cursor extends Required<Pick<Submittable, 'text' | 'handleError
 
 export type CursorMessage = readonly ['parse' | 'bind' | 'describe' | 'execute' | 'close', unknown];
 
-/** The relay between a cursor and its exchanges. */
+/** What an exchange needs from its `CursorProxy`. */
 export interface ExchangeOwner {
   readonly cursor: Cursor;
   /** Calls the cursor in the context of the code that submitted it. */
   readonly callerContext: AsyncResource;
-  /** Whether each exchange ends with Sync, which takes a transaction. */
+  /**
+   * Whether each exchange ends with Sync, so that other statements can come between. That needs a
+   * transaction.
+   */
   sharesConnection: boolean;
-  /** Whether it does so from the start, and not only once another statement waits. */
+  /** Whether the cursor shares the connection from the start, and not only once another statement waits. */
   readonly sharesFromStart: boolean;
   /** Gives the messages that are to be written, and whether they are the cursor's last. */
   take(): { readonly messages: readonly CursorMessage[]; readonly isLast: boolean };
@@ -32,7 +35,7 @@ export interface ExchangeOwner {
   emit(event: string, message?: unknown): boolean;
 }
 
-/** One stretch of a cursor's messages up to a Sync, which is one query to pg. */
+/** A cursor's messages up to a Sync. pg treats them as one query. */
 export class CursorExchange implements Submittable {
   readonly text: string;
   readonly _result: Submittable['_result'];

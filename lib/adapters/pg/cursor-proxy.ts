@@ -1,7 +1,8 @@
 /**
- * pg-cursor keeps its connection from its first message until it is closed, so a statement that its reader awaits
- * would wait for ever. In a transaction that is not needed, since a portal outlives Sync there. So the cursor is
- * given this relay in place of the connection, and what it sends goes out in exchanges that others can come between.
+ * pg-cursor keeps its connection from its first message until it is closed, so a statement that its reader
+ * awaits would wait for ever. In a transaction the cursor need not do that, since a portal outlives Sync
+ * there. So the cursor is given this proxy in place of the connection, and the proxy sends its messages in
+ * exchanges that other statements can come between.
  */
 import { AsyncResource } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
@@ -80,7 +81,7 @@ export class CursorProxy
     return this.#exchanges;
   }
 
-  /** It is open, and has left the connection to others. */
+  /** Whether the cursor is open and has left the connection to other statements. */
   waitsForUser(): boolean {
     return this.#state === 'open' && !this.#exchange;
   }
@@ -133,7 +134,7 @@ export class CursorProxy
     }
     if (!sqlStateOf(error)) this.suppressStreamError();
     this.#finish(() => {
-      // It would take no notice once it has the last row, though the commit that follows can still fail.
+      // The cursor ignores errors once it has the last row, but the commit that follows can still fail.
       if (cursor.state === 'done') cursor.state = 'busy';
       cursor.handleError(error, this as unknown as WireConnection);
     });

@@ -2,7 +2,7 @@ import type { TransactionDefinition } from '../../core/adapter/adapter';
 import { isolationClause, type SavepointAction, savepointCommands } from '../sql/commands';
 import { command, BEGIN_PORTAL } from './messages';
 
-/** A command that waits to travel with the next statement. */
+/** A BEGIN or savepoint command that is sent in front of the next statement, which saves a round trip. */
 export interface DeferredCommand {
   readonly bytes: Buffer;
   /** The savepoint that it creates. */
@@ -11,7 +11,7 @@ export interface DeferredCommand {
 
 export const ROLLBACK: DeferredCommand = { bytes: command('ROLLBACK') };
 
-/** There are twenty of them at most. */
+/** The encoded BEGIN commands. There are at most twenty different ones. */
 const begins = new Map<string, DeferredCommand>();
 
 export function beginCommand({ isolation, readOnly }: TransactionDefinition): string {
@@ -25,11 +25,11 @@ export function deferredBegin(sql: string, hasBeginPortal: boolean): DeferredCom
   return deferred;
 }
 
-/** Notes a savepoint command in `riders`. Returns false for a rollback that the server must hear of now. */
+/** Adds a savepoint command to `deferred`. Returns false for a rollback that must be sent now. */
 export function deferSavepoint(deferred: DeferredCommand[], action: SavepointAction, name: string): boolean {
   const unsent = deferred.findIndex(({ creates }) => creates === name);
   if (unsent >= 0 || action === 'rollback') {
-    // What was noted after the savepoint's creation goes with it.
+    // The commands that were deferred after the savepoint's creation are dropped with it.
     deferred.length = Math.max(unsent, 0);
     return unsent >= 0;
   }

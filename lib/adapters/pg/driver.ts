@@ -47,7 +47,7 @@ export interface Submittable {
   readonly cursor?: Submittable;
   callback?: ((error: Error | null, result: unknown) => void) | undefined;
   emit?: (event: string | symbol, ...values: unknown[]) => boolean;
-  /** Returns an error if it refuses to be sent. */
+  /** Returns an error if the submittable refuses to be sent. */
   submit(wire: WireConnection): unknown;
   handleError?(error: unknown, wire?: WireConnection): void;
   handleCommandComplete?(message: { readonly text: string }): void;
@@ -101,7 +101,7 @@ export function missingFromWire(wire: WireConnection): string | undefined {
   return ofSocket && `connection.stream.${ofSocket}()`;
 }
 
-/** Likewise for a client that has connected. */
+/** The first member that the adapter needs on a connected client and does not find. */
 export function missingFromClient(client: Client): string | undefined {
   if (typeof client.readyForQuery !== 'boolean') return 'readyForQuery';
   if (!client.pipeline) return undefined;

@@ -19,7 +19,7 @@ const CALLS: readonly (readonly [RegExp, Trait])[] = [
   [/^nextval$/, 'draws-id'],
 ];
 
-/** The settings that SET has words of its own for. */
+/** The settings that SET has a special syntax for, such as SET TIME ZONE. */
 const SPECIAL_SETTINGS: readonly (readonly [RegExp, ...string[]])[] = [
   [/^session authorization /, 'role', 'session_authorization'],
   [/^role (?!\.)/, 'role'],
@@ -30,7 +30,7 @@ const SPECIAL_SETTINGS: readonly (readonly [RegExp, ...string[]])[] = [
   [/^transaction /],
 ];
 
-/** A call of set_config() that is longer is taken to last for the session. */
+/** How many tokens of a set_config() call are read. A longer call is assumed to change the session. */
 const CALL_TOKENS = 64;
 
 export const PG_GRAMMAR: Grammar = {

@@ -2,7 +2,10 @@ import type { Callback, Client, ClientClass, Query } from './driver';
 import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
 
-/** What could make a text without values behave otherwise in the extended protocol. It may match inside quotes. */
+/**
+ * Matches what could make a text without values behave differently in the extended protocol. It may match
+ * inside quotes.
+ */
 const NEEDS_SIMPLE_QUERY = /;\s*\S|\$\d|\b(?:copy|fetch)\b/i;
 
 /** Whether pg would send the statement as one Query message, and not as Parse, Bind and Execute. */
@@ -15,12 +18,15 @@ export function canUseExtendedProtocol(client: Client, { text, config }: Stateme
   return text === '' || (!client.binary && !config?.binary && !NEEDS_SIMPLE_QUERY.test(text));
 }
 
-/** Whether pg has the class that the adapter makes queries of. Without it, every command goes by itself. */
+/** Whether pg exposes its Query class, which deferring needs. Without it, every command is sent by itself. */
 export function canDefer(client: Client): boolean {
   return typeof queryClassOf(client)?.prototype.requiresPreparation === 'function';
 }
 
-/** pg's copy of a config object costs more than all the rest of its work on a statement, so none is made up. */
+/**
+ * Gives a statement to pg. It passes a config object only if the user did, because pg's copy of one costs
+ * more than all the rest of its work on a statement.
+ */
 export function handToPg(
   client: Client,
   { text, values, config }: Statement,
@@ -36,7 +42,7 @@ export function handToPg(
     query.query_timeout = config?.query_timeout;
     client.query(query);
   } else if (config) {
-    // An empty text would go into pg's books as that of the name.
+    // pg would record an empty text as the text of the named statement.
     const given = { ...config, text: text || (config.name ? undefined : text), values };
     client.query(given as { text: string }, callback);
   } else {
@@ -44,7 +50,10 @@ export function handToPg(
   }
 }
 
-/** The text changes only as pg writes it, so that a tracer sees the user's own. */
+/**
+ * Makes `query` a named statement. Its text changes only as pg writes it, so that a tracer sees the user's
+ * own.
+ */
 function sendAs(query: Query, { name, text }: Prepared): void {
   const { submit } = query;
   query.name = name;

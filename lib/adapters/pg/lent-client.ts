@@ -11,7 +11,7 @@ export type LentClient = ClientBase;
 
 type Callback = (...values: unknown[]) => unknown;
 
-/** The start of a statement that a user hands to pg. */
+/** What the adapter needs to know of a statement that a user hands to pg. */
 export interface Submission {
   readonly text: unknown;
   readonly values: unknown;

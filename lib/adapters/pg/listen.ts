@@ -6,10 +6,10 @@ import { type DriverPool, sqlStateOf } from './driver';
 const UNSUPPORTED: unknown[] = ['0A000', '42601'];
 
 /**
- * Listens on a connection of its own, made with the pool's settings, so that it takes no slot of the pool. It emits
- * once it is listening and at each notification, and errors when the connection is lost. It completes if the server has
- * no LISTEN. The subscriber sets the time limits: leaving ends the connection, whatever it waits for. `channel` is a safe
- * identifier.
+ * Listens on a connection of its own, made with the pool's settings, so that it takes no slot of the pool.
+ * The Observable emits once it is listening and at each notification, and errors when the connection is lost.
+ * It completes if the server has no LISTEN. The subscriber sets the time limits: unsubscribing ends the
+ * connection, whatever that is waiting for. `channel` must be a safe identifier.
  */
 export function listen(pool: DriverPool, channel: string): Observable<void> {
   return new Observable((subscriber) => {

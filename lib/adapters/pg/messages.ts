@@ -1,9 +1,15 @@
 /** The protocol messages that the adapter writes in front of pg's own. None ends an exchange. */
 
-/** The portal of BEGIN lasts exactly as long as its transaction, which makes it a witness. */
+/**
+ * The name of the portal in which a pipelined BEGIN runs. The portal lasts exactly as long as the
+ * transaction, so it shows whether the transaction is still open.
+ */
 export const BEGIN_PORTAL = 'rxtx_transaction';
 
-/** Fails unless the witness exists. The server then skips the statement behind it. */
+/**
+ * A Describe message that fails if the portal of BEGIN is gone. The server then skips the statement behind
+ * it.
+ */
 export const DESCRIBE_BEGIN_PORTAL: Buffer = message('D', `P${BEGIN_PORTAL}\0`);
 
 /**

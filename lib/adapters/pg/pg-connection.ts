@@ -30,7 +30,10 @@ import type { ClientInterceptor } from './client-interceptor';
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
 const DOUBTFUL_STATES = /^08|^40003$/;
 
-/** Enough to fill a network's round trip, and few enough that a rollback does not wait long for the rest. */
+/**
+ * How many statements may be in flight: enough to fill a round trip, and few enough that a rollback does not
+ * wait long for them.
+ */
 const PIPELINE_DEPTH = 64;
 
 const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
@@ -73,7 +76,10 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     return this.#protocol.watch.trouble;
   }
 
-  /** pg's query_timeout would count the time that a statement spends behind the others. */
+  /**
+   * There is no pipelining under pg's query_timeout, which would count the time that a statement spends
+   * behind the others.
+   */
   get pipelineDepth(): number {
     const { pipeline, connectionParameters } = this.#client;
     return pipeline && !connectionParameters.query_timeout && this.#protocol.watch.hasBeginPortal
@@ -143,7 +149,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
 
   savepoint(action: SavepointAction, name: string): Promise<void> | undefined {
     const { isIdle, deferred } = this.#protocol;
-    // In a failed transaction SAVEPOINT fails, and that is for its statement to hear.
+    // In a failed transaction SAVEPOINT fails. It is sent at once there, so that its caller gets the error.
     const mayDefer = this.#defers && isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
     return mayDefer && deferSavepoint(deferred, action, name) ? undefined : this.#sendSavepoint(action, name);
   }
@@ -210,11 +216,15 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     const isDoubtful = destroy || !isClean || session.isDirty || (hasMetReadOnly && !this.#isReadOnly);
     this.#protocol.stop();
     this.#client.release(isDoubtful);
-    // pg says goodbye and waits for the server to hang up, which a stalled network never does.
+    // pg sends Terminate and waits for the server to close the socket, which never happens on a stalled
+    // network.
     if (isDoubtful) this.#client.connection.stream.destroy();
   }
 
-  /** Returns whether the server has a transaction to end. Its end releases the savepoints too. */
+  /**
+   * Drops the deferred commands, since the end of a transaction releases its savepoints too. Returns whether
+   * the server has a transaction to end.
+   */
   #leaveTransaction(): boolean {
     const isBegun = !this.#isBeginDeferred;
     this.#protocol.deferred.length = 0;
@@ -235,7 +245,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
   async #sendSavepoint(action: SavepointAction, name: string): Promise<void> {
     const protocol = this.#protocol;
     const { watch } = protocol;
-    // A lent client may have statements under way, which take as long as they take.
+    // A lent client may have statements under way, and the reply timeout does not apply to those.
     if (!protocol.isIdle) {
       // An idle cursor among them makes way when it sees another statement.
       protocol.submitted++;

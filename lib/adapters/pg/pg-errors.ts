@@ -9,7 +9,7 @@ export function alreadyInTransaction(): Error {
 
 export function endedInPipeline(): Error {
   return new UnexpectedRollbackError(
-    'A statement ended the transaction, or closed all its cursors, while others were pipelined behind it. ' +
-      'Those did not run. Leave ROLLBACK to the manager.',
+    'A statement ended the transaction, or closed all its cursors, while other statements were ' +
+      'pipelined behind it. Those statements did not run. Leave ROLLBACK to the manager.',
   );
 }

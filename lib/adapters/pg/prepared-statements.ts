@@ -2,14 +2,20 @@ import { randomBytes } from 'node:crypto';
 import { sqlStateOf, type WireConnection } from './driver';
 import { closeStatement } from './messages';
 
-/** For each connection. The least recently used goes first. */
+/** The most statements that one connection keeps. The least recently used is dropped first. */
 const MAX_STATEMENTS = 256;
-/** A statement keeps its parameters' types, and the server converts to a column's new type without a word. */
+/**
+ * Statements are prepared afresh after this many ms. A statement keeps its parameters' types, and the server
+ * silently converts them to a column's new type.
+ */
 const MAX_AGE = 60_000;
 /** A longer text is a generated one, which is unlikely to come again. */
 const MAX_TEXT_LENGTH = 16_384;
 
-/** A `*` that stands for columns, so that adding one changes the result. Some products match too. */
+/**
+ * Matches a `*` that stands for columns, so that adding a column changes the result. Some multiplications
+ * match too.
+ */
 const WILDCARD = /\*(?<=(?:select|returning|distinct|all|[,.)/\n])\s*\*)|\btable\b/i;
 
 /**
@@ -21,7 +27,7 @@ const STALE_STATES = ['0A000', '26000', '42804', '42846', '42883'];
 const DATA_EXCEPTION = '22';
 
 const staleErrors = new WeakSet<object>();
-/** Another copy of the library may have the same pool. */
+/** The prefix is random because another copy of the library may use the same pool. */
 const PREFIX = `rxtx_${randomBytes(4).toString('hex')}_`;
 let names = 0;
 /** Raised when any connection learns of a schema change, so that the others need not fail to learn it. */
@@ -29,7 +35,10 @@ let generation = 0;
 
 export interface Prepared {
   readonly name: string;
-  /** It ends in the name. A pooler that shares statements by their text would otherwise never prepare it afresh. */
+  /**
+   * The text ends in the name. A pooler that shares statements by their text would otherwise never prepare it
+   * afresh.
+   */
   readonly text: string;
   readonly hasWildcard: boolean;
   lastUse: number;
@@ -37,7 +46,7 @@ export interface Prepared {
 
 /** The named statements that `prepare: true` keeps on one connection. */
 export class PreparedStatements {
-  /** The messages that close what has been dropped, to go in front of a later statement. */
+  /** The Close messages for dropped statements, which go in front of a later statement. */
   readonly pendingCloses: Buffer[] = [];
   readonly #wire: WireConnection;
   readonly #byText = new Map<string, Prepared>();
@@ -71,7 +80,10 @@ export class PreparedStatements {
     return this.#wire.parsedStatements?.[name] !== undefined;
   }
 
-  /** Takes in an error that came before a statement began to run. Returns whether a fresh one might not fail. */
+  /**
+   * Records an error that came before a statement began to run. Returns whether preparing it afresh might
+   * help.
+   */
   noteRefusal(text: string, error: unknown, wasOnServer: boolean): boolean {
     const state = sqlStateOf(error);
     const isStale = wasOnServer && STALE_STATES.includes(state ?? '');

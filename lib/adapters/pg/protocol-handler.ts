@@ -20,14 +20,14 @@ const READ_ONLY_TRANSACTION = '25006';
 const IN_FAILED_TRANSACTION = '25P02';
 const INVALID_CURSOR_NAME = '34000';
 
-/** Whom a conversation tells of what it cannot deal with. */
+/** The connection that a `ProtocolHandler` works for, and to which it reports a loss. */
 export interface ProtocolOwner {
   readonly replyTimeout: number;
   lost(error: unknown): void;
   cancel(): Promise<void>;
 }
 
-/** Hears of a statement that failed before it began to run, and may replace its outcome. */
+/** Called when a statement failed before it began to run. It may return a result to use instead. */
 type OnRefused = (error: unknown) => Promise<QueryResult> | undefined;
 
 /** Any message of the server. Each kind has some of these. */
@@ -38,14 +38,20 @@ interface Message extends Error {
 }
 
 /**
- * The exchanges on one checked-out client. Every statement goes through pg as it would without the library.
- * Riders are written in front of it, and their replies are taken out before pg sees them. They go only in front of
- * the extended protocol: some poolers hold them until Sync, and would let a simple query overtake them.
+ * Sends the statements of one checked-out client and follows the server's replies. An exchange is one request
+ * and its replies, up to ReadyForQuery.
+ *
+ * Every statement goes through pg as it would without the library. Deferred commands are written in front of
+ * it, and their replies are taken out before pg sees them. They go only in front of the extended protocol,
+ * because some poolers hold them until Sync and would let a simple query overtake them.
  */
 export class ProtocolHandler implements MessageFilter {
   readonly watch: TransactionWatch = new TransactionWatch();
   readonly session: SessionState = new SessionState();
-  /** Add to them only while the client is idle, since their replies must be the next to come. */
+  /**
+   * The commands that wait for the next statement. Add one only while the client is idle, since its reply
+   * must be the next to come.
+   */
   deferred: DeferredCommand[] = [];
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
@@ -62,7 +68,9 @@ export class ProtocolHandler implements MessageFilter {
   /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
   #onReady: (() => void) | undefined;
   #afterExchange: ((lost: Failure | undefined) => void) | undefined;
-  /** Set while a simple query waits to go by itself. Those behind it keep their order. */
+  /**
+   * Set while a simple query waits to be sent by itself. Later statements wait too, and so keep their order.
+   */
   #waitingToSendAlone: Promise<void> | undefined;
   #draining: Promise<void> | undefined;
   #onDrain: (() => void) | undefined;
@@ -113,19 +121,24 @@ export class ProtocolHandler implements MessageFilter {
     });
   }
 
-  /** Sends the riders by themselves. */
+  /** Sends the deferred commands without waiting for a statement. */
   async flush(): Promise<void> {
     if (this.deferred.length > 0) await this.withReplyTimeout(this.send({ text: '' }));
   }
 
-  /** Gives the connection up unless `reply`, which takes the server no time, comes soon. */
+  /**
+   * Gives the connection up if `reply` does not come within the reply timeout. Use it for commands that take
+   * the server no time.
+   */
   withReplyTimeout<T>(reply: Promise<T>): Promise<T> {
     const { replyTimeout } = this.#owner;
     const timer = setTimeout(() => this.lose(noReply(replyTimeout)), replyTimeout);
     return reply.finally(() => clearTimeout(timer));
   }
 
-  /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
+  /**
+   * Calls `query`, which hands a lent client's statement to pg, after writing what must go in front of it.
+   */
   submit<T>(text: unknown, values: unknown, query: () => T): T {
     if (typeof text === 'string') this.noteUserStatement(text, values);
     this.#beginWrite(text, false);
@@ -145,7 +158,11 @@ export class ProtocolHandler implements MessageFilter {
     this.#afterExchange = listener;
   }
 
-  /** What is ahead of a pipelined statement may fail to begin the transaction, or end it. It must not autocommit then. */
+  /**
+   * Whether the server must check that the transaction is open before it runs the next statement. An earlier
+   * statement in the pipeline may fail to begin the transaction, or end it, and this one must not autocommit
+   * then.
+   */
   get #needsTransactionCheck(): boolean {
     return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasBeginPortal;
   }
@@ -161,7 +178,7 @@ export class ProtocolHandler implements MessageFilter {
     }
   }
 
-  /** Starts to gather the messages of one write, with those that must go in front of a statement. */
+  /** Starts to buffer one write, and adds the messages that must go in front of a statement. */
   #beginWrite(text: unknown, maySendCloses: boolean): void {
     const { isIdle, deferred } = this;
     const { pipeline } = this.#client;
@@ -183,7 +200,7 @@ export class ProtocolHandler implements MessageFilter {
     if (!this.#client.pipeline) this.#interceptor.flushBuffer();
   }
 
-  /** Resolves when pg has nothing left to send or to hear. */
+  /** Resolves when pg has nothing left to send or to receive, or the connection is lost. */
   async whenIdle(): Promise<void> {
     while (!this.lost && !this.isIdle) {
       await (this.#draining ??= new Promise((resolve) => {
@@ -216,7 +233,8 @@ export class ProtocolHandler implements MessageFilter {
     await this.#recover(error, isAtOnce);
     const replacement = mayReplace ? onRefused?.(error) : undefined;
     if (replacement) return replacement;
-    // Sent on its own, it would have waited, and the error that failed the transaction would have come first.
+    // Without pipelining this statement would have waited, and the error that failed the transaction would
+    // have come first. So that error is the one to throw.
     const isKnockOnError = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
     const cause = isKnockOnError ? this.watch.trouble?.cause : undefined;
     throw cause instanceof Error ? cause : error;
@@ -228,7 +246,7 @@ export class ProtocolHandler implements MessageFilter {
     if (!wasRefusedAtOnce && this.watch.serverError)
       return this.withReplyTimeout(new Promise((resolve) => (this.#onReady = resolve)));
     if (wasRefusedAtOnce) {
-      // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
+      // pg could not encode a value. It has yet to record the exchange, which older versions never finish.
       await Promise.resolve();
       if (this.#client.pipeline) return this.whenIdle();
       if (await finishesWithin(CLEAN_UP_TIMEOUT, this.whenIdle())) return;
@@ -265,7 +283,10 @@ export class ProtocolHandler implements MessageFilter {
     return false;
   }
 
-  /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
+  /**
+   * Hides the replies to deferred commands from pg. If one fails, the connection is given up: the server
+   * skips the statement behind it, and pg would wait for that reply for ever.
+   */
   #interceptForDeferred(event: string | symbol, message: Message): boolean {
     if (event === 'commandComplete') this.#unansweredDeferred--;
     else if (event === 'errorMessage') this.lose(message);

@@ -11,13 +11,14 @@ const RESTORE =
 const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
 
 /**
- * SET LOCAL outlives the release of its savepoint, so each setting is read before it is changed and put back at the
- * end. An error of these statements fails the savepoint on the server, which its user then hears of.
+ * SET LOCAL outlives the release of its savepoint, so each setting is read before it is changed and put back
+ * at the end. If one of these statements fails, the server fails the savepoint, and the ORM learns of it that
+ * way.
  */
 export function savepointRules(enqueue: Enqueue<PgConnection>, isReadOnly: boolean): SavepointRules {
   const saved: Promise<[name: string, value: unknown][]>[] = [];
   let hasSettings = false;
-  // The server makes this one end with the savepoint.
+  // The server undoes this setting by itself when the savepoint ends.
   if (isReadOnly)
     enqueue((connection) => connection.query({ text: 'SET TRANSACTION READ ONLY' }).catch(noop));
 
@@ -50,7 +51,8 @@ export function savepointRules(enqueue: Enqueue<PgConnection>, isReadOnly: boole
 
 function unknownSetting(): Error {
   return new IllegalTransactionStateError(
-    "A statement would change a setting for an ORM's transaction that is inside another, but does not spell out " +
-      'which one, so it could not be undone and was not sent. Give set_config() the name as a string or a parameter.',
+    "A statement would change a setting in an ORM's transaction that is nested in another, but does not " +
+      "spell out the setting's name. The change could not be undone when the ORM's transaction ends, so " +
+      'the statement was not sent. Give set_config() the name as a string or a parameter.',
   );
 }

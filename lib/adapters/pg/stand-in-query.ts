@@ -28,7 +28,7 @@ export type Callback = (...values: unknown[]) => void;
 
 type Types = NonNullable<NonNullable<Statement['config']>['types']>;
 
-/** The adapter that a stand-in belongs to. */
+/** What a stand-in needs from its adapter. */
 export interface StandInSettings {
   readonly pool: DriverPool;
   readonly adapter: TransactionAdapter<PgConnection>;
@@ -40,9 +40,9 @@ export interface StandInSettings {
 export interface QueryTarget {
   readonly settings: StandInSettings;
   send<Result>(createRequest: () => StandInRequest<ClientBase, Result>): Promise<Result>;
-  /** Gives a function if somebody listens for notices. */
+  /** Returns a function that passes notices on, if the client has a listener for them. */
   onNotice?(): ((notice: unknown) => void) | undefined;
-  /** Gives a function if the client has type parsers of its own, which lays those over a real client's. */
+  /** If the client has type parsers of its own, returns a function that lays them over a real client's. */
   typesOn?(): ((client: ClientBase) => Types) | undefined;
 }
 
@@ -84,9 +84,9 @@ function answer<T>(outcome: Promise<T>, callback: Callback | undefined): Promise
   return undefined;
 }
 
-/** As pg does, gives an error the functions that await it in place of the socket's frames. */
+/** Replaces the socket's frames in an error's stack with the functions that await it, as pg does. */
 function withCallersStack(error: unknown): never {
-  // The reason for which a transaction was stopped is somebody else's error.
+  // The error that stopped a transaction belongs to other code, so it keeps its stack.
   if (error instanceof Error && (sqlStateOf(error) || !isCallerRolledBack()))
     Error.captureStackTrace(error, withCallersStack);
   throw error;
@@ -127,7 +127,7 @@ function tagOf(command: ControlCommand, text: string): string {
   return command === 'BEGIN' && /^\s*start/i.test(text) ? 'START' : command;
 }
 
-/** Runs `work` on a real client, and lasts until that has nothing in flight. */
+/** Runs `work` on a real client, and keeps the client until it has nothing in flight. */
 function borrow<T>(
   target: QueryTarget,
   context: Context,
@@ -166,7 +166,10 @@ function handOver(target: QueryTarget, client: ClientBase, submittable: Submitta
   client.query(submittable as never);
 }
 
-/** A query object or a COPY stream reports to its user by itself once pg has it. Until then its errors are ours. */
+/**
+ * A query object or a COPY stream reports to its user by itself once pg has it. Until then, the stand-in
+ * reports its errors.
+ */
 function submitQueryObject(target: QueryTarget, submittable: Submittable): void {
   const { text = '', values } = submittable;
   let isHandedOver = false;

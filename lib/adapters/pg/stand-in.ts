@@ -11,7 +11,7 @@ import { type Callback, type QueryTarget, type StandInSettings, query, queryOnPo
 
 type Parser = (value: never) => unknown;
 
-/** The origin's pool, with its statements going through the adapter. */
+/** Makes `db.pool`: the user's pool, with its statements going through the adapter. */
 export function pgStandIn(settings: StandInSettings): Pool {
   const { pool, adapter } = settings;
   const profile: AdapterProfile<ClientBase> = {
@@ -76,7 +76,7 @@ class StandInClient extends EventEmitter {
     return this.#offlineClient().connectionParameters;
   }
 
-  /** It has no socket that could keep the process alive. */
+  /** A stand-in client has no socket that could keep the process alive. */
   readonly ref = noop;
   readonly unref = noop;
 
@@ -91,7 +91,7 @@ class StandInClient extends EventEmitter {
     return done(callback);
   }
 
-  /** It holds for this client's statements, whichever real connection they get. */
+  /** The parser applies to this client's statements, whichever real connection they get. */
   setTypeParser(oid: number, format: string | Parser, parser?: Parser): void {
     const isText = typeof format === 'function';
     (this.#parsers ??= new Map()).set(`${oid} ${isText ? 'text' : format}`, isText ? format : parser);
@@ -101,7 +101,7 @@ class StandInClient extends EventEmitter {
     return this.#parserOn(this.#offlineClient(), oid, format);
   }
 
-  /** That of the transaction in which the next statement would run. */
+  /** The status of the transaction in which the next statement would run. */
   getTransactionStatus(): ServerStatus {
     const pinned = this.#connection.pinned as Client | undefined;
     const status = pinned?.getTransactionStatus?.() ?? 'I';

@@ -10,7 +10,9 @@ export function isSubmittable(value: unknown): value is Submittable {
   return typeof (value as Partial<Submittable> | null | undefined)?.submit === 'function';
 }
 
-/** Takes a callback as pg does, and has it and the events come in the caller's context instead of the socket's. */
+/**
+ * Finds the callback as pg does, and binds it and the events to the caller's context instead of the socket's.
+ */
 export function bindToCaller(submittable: Submittable, rest: readonly unknown[]): void {
   const callback =
     submittable.callback ?? (rest.find((arg) => typeof arg === 'function') as typeof noop | undefined);
@@ -27,13 +29,13 @@ export function failSubmittable(submittable: Submittable, error: unknown, wire?:
   if (!(submittable instanceof Readable)) submittable.handleError?.(error, wire);
 }
 
-/** A stream keeps its error for a later reader, so one that the library cuts off must not end the process. */
+/** Keeps the stream of a submittable, if it has one, from ending the process when the library fails it. */
 export function suppressErrorOf(submittable: Submittable): void {
   if (submittable instanceof CursorExchange) submittable.proxy.suppressStreamError();
   else if (submittable instanceof Stream) submittable.on('error', noop);
 }
 
-/** Whether its user has let go of it, and whether they have yet to start on it. */
+/** Whether a stream's user has destroyed it, has yet to read it, or is using it. */
 export function usageOf(submittable: Submittable): 'abandoned' | 'untouched' | 'in use' {
   if (!(submittable instanceof Readable)) return 'in use';
   if (submittable.destroyed) return 'abandoned';

@@ -34,7 +34,7 @@ function followsName(sql: string, at: number): boolean {
   return NAME_CHARACTER.test(sql.charAt(at - 1));
 }
 
-/** Such a string goes on after a doubled quote, and in another quote on a later line. */
+/** An E'…' string continues after a doubled quote, and in another quote on a later line. */
 function endOfEscapeString(sql: string, start: number): number {
   for (let at = start; ;) {
     const end = endOfEscaped("'", sql, at + 1);
@@ -48,7 +48,7 @@ function endOfEscapeString(sql: string, start: number): number {
   }
 }
 
-/** It compares at each `$` only, since a search for a long tag could start over at every character. */
+/** Compares at each `$` only, since a search for a long tag could start over at every character. */
 function endOfDollarString(sql: string, tag: string, from: number): number {
   for (let at = sql.indexOf('$', from); at >= 0; at = sql.indexOf('$', at + 1)) {
     if (sql.startsWith(tag, at)) return at + tag.length;

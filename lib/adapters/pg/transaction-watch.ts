@@ -12,15 +12,15 @@ export class TransactionWatch {
   trouble: TransactionTrouble | undefined;
   /** The server's error in the exchange that is under way. If the socket closes next, it says why. */
   serverError: Error | undefined;
-  /** Between our BEGIN and our COMMIT or ROLLBACK. */
+  /** True between the adapter's BEGIN and its COMMIT or ROLLBACK. */
   isInTransaction = false;
-  /** Our BEGIN is under way, as an exchange of its own. */
+  /** The adapter's BEGIN is under way, as an exchange of its own. */
   isBeginning = false;
-  /** The exchange under way is one of our own savepoint commands. */
+  /** The exchange under way is one of the adapter's savepoint commands. */
   isOwnCommand = false;
-  /** CLOSE ALL takes the portal of BEGIN with it. */
+  /** False if BEGIN was sent without its portal, or once CLOSE ALL has closed that portal. */
   hasBeginPortal = true;
-  /** The texts of users' statements since the connection was last quiet. */
+  /** The texts of users' statements since the connection was last idle. */
   #unanswered: unknown[] = [];
   #userHasSavepoints = false;
   /** Whether this exchange had a ROLLBACK tag, and whether anything ran after it. */
@@ -36,7 +36,10 @@ export class TransactionWatch {
     else if (isUserStatement) this.#unanswered.push(text);
   }
 
-  /** The replies that are due will never come. */
+  /**
+   * Called when the replies that are due will never come. An unanswered statement that may commit counts as a
+   * commit.
+   */
   abandon(): void {
     if (this.#unanswered.some(mayCommit)) this.trouble = { kind: 'committed' };
   }

@@ -37,13 +37,19 @@ export interface Modes {
 
 /** What a text means for its connection. */
 export interface Intent {
-  /** `'irregular'` is transaction control that no scope can stand for. */
+  /**
+   * `'irregular'` is transaction control that a scope cannot emulate, such as COMMIT AND CHAIN or a BEGIN
+   * among other statements.
+   */
   readonly kind: 'begin' | 'set-modes' | 'commit' | 'rollback' | 'irregular' | 'plain';
   readonly modes?: Modes;
   readonly traits: ReadonlySet<Trait>;
-  /** The settings that it changes until the transaction ends. `undefined` is one whose name is computed. */
+  /**
+   * The settings that the text changes until the transaction ends. `undefined` is a setting whose name is
+   * computed.
+   */
   readonly localSettings: readonly (string | undefined)[];
-  /** It only gives settings constant values, so it would do the same on another connection. */
+  /** The text only gives constant values to settings, so it would do the same on another connection. */
   readonly isRepeatable: boolean;
 }
 
@@ -55,15 +61,24 @@ export interface ParsedStatement {
   readonly code: string;
   readonly traits: Set<Trait>;
   readonly localSettings: (string | undefined)[];
-  /** It has opened the body of a function, whose statements are not run and last until an END. */
+  /**
+   * The statement has opened the body of a function. The statements up to the next END belong to that body
+   * and are not run.
+   */
   opensBody: boolean;
 }
 
 /** What differs between the servers' SQL, as far as the library reads it. Its patterns see tokens and single spaces. */
 export interface Grammar extends Syntax {
-  /** Global. Matches a `;` that something follows, and the words that tell something wherever they stand. */
+  /**
+   * A global pattern. It matches a `;` that something follows, and the keywords that matter anywhere in a
+   * statement.
+   */
   readonly keywords: RegExp;
-  /** Each matches a whole statement. The first group of the first two is the list of modes. */
+  /**
+   * The transaction control that a scope can emulate. Each pattern matches a whole statement. In `begin` and
+   * `set-modes`, the first group is the list of modes.
+   */
   readonly regular: Readonly<Record<'begin' | 'set-modes' | 'commit' | 'rollback', RegExp>>;
   readonly repeatable: RegExp;
   /** Whether SET TRANSACTION comes before the transaction that it describes. */
@@ -76,10 +91,12 @@ export interface Grammar extends Syntax {
 
 export const PLAIN: Intent = { kind: 'plain', traits: new Set(), localSettings: [], isRepeatable: false };
 
-/** Enough for the longest BEGIN. */
+/** How many tokens are read at the start of a statement: enough for the longest BEGIN. */
 const HEAD_TOKENS = 32;
 
-/** The first word of most statements, which then mean nothing unless they have a mark. */
+/**
+ * The first word of most statements. Such a statement is plain unless it has one of the grammar's keywords.
+ */
 const ORDINARY = /^\s*(?:select|insert|update|delete|with)[ \n]/i;
 
 const MODE =
@@ -126,7 +143,7 @@ export function hasAny({ traits }: Intent, wanted: readonly Trait[]): boolean {
   return traits.size > 0 && wanted.some((trait) => traits.has(trait));
 }
 
-/** Gives each statement that would run, once all its marks have been read. */
+/** Yields each statement that would run, once all its keywords have been read. */
 function* statementsOf(
   sql: string,
   grammar: Grammar,

@@ -9,11 +9,14 @@ export interface Syntax {
   readonly opening: RegExp;
   /** Where the comment that starts at `at` ends, or `at` if none does. */
   endOfComment(sql: string, at: number): number;
-  /** Likewise for a string or a quoted name. */
+  /** Where the string or quoted name that starts at `at` ends, or `at` if none does. */
   endOfQuote(sql: string, at: number): number;
 }
 
-/** A word in lower case or a sign. For something quoted it is `_`, and `quoted` has the text with its quotes. */
+/**
+ * A word in lower case, or a punctuation mark. For a string or a quoted name `text` is `_`, and `quoted` has
+ * the original with its quotes.
+ */
 export interface Token {
   readonly text: string;
   readonly quoted?: string;

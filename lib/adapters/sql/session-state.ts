@@ -3,10 +3,12 @@ import { hasAny, type Intent, type Trait } from './intent';
 const OUTLASTING: readonly Trait[] = ['session', 'lock'];
 
 /**
- * Decides whether what one borrower has left on a connection, such as a setting or a lock, may stay there.
+ * Decides whether a connection must be destroyed because its borrower left state on it, such as a setting or
+ * a lock.
  *
- * It goes, with the connection, once it has served its work: a transaction, or the borrower's later statements.
- * A borrower that only sets something, outside any transaction, means it for those who follow, as under the driver.
+ * The connection is dirty if the state was set in a transaction, or if the borrower went on to other
+ * statements: the state was meant for that work. A borrower that only sets something, outside any
+ * transaction, means it for later borrowers, as with the plain driver, so that connection is kept.
  */
 export class SessionState {
   #state: 'untouched' | 'set' | 'dirty' = 'untouched';
@@ -22,12 +24,12 @@ export class SessionState {
     if (intent.traits.has('work')) this.markUsed();
   }
 
-  /** Something has been left that no later borrower should meet. */
+  /** The connection has state that no later borrower should get. */
   markDirty(): void {
     this.#state = 'dirty';
   }
 
-  /** Work has followed, or the borrower has failed. */
+  /** The borrower has run other work or has failed, so any state that it set makes the connection dirty. */
   markUsed(): void {
     if (this.#state === 'set') this.#state = 'dirty';
   }

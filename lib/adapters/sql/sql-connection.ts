@@ -18,7 +18,10 @@ export const sqlFamilies: WeakMap<TransactionAdapter, SqlFamily> = new WeakMap()
 /** The adapters that can listen for notifications on a channel. */
 export const listeners: WeakMap<TransactionAdapter, (channel: string) => Observable<void>> = new WeakMap();
 
-/** Each `command` stands in for the usual one. Only MySQL has others for `begin` and `rollback`. */
+/**
+ * A connection of a SQL adapter. A `command` argument is sent in place of the usual command. Only MySQL takes
+ * one for `begin` and `rollback`.
+ */
 export interface SqlConnection extends AdapterConnection {
   /** The same object for as long as the server keeps this session's state. */
   readonly serverSession: object;
@@ -28,11 +31,14 @@ export interface SqlConnection extends AdapterConnection {
   readonly isLost: boolean;
 
   begin(definition: TransactionDefinition, command?: string): Promise<void> | undefined;
-  /** With a command that prepares, `'committed'` says that it is prepared. */
+  /** If `command` prepares the transaction, `'committed'` means that it is prepared. */
   commit(command?: string): Promise<CommitReply>;
   rollback(command?: string): Promise<void>;
   cancel(): Promise<void>;
-  /** Runs a command of the library's own. Its rows are free of the pool's settings. */
+  /**
+   * Runs a command of the library's own. The pool's settings do not change the shape or the types of its
+   * rows.
+   */
   ask(sql: string): Promise<unknown[][]>;
   /** Gives the connection up at once, as if it had died with `error`. */
   abandon(error: unknown): void;

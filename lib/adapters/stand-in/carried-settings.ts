@@ -6,8 +6,9 @@ import type { StandInRequest } from './request';
 const SAVEPOINT_TOKENS = 6;
 
 /**
- * Under the driver, a setting outlives the transaction that made it. Here the real connection goes with the transaction,
- * so a virtual connection notes the settings of its own transaction, to make them again on a pinned connection.
+ * With the plain driver, a setting outlives the transaction that made it. A virtual connection gives its real
+ * connection back when its transaction ends, so it records the settings of that transaction and repeats them
+ * on a pinned connection.
  */
 export class CarriedSettings<Native> {
   readonly #grammar: Grammar;
@@ -26,7 +27,7 @@ export class CarriedSettings<Native> {
     return this.#entries.splice(0).filter((entry) => typeof entry !== 'string');
   }
 
-  /** Takes in a statement of the transaction as it is issued. */
+  /** Records a statement of the transaction as it is issued. */
   note(request: StandInRequest<Native, unknown>, { kind, isRepeatable }: Intent): void {
     if (isRepeatable && request.isRepeatable) this.#entries.push(request);
     else if (!this.#grammar.rollsBackSettings) return;

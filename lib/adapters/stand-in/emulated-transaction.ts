@@ -13,7 +13,10 @@ import { inTestTransaction } from './in-test-transaction';
 import { type AdapterProfile, type Enqueue, runStatement, type SavepointRules } from './request';
 import { released } from './stand-in-errors';
 
-/** The scope that stands for the transaction which an ORM believes it has begun. */
+/**
+ * The transaction that an ORM begins on a connection from `db.pool`. Its BEGIN is never sent. A scope is
+ * opened instead, which is a savepoint if the caller is in a transaction already.
+ */
 export class EmulatedTransaction {
   readonly isNested: boolean;
   readonly #adapter: TransactionAdapter;
@@ -39,7 +42,7 @@ export class EmulatedTransaction {
     this.#modes = modes;
   }
 
-  /** Whether it has had a statement, after which its modes are fixed. */
+  /** Whether the transaction has had a statement, after which its modes are fixed. */
   get isUsed(): boolean {
     return this.#isUsed;
   }
@@ -49,7 +52,10 @@ export class EmulatedTransaction {
     return this.#opened?.scope.unit?.commitBlocker() !== undefined;
   }
 
-  /** Only a nested scope can be refused. An outermost one waits for its first statement, and its last modes. */
+  /**
+   * Takes the modes of a BEGIN or SET TRANSACTION. A nested scope opens now, because only it can be refused.
+   * An outermost scope opens at its first statement, when its modes are final.
+   */
   begin(modes: Modes = {}): void {
     if (this.#refusal) throw this.#refusal.error;
     this.#modes = { ...this.#modes, ...modes };
@@ -59,7 +65,10 @@ export class EmulatedTransaction {
     this.#open();
   }
 
-  /** Whether this is an open savepoint, and `context` belongs to a transaction that is not in or under its own. */
+  /**
+   * Whether this is an open savepoint, and `context` belongs to another transaction that was not started
+   * inside this one.
+   */
   isForeign(context: Context): boolean {
     const scope = this.#opened?.scope;
     if (!this.isNested || !scope?.isOpen || !scope.unit) return false;
@@ -67,13 +76,14 @@ export class EmulatedTransaction {
     return hasTransaction && !enclosingSessions(context).includes(scope.unit.transaction.session);
   }
 
-  /** The context for its next statement. Throws if that is refused. */
+  /** Returns the context for the transaction's next statement. Throws if that statement is refused. */
   enter(sql: string, intent: Intent): Context {
     const { scope, context } = this.#open();
     if (!this.#isUsed && (this.isNested || inTestTransaction.has(this.#adapter))) {
       const enqueue: Enqueue<never> = (operation) => {
         const fail = (error: unknown): void => scope.rollback({ error });
-        // It has to fail the scope before it leaves the queue, for which the commit waits.
+        // A failed operation must fail the scope before it leaves the queue, because the commit waits only
+        // for the queue.
         const work = statement(this.#adapter, (connection) => operation(connection as never).catch(fail));
         runStatement(work, context).catch(fail);
       };
@@ -98,7 +108,7 @@ export class EmulatedTransaction {
     if (ending?.outcome === 'unknown') throw ending.failure?.error;
   }
 
-  /** Rolls back for a caller who has left. */
+  /** Rolls back when the connection is released, so that nobody waits for the outcome. */
   abandon(): void {
     const scope = this.#undo();
     void scope?.ended.then((ending) => reportUnknownOutcome(scope, ending));

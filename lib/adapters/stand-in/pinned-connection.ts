@@ -15,7 +15,7 @@ type Listener = (...values: unknown[]) => void;
 export class PinnedConnection<Native extends EventEmitter> {
   /** Whether its user has a transaction open on it, going by the statements issued so far. */
   transaction: 'none' | 'open' | 'perhaps' = 'none';
-  /** It has been given something that statements meet, such as a setting, and not only a lock or a LISTEN. */
+  /** The connection has state that affects statements, such as a setting, and not only a lock or a LISTEN. */
   hasSessionState = false;
   readonly #idleLimit: IdleLimit;
   readonly #session: Session;
@@ -76,7 +76,7 @@ export class PinnedConnection<Native extends EventEmitter> {
       for (const [event, listener] of this.#listeners) loan.native.on(event, listener);
       return loan;
     } catch (error) {
-      // What follows counts on the statement that failed here, so it fails too.
+      // Later statements depend on the one that failed here, so they fail too.
       this.#session.lose(error);
       throw error;
     }

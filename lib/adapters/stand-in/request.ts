@@ -17,12 +17,15 @@ export type Enqueue<Connection> = (operation: (connection: Connection) => Promis
 
 /** What makes a savepoint behave as the transaction that an ORM takes it for. */
 export interface SavepointRules {
-  /** Called ahead of each statement. Throws if the statement cannot have the effect that it would have there. */
+  /**
+   * Called before each statement. Throws if the statement cannot have the effect that it would have in a real
+   * transaction.
+   */
   admit(sql: string, intent: Intent): void;
   beforeCommit(): void;
 }
 
-/** The adapter behind a stand-in. */
+/** An adapter, and what the shared code of the stand-ins must know about its driver and server. */
 export interface AdapterProfile<Native> {
   readonly adapter: TransactionAdapter<LendingConnection<Native>>;
   readonly grammar: Grammar;
@@ -37,13 +40,15 @@ export type ControlCommand = 'BEGIN' | 'SET' | 'COMMIT' | 'ROLLBACK';
 export interface StandInRequest<Native, Result> {
   readonly sql: string;
   readonly values: unknown;
-  /** It tells nobody of its outcome by itself, so the stand-in can send it a second time. */
+  /**
+   * The request calls no callback and emits no event by itself, so the stand-in can send it a second time.
+   */
   readonly isRepeatable?: boolean;
-  /** Has the adapter run it. `patience` is for a stream. */
+  /** Runs the statement through the adapter. `idleLimit` applies if it is a stream. */
   run(context: Context, idleLimit: IdleLimit): Promise<Result>;
   /** Gives the statement to the driver as it is. */
   sendOn(native: Native, isCommit: boolean): Promise<Result>;
-  /** The server's answer to a command that is never sent. */
+  /** Makes up the server's reply to a command that the stand-in emulates and never sends. */
   replyTo(command: ControlCommand): Result;
 }
 
@@ -69,7 +74,10 @@ export function runOnNative<Connection extends LendingConnection<Native>, Native
   return runStatement(lending as Observable<Result>, context);
 }
 
-/** Calls back in the caller's context, and outside the promise, so that a throw is uncaught as under the driver. */
+/**
+ * Calls back in the caller's context. It does so outside the promise, so that a callback's throw is uncaught,
+ * as with the plain driver.
+ */
 export function callBack<T>(
   outcome: Promise<T>,
   onValue: (value: T) => void,
@@ -87,8 +95,9 @@ export function isCallerRolledBack(): boolean {
 }
 
 /**
- * As under the driver, an error that nobody listens for is thrown. One that comes of a timeout or of a client that
- * left must not be, and goes to `onError`. Returns whether this was such an error.
+ * An error that nobody listens for is thrown, as with the plain driver. But an error that comes from a
+ * timeout or from a client that left must not be thrown, so this sends it to `onError`. Returns whether it
+ * did.
  */
 export function reportIfRolledBack(error: unknown): boolean {
   const scope = innermostScope(currentContext());

@@ -9,44 +9,48 @@ export function controlOnPool(): Error {
 
 export function irregularControl(): Error {
   return new IllegalTransactionStateError(
-    'A statement could have begun or ended a transaction inside the open one, so it was not sent. Send ' +
-      'BEGIN, COMMIT and ROLLBACK each by itself, with no option but an isolation level and an access mode.',
+    'A statement on db.pool could have begun or ended a transaction inside the open one, so it was not ' +
+      'sent. Send BEGIN, COMMIT and ROLLBACK each as a statement of its own, with no option but an ' +
+      'isolation level and an access mode.',
   );
 }
 
 export function begunTwice(): Error {
   return new IllegalTransactionStateError(
-    'BEGIN was sent on a connection from db.pool whose transaction is still open. End that first, or ' +
-      'take another connection.',
+    'BEGIN was sent on a connection from db.pool whose transaction is still open. Send COMMIT or ' +
+      'ROLLBACK first, or take another connection.',
   );
 }
 
 export function begunInOtherTransaction(): Error {
   return new IllegalTransactionStateError(
-    'A connection from db.pool has a BEGIN open in another transaction, so a statement from this one was ' +
-      'not sent. Give each concurrent transaction a connection, or a query runner, of its own.',
+    'A connection from db.pool has a BEGIN open in another transaction, so a statement from this ' +
+      'transaction was not sent. Give each concurrent transaction its own connection or query runner.',
   );
 }
 
 export function perhapsInTransaction(): Error {
   return new IllegalTransactionStateError(
-    'A connection from db.pool may have a transaction of its own open, so a statement from inside another ' +
-      'was not sent. Send COMMIT or ROLLBACK on it first, or take another connection.',
+    'A connection from db.pool may have a transaction of its own open, so a statement from inside ' +
+      'another transaction was not sent. Send COMMIT or ROLLBACK on that connection first, or take ' +
+      'another connection.',
   );
 }
 
 export function stateOnOtherConnection(): Error {
   return new IllegalTransactionStateError(
-    'A connection from db.pool was given a setting, a lock or the like outside any transaction, and this statement ' +
-      "would have missed it on the transaction's connection, so it was not sent. Set it inside the transaction, or " +
-      'for every connection in a listener on your own pool.',
+    'A connection from db.pool was given session state, such as a setting or a lock, outside any ' +
+      "transaction. This statement would have run on the transaction's connection, which lacks that " +
+      'state, so it was not sent. Set the state inside the transaction, or for every connection in a ' +
+      'listener on your own pool.',
   );
 }
 
 export function needsSameConnection(): Error {
   return new IllegalTransactionStateError(
-    'A statement asked what an earlier one did, as LAST_INSERT_ID(), currval() and user variables do, but outside a ' +
-      'transaction the two may get different connections. It was not sent. Put both in a transaction.',
+    'A statement depends on an earlier one, as LAST_INSERT_ID(), currval() and user variables do. It ' +
+      'was not sent, because outside a transaction the two may get different connections. Put both in a ' +
+      'transaction.',
   );
 }
 

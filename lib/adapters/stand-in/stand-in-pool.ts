@@ -23,7 +23,7 @@ export function refuseStandIn(pool: object, caller: string): void {
   throw new TypeError(`${caller} takes the driver's own pool, and was given another adapter's db.pool.`);
 }
 
-/** A statement that is given to the pool itself, which has no connection to keep a transaction on. */
+/** Sends a statement that was given to the pool itself, which has no connection to keep a transaction on. */
 export async function sendOnPool<Native, Result>(
   { adapter, grammar }: AdapterProfile<Native>,
   createRequest: () => StandInRequest<Native, Result>,

@@ -22,7 +22,9 @@ import {
   stateOnOtherConnection,
 } from './stand-in-errors';
 
-/** What a statement leaves that later ones on its connection count on. */
+/**
+ * A statement with one of these traits leaves something that later statements on its connection depend on.
+ */
 const NEEDS_PIN: readonly Trait[] = ['session', 'lock', 'answer', 'variable'];
 
 /** A SET TRANSACTION that waits for its BEGIN. */
@@ -32,8 +34,9 @@ interface PendingModes<Native> {
 }
 
 /**
- * What the stand-in hands out as a connection. Each statement is routed in the tick in which it is issued:
- * to the transaction begun on this connection, else to the caller's, else to its pin, else to the pool.
+ * What the stand-in hands out as a connection. Each statement is routed in the tick in which it is issued, to
+ * the first of these that exists: the transaction begun on this connection, the caller's transaction, the
+ * pinned connection, the pool.
  */
 export class VirtualConnection<Native extends EventEmitter> {
   readonly #profile: AdapterProfile<Native>;
@@ -43,12 +46,16 @@ export class VirtualConnection<Native extends EventEmitter> {
   #pin: PinnedConnection<Native> | undefined;
   #pendingModes: PendingModes<Native> | undefined;
   readonly #carried: CarriedSettings<Native>;
-  /** A transaction has given a user variable a value that went with its real connection. */
+  /**
+   * A transaction set a user variable, whose value was lost when the real connection went back to the pool.
+   */
   #hasLostVariables = false;
   #last: Promise<void> | undefined;
   /** How many statements wait for `#last`. */
   #waiting = 0;
-  /** It would have been pinned, but all work has one connection anyway. */
+  /**
+   * A statement needed a pin and got none, because in a test transaction all work has one connection anyway.
+   */
   #hasSkippedPin = false;
   #isReleased = false;
 
@@ -58,12 +65,12 @@ export class VirtualConnection<Native extends EventEmitter> {
     this.#carried = new CarriedSettings(profile.grammar);
   }
 
-  /** The real connection that it keeps, if it does. */
+  /** The real connection, if one is pinned. */
   get pinned(): Native | undefined {
     return this.#pin?.native;
   }
 
-  /** The state of the transaction begun on it, or else of the caller's. */
+  /** The state of the transaction begun on this connection, or else of the caller's. */
   get status(): 'none' | 'open' | 'failed' {
     if (this.#emulated) return this.#emulated.hasFailed ? 'failed' : 'open';
     if (this.#pin?.transaction === 'open') return 'open';
@@ -93,7 +100,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     const needsPin =
       !isInside && (hasAny(intent, NEEDS_PIN) || intent.kind === 'irregular' || !this.#carried.isEmpty);
     if (needsPin && !this.#pin && inTestTransaction.has(this.#profile.adapter)) {
-      // A pin would send BEGIN and COMMIT as they are, and so commit the test's transaction.
+      // A pinned connection would send BEGIN and COMMIT as they are, and so commit the test's transaction.
       this.#hasSkippedPin = true;
     } else if (needsPin || (!isInside && this.#pin)) {
       if (!this.#pin && (intent.kind !== 'begin' || this.#carried.isEmpty))
@@ -212,8 +219,8 @@ export class VirtualConnection<Native extends EventEmitter> {
   }
 
   /**
-   * A real connection runs its statements in order. Those in a caller's transaction are spared this queue:
-   * the transaction orders them, and must know of them at once if its commit is to wait for them.
+   * Runs statements in order, as a real connection does. Statements in a caller's transaction skip this
+   * queue: the transaction orders them, and must know of them at once if its commit is to wait for them.
    */
   #inOrder<Result>(work: () => Promise<Result> | Result): Promise<Result> {
     if (this.#last) this.#waiting++;
