@@ -2,19 +2,17 @@ import type { Readable } from 'node:stream';
 import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import { type IdleLimit, streamStalled } from '../../core/statement/stream-watch';
+import { streamStalled } from '../../core/statement/stream-watch';
+import { isUntouched, type LoanOptions, streamIdleLimit } from '../sql/loan';
 import type { Command, NativeConnection } from './driver';
 import { guardConnection } from './lent-connection';
-import { isUntouched, suppressErrorsOf, streamsOf, watchRows } from './row-stream';
+import { streamsOf, suppressErrorsOf, watchRows } from './row-stream';
 import { failCommand, type ProtocolHandler } from './protocol-handler';
 
-/** What a loan is made on, and by whom. */
-export interface ConnectionLoanOptions {
+/** What a loan needs from the connection that makes it. */
+export interface ConnectionLoanOptions extends LoanOptions {
   readonly protocol: ProtocolHandler;
-  readonly transactionName: string | undefined;
-  readonly acquireTimeout: number;
-  readonly objection: () => Error | undefined;
-  readonly idleLimit: IdleLimit;
+
   /** Makes the exchange of one statement, in its turn. */
   readonly run: (sql: string | undefined, exchange: () => Promise<void>) => Promise<void>;
   /** Whether another statement waits behind the one under way. */
@@ -38,11 +36,7 @@ export function lendConnection(options: ConnectionLoanOptions): Loan<NativeConne
     const stop = watchRows(
       protocol.native,
       streams,
-      () =>
-        Math.min(
-          options.idleLimit(),
-          options.hasWaiters() || streams.some(isUntouched) ? options.acquireTimeout : Infinity,
-        ),
+      () => streamIdleLimit(options, options.hasWaiters() || streams.some(isUntouched)),
       () => protocol.lose(failure ? failure.error : streamStalled(transactionName)),
     );
     return protocol.forward(command, () => suppressErrorsOf(streams)).finally(stop);

@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { refusals } from '../../core/statement/connection-errors';
+import { withOverrides } from '../sql/loan';
 import type { Callback, Command, NativeConnection } from './driver';
 
 const REFUSED = ['release', 'end', 'destroy', 'close', 'changeUser', 'reset'];
@@ -15,9 +16,7 @@ export function guardConnection(
   submit: (command: Command) => void,
 ): NativeConnection {
   const guarded = refusals(REFUSED, transactionName);
-  const guard = new Proxy(native, {
-    get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
-  });
+  const guard = withOverrides(native, guarded);
 
   guarded.addCommand = (command: Command): Command => {
     // mysql2 calls back in the context of its socket.

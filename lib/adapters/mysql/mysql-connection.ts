@@ -9,7 +9,7 @@ import type { Isolation } from '../../core/options/options';
 import { isolationClause, type SavepointAction, SQL_ISOLATIONS } from '../sql/commands';
 import { intentOf } from '../sql/intent';
 import { SessionState } from '../sql/session-state';
-import type { SqlConnection } from '../sql/sql-connection';
+import type { PoolSettings, SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
@@ -32,11 +32,7 @@ const READ_ISOLATION =
   "SHOW SESSION VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')";
 
 /** What the connections of one adapter share. */
-export interface ConnectionSettings {
-  readonly pool: DriverPool;
-  readonly acquireTimeout: number;
-  readonly replyTimeout: number;
-}
+export type ConnectionSettings = PoolSettings<DriverPool>;
 
 /** One pooled mysql2 connection, for as long as it is checked out. */
 export class MysqlConnection implements SqlConnection {

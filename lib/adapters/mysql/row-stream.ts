@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream';
-import { noop } from 'rxjs';
 import { type IdleLimit, watchStream } from '../../core/statement/stream-watch';
+import { suppressUnhandledError } from '../sql/loan';
 import type { Command, NativeConnection } from './driver';
 
 /** How many bytes of a result may be read into memory, so that work which waits behind its stream can go on. */
@@ -70,12 +70,7 @@ export function streamsOf(command: Command): Readable[] {
   return made;
 }
 
-/** Nobody has started to read it. */
-export function isUntouched(stream: Readable): boolean {
-  return stream.readableFlowing === null && !stream.readableDidRead;
-}
-
 /** Keeps these streams from ending the process when the adapter fails them. */
 export function suppressErrorsOf(readers: readonly Readable[]): void {
-  for (const stream of readers) stream.on('error', noop);
+  for (const stream of readers) suppressUnhandledError(stream);
 }

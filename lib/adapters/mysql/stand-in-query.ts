@@ -9,7 +9,8 @@ import {
 } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import { statement } from '../../core/statement/statement';
-import { type Callback, type Command, errnoOf, type NativeConnection, STATUS } from './driver';
+import { callbackIn } from '../sql/driver-callback';
+import { type Command, errnoOf, type NativeConnection, STATUS } from './driver';
 import type { MysqlConnection } from './mysql-connection';
 import { toQueryOptions } from './query-options';
 import { StandInCommand } from './stand-in-command';
@@ -34,7 +35,7 @@ interface QueryObject extends Command {
 /** One call of `query` or `execute` in callback style. With no callback, it reports by events. */
 export function call(target: QueryTarget, method: Method, [given, ...rest]: unknown[]): StandInCommand {
   const object = isQueryObject(given) ? given : undefined;
-  const callback = object?.onResult ?? rest.find((arg): arg is Callback => typeof arg === 'function');
+  const callback = object?.onResult ?? callbackIn(rest);
   const command = new StandInCommand(object, !callback);
   const outcome = target.send(() => {
     const config = object ? { ...object._queryOptions, sql: object.sql, values: object.values } : given;

@@ -2,7 +2,8 @@ import { Stream } from 'node:stream';
 import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import { type IdleLimit, streamStalled, watchStream } from '../../core/statement/stream-watch';
+import { streamStalled, watchStream } from '../../core/statement/stream-watch';
+import { type LoanOptions, streamIdleLimit } from '../sql/loan';
 import type { ProtocolHandler } from './protocol-handler';
 import { CursorExchange } from './cursor-exchange';
 import { CursorProxy } from './cursor-proxy';
@@ -13,14 +14,11 @@ import { failSubmittable, progressOf, suppressErrorOf, usageOf } from './submitt
 /** For how many ms a cursor's reader must pause before a statement that was queued behind it goes ahead. */
 const SHARE_DELAY = 200;
 
-/** What a loan is made on, and by whom. */
-export interface ClientLoanOptions {
+/** What a loan needs from the connection that makes it. */
+export interface ClientLoanOptions extends LoanOptions {
   readonly client: Client;
   readonly protocol: ProtocolHandler;
-  readonly transactionName: string | undefined;
-  readonly acquireTimeout: number;
-  readonly objection: () => Error | undefined;
-  readonly idleLimit: IdleLimit;
+
   /** Called when nothing of the loan is in flight any more. */
   readonly onEnded: () => void;
 }
@@ -54,10 +52,7 @@ export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
       () => {
         const usage = usageOf(submittable);
         if (usage === 'abandoned') return 0;
-        return Math.min(
-          options.idleLimit(),
-          hasWaiters() || usage === 'untouched' ? options.acquireTimeout : Infinity,
-        );
+        return streamIdleLimit(options, hasWaiters() || usage === 'untouched');
       },
     );
     protocol.afterExchange((lost) => {

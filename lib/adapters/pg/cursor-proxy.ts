@@ -10,10 +10,10 @@ import { Stream } from 'node:stream';
 import { noop } from 'rxjs';
 import type { OpenStream } from '../../core/statement/stream-watch';
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
+import { suppressUnhandledError } from '../sql/loan';
 import { type Cursor, CursorExchange, type CursorMessage, type ExchangeOwner } from './cursor-exchange';
-import { sqlStateOf, type Submittable, type WireConnection } from './driver';
+import { SQLSTATE, sqlStateOf, type Submittable, type WireConnection } from './driver';
 
-const IN_FAILED_TRANSACTION = '25P02';
 const RETRY_DELAY = 10;
 
 export function cursorOf(submittable: Submittable): Cursor | undefined {
@@ -100,7 +100,7 @@ export class CursorProxy
   failed(error: unknown, written: readonly CursorMessage[]): void {
     // A stream fetches ahead, so a fetch can come between a failed statement and its ROLLBACK TO SAVEPOINT.
     const isFetch = this.sharesConnection && written.length === 1 && written[0]?.[0] === 'execute';
-    if (isFetch && sqlStateOf(error) === IN_FAILED_TRANSACTION) {
+    if (isFetch && sqlStateOf(error) === SQLSTATE.inFailedTransaction) {
       this.#pending.unshift(...written);
       this.postpone(error, CLEAN_UP_TIMEOUT);
     } else {
@@ -141,7 +141,7 @@ export class CursorProxy
   }
 
   suppressStreamError(): void {
-    if (this.#state !== 'done' && this.#submitted instanceof Stream) this.#submitted.on('error', noop);
+    if (this.#state !== 'done' && this.#submitted instanceof Stream) suppressUnhandledError(this.#submitted);
   }
 
   #finish(tell: () => void): void {

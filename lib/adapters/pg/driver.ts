@@ -112,6 +112,22 @@ export function missingFromClient(client: Client): string | undefined {
 /** Idle, in a transaction, or in a failed transaction. */
 export type ServerStatus = 'I' | 'T' | 'E';
 
+/** Any message of the server. Each kind has some of these fields. */
+export interface ServerMessage extends Error {
+  readonly text: string;
+  readonly code?: string;
+  readonly status: ServerStatus;
+}
+
+export const SQLSTATE = {
+  activeTransaction: '25001',
+  readOnlyTransaction: '25006',
+  inFailedTransaction: '25P02',
+  invalidCursorName: '34000',
+  serializationFailure: '40001',
+  deadlockDetected: '40P01',
+};
+
 /** The SQLSTATE of an error that the server sent. Node's own errors have a `code` too, but no `severity`. */
 export function sqlStateOf(error: unknown): string | undefined {
   const { severity, code } = (error ?? {}) as { severity?: unknown; code?: unknown };

@@ -1,6 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { ClientBase } from 'pg';
 import { refusals } from '../../core/statement/connection-errors';
+import { callbackIn } from '../sql/driver-callback';
+import { withOverrides } from '../sql/loan';
 import { CursorExchange } from './cursor-exchange';
 import { cursorOf } from './cursor-proxy';
 import type { Client, Submittable } from './driver';
@@ -40,7 +42,7 @@ export function guardClient(
     const [given, ...rest] = args;
     const config = given as Partial<Submittable> | null | undefined;
     // pg calls back in the context of its socket.
-    const callback = [...rest, config?.callback].find((arg): arg is Callback => typeof arg === 'function');
+    const callback = callbackIn([...rest, config?.callback]);
     const error = objection();
     if (error) return refuse(error, given, callback);
 
@@ -57,9 +59,7 @@ export function guardClient(
   const guarded = refusals(['release', 'end'], transactionName);
   guarded.query = query;
 
-  return new Proxy(client, {
-    get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
-  }) as unknown as LentClient;
+  return withOverrides(client, guarded) as unknown as LentClient;
 }
 
 /** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */

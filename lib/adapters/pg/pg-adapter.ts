@@ -17,7 +17,7 @@ import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
 import { checkOut } from './check-out';
-import { type DriverPool, sqlStateOf } from './driver';
+import { type DriverPool, SQLSTATE, sqlStateOf } from './driver';
 import { listen } from './listen';
 import type { ConnectionSettings, PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
@@ -25,9 +25,6 @@ import { isStaleStatement } from './prepared-statements';
 import { type PgBatchQuery, type PgQuery, type Statement, toStatement } from './query-config';
 import { pgStandIn } from './stand-in';
 import { StatementNames } from './statement-names';
-
-const SERIALIZATION_FAILURE = '40001';
-const DEADLOCK_DETECTED = '40P01';
 
 /** The options of a `PgAdapter`. */
 export interface PgAdapterOptions extends AdapterOptions {
@@ -141,7 +138,11 @@ export class PgAdapter implements TransactionAdapter {
   /** Whether `error` is a serialization failure, a deadlock or a stale prepared statement, which `retry` repeats by default. */
   isTransient(error: unknown): boolean {
     const state = sqlStateOf(error);
-    return state === SERIALIZATION_FAILURE || state === DEADLOCK_DETECTED || isStaleStatement(error);
+    return (
+      state === SQLSTATE.serializationFailure ||
+      state === SQLSTATE.deadlockDetected ||
+      isStaleStatement(error)
+    );
   }
 
   #run<Row extends QueryResultRow>(checked: Statement): Observable<QueryResult<Row>> {

@@ -6,7 +6,7 @@ import type {
   TransactionTrouble,
 } from '../../core/adapter/adapter';
 import { type SavepointAction, savepointCommands } from '../sql/commands';
-import type { SqlConnection } from '../sql/sql-connection';
+import type { PoolSettings, SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
@@ -17,7 +17,7 @@ import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { canDefer } from './hand-to-pg';
 import type { LentClient } from './lent-client';
 import { alreadyInTransaction } from './pg-errors';
-import type { Statement } from './query-config';
+import { AS_TEXT, type Statement } from './query-config';
 import {
   deferSavepoint,
   beginCommand,
@@ -36,14 +36,10 @@ const DOUBTFUL_STATES = /^08|^40003$/;
  */
 const PIPELINE_DEPTH = 64;
 
-const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** What the connections of one adapter share. */
-export interface ConnectionSettings {
-  readonly pool: DriverPool;
-  readonly acquireTimeout: number;
-  readonly replyTimeout: number;
+export interface ConnectionSettings extends PoolSettings<DriverPool> {
   readonly separateBegin: boolean;
 }
 

@@ -4,7 +4,7 @@ import { intentOf } from '../sql/intent';
 import { SessionState } from '../sql/session-state';
 import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
-import { type Client, type ServerStatus, sqlStateOf } from './driver';
+import { type Client, type ServerMessage, SQLSTATE, sqlStateOf } from './driver';
 import { PG_GRAMMAR } from './grammar';
 import { handToPg, isSimpleQuery, canUseExtendedProtocol } from './hand-to-pg';
 import { DESCRIBE_BEGIN_PORTAL, BEGIN_PORTAL } from './messages';
@@ -15,11 +15,6 @@ import type { DeferredCommand } from './deferred-commands';
 import type { MessageFilter, ClientInterceptor } from './client-interceptor';
 import { TransactionWatch } from './transaction-watch';
 
-const ACTIVE_SQL_TRANSACTION = '25001';
-const READ_ONLY_TRANSACTION = '25006';
-const IN_FAILED_TRANSACTION = '25P02';
-const INVALID_CURSOR_NAME = '34000';
-
 /** The connection that a `ProtocolHandler` works for, and to which it reports a loss. */
 export interface ProtocolOwner {
   readonly replyTimeout: number;
@@ -29,13 +24,6 @@ export interface ProtocolOwner {
 
 /** Called when a statement failed before it began to run. It may return a result to use instead. */
 type OnRefused = (error: unknown) => Promise<QueryResult> | undefined;
-
-/** Any message of the server. Each kind has some of these. */
-interface Message extends Error {
-  readonly text: string;
-  readonly code?: string;
-  readonly status: ServerStatus;
-}
 
 /**
  * Sends the statements of one checked-out client and follows the server's replies. An exchange is one request
@@ -235,7 +223,7 @@ export class ProtocolHandler implements MessageFilter {
     if (replacement) return replacement;
     // Without pipelining this statement would have waited, and the error that failed the transaction would
     // have come first. So that error is the one to throw.
-    const isKnockOnError = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
+    const isKnockOnError = wasBehindOthers && sqlStateOf(error) === SQLSTATE.inFailedTransaction;
     const cause = isKnockOnError ? this.watch.trouble?.cause : undefined;
     throw cause instanceof Error ? cause : error;
   }
@@ -258,7 +246,7 @@ export class ProtocolHandler implements MessageFilter {
     this.lose(error);
   }
 
-  intercept(event: string | symbol, message: Message): boolean {
+  intercept(event: string | symbol, message: ServerMessage): boolean {
     if (event === 'dataRow') return false;
     if (this.#unansweredDeferred > 0) return this.#interceptForDeferred(event, message);
     if (event === 'bindComplete') {
@@ -273,11 +261,11 @@ export class ProtocolHandler implements MessageFilter {
       this.#endExchange();
     } else if (event === 'errorMessage') {
       const isBeginPortalGone =
-        message.code === INVALID_CURSOR_NAME && message.message.includes(BEGIN_PORTAL);
+        message.code === SQLSTATE.invalidCursorName && message.message.includes(BEGIN_PORTAL);
       if (isBeginPortalGone) this.lose(endedInPipeline());
       else this.watch.serverError = message;
-      this.hasMetReadOnly ||= message.code === READ_ONLY_TRANSACTION;
-    } else if (event === 'notice' && this.watch.isBeginning && message.code === ACTIVE_SQL_TRANSACTION) {
+      this.hasMetReadOnly ||= message.code === SQLSTATE.readOnlyTransaction;
+    } else if (event === 'notice' && this.watch.isBeginning && message.code === SQLSTATE.activeTransaction) {
       this.lose(alreadyInTransaction());
     }
     return false;
@@ -287,10 +275,11 @@ export class ProtocolHandler implements MessageFilter {
    * Hides the replies to deferred commands from pg. If one fails, the connection is given up: the server
    * skips the statement behind it, and pg would wait for that reply for ever.
    */
-  #interceptForDeferred(event: string | symbol, message: Message): boolean {
+  #interceptForDeferred(event: string | symbol, message: ServerMessage): boolean {
     if (event === 'commandComplete') this.#unansweredDeferred--;
     else if (event === 'errorMessage') this.lose(message);
-    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.lose(alreadyInTransaction());
+    else if (event === 'notice' && message.code === SQLSTATE.activeTransaction)
+      this.lose(alreadyInTransaction());
     return event === 'parseComplete' || event === 'commandComplete';
   }
 

@@ -34,6 +34,9 @@ interface Config extends Omit<PgQuery, 'text' | 'values'> {
   readonly query_timeout?: number;
 }
 
+/** Gives each row as an array of strings, whatever type parsers the pool has. */
+export const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
+
 /** A config that has only a `name` gives an empty text. */
 export function toStatement(query: unknown, values: unknown, caller: string): Statement {
   if (typeof query === 'string') return { text: query, values: copyOf(values, caller), config: undefined };

@@ -2,13 +2,11 @@ import { noop } from 'rxjs';
 import { IllegalTransactionStateError } from '../../core/errors';
 import type { Enqueue, SavepointRules } from '../stand-in/request';
 import type { PgConnection } from './pg-connection';
-import type { Statement } from './query-config';
+import { AS_TEXT } from './query-config';
 
 const SAVE = 'SELECT pg_catalog.current_setting($1, true)';
 const RESTORE =
   'SELECT pg_catalog.set_config(name, value, true) FROM unnest($1::text[], $2::text[]) AS saved(name, value)';
-
-const AS_TEXT: Statement['config'] = { rowMode: 'array', types: { getTypeParser: () => String } };
 
 /**
  * SET LOCAL outlives the release of its savepoint, so each setting is read before it is changed and put back

@@ -16,6 +16,7 @@ import {
 } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import type { IdleLimit } from '../../core/statement/stream-watch';
+import { callbackIn, type DriverCallback } from '../sql/driver-callback';
 import type { CursorExchange } from './cursor-exchange';
 import { CursorProxy, cursorOf } from './cursor-proxy';
 import { type DriverPool, sqlStateOf, type Submittable } from './driver';
@@ -23,8 +24,6 @@ import type { PgConnection } from './pg-connection';
 import { type Statement, toStatement } from './query-config';
 import type { StatementNames } from './statement-names';
 import { bindToCaller, failSubmittable, isSubmittable } from './submittables';
-
-export type Callback = (...values: unknown[]) => void;
 
 type Types = NonNullable<NonNullable<Statement['config']>['types']>;
 
@@ -67,18 +66,14 @@ export function queryOnPool(target: QueryTarget, args: unknown[]): unknown {
     given.callback = (error: Error | null, result: unknown) => {
       if (error) reject(error);
       else resolve(result);
-      (callback as Callback | undefined)?.(error, result);
+      (callback as DriverCallback | undefined)?.(error, result);
     };
     submit(target, given, []);
   });
   return answer(outcome, callbackIn(rest));
 }
 
-function callbackIn(args: readonly unknown[]): Callback | undefined {
-  return args.find((arg): arg is Callback => typeof arg === 'function');
-}
-
-function answer<T>(outcome: Promise<T>, callback: Callback | undefined): Promise<T> | undefined {
+function answer<T>(outcome: Promise<T>, callback: DriverCallback | undefined): Promise<T> | undefined {
   if (!callback) return outcome.catch(withCallersStack);
   callBack(outcome, (result) => callback(null, result), callback);
   return undefined;

@@ -4,10 +4,11 @@ import { noop } from 'rxjs';
 import type { AdapterProfile } from '../stand-in/request';
 import { sendOnPool, standInFor } from '../stand-in/stand-in-pool';
 import { VirtualConnection } from '../stand-in/virtual-connection';
+import type { DriverCallback } from '../sql/driver-callback';
 import type { Client, ServerStatus } from './driver';
 import { PG_GRAMMAR } from './grammar';
 import { savepointRules } from './savepoint-rules';
-import { type Callback, type QueryTarget, type StandInSettings, query, queryOnPool } from './stand-in-query';
+import { type QueryTarget, type StandInSettings, query, queryOnPool } from './stand-in-query';
 
 type Parser = (value: never) => unknown;
 
@@ -25,7 +26,7 @@ export function pgStandIn(settings: StandInSettings): Pool {
   const getOfflineClient = (): Client => (offlineClient ??= new pool.Client(pool.options));
   return standInFor(pool, {
     query: (...args: unknown[]) => queryOnPool(target, args),
-    connect(callback?: Callback): Promise<StandInClient> | undefined {
+    connect(callback?: DriverCallback): Promise<StandInClient> | undefined {
       const client = new StandInClient(settings, profile, getOfflineClient);
       if (!callback) return Promise.resolve(client);
       process.nextTick(callback, undefined, client, client.release);
@@ -86,7 +87,7 @@ class StandInClient extends EventEmitter {
 
   readonly release = (error?: unknown): void => this.#connection.release(Boolean(error));
 
-  end(callback?: Callback): Promise<void> | undefined {
+  end(callback?: DriverCallback): Promise<void> | undefined {
     this.release(true);
     return done(callback);
   }
@@ -127,7 +128,7 @@ class StandInClient extends EventEmitter {
   }
 }
 
-function done(callback?: Callback): Promise<void> | undefined {
+function done(callback?: DriverCallback): Promise<void> | undefined {
   if (!callback) return Promise.resolve();
   process.nextTick(callback);
   return undefined;

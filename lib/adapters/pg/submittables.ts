@@ -1,8 +1,9 @@
 /** Query objects, cursors and streams, which pg calls submittables: they write their own messages. */
 import { AsyncResource } from 'node:async_hooks';
 import { Readable, Stream, Writable } from 'node:stream';
-import { noop } from 'rxjs';
 import type { OpenStream } from '../../core/statement/stream-watch';
+import { callbackIn } from '../sql/driver-callback';
+import { isUntouched, suppressUnhandledError } from '../sql/loan';
 import { CursorExchange } from './cursor-exchange';
 import type { Submittable, WireConnection } from './driver';
 
@@ -14,8 +15,7 @@ export function isSubmittable(value: unknown): value is Submittable {
  * Finds the callback as pg does, and binds it and the events to the caller's context instead of the socket's.
  */
 export function bindToCaller(submittable: Submittable, rest: readonly unknown[]): void {
-  const callback =
-    submittable.callback ?? (rest.find((arg) => typeof arg === 'function') as typeof noop | undefined);
+  const callback = submittable.callback ?? callbackIn(rest);
   if (callback) submittable.callback = AsyncResource.bind(callback);
   for (const emitter of [submittable, submittable.cursor]) {
     if (emitter?.emit) emitter.emit = AsyncResource.bind(emitter.emit, undefined, emitter);
@@ -32,14 +32,14 @@ export function failSubmittable(submittable: Submittable, error: unknown, wire?:
 /** Keeps the stream of a submittable, if it has one, from ending the process when the library fails it. */
 export function suppressErrorOf(submittable: Submittable): void {
   if (submittable instanceof CursorExchange) submittable.proxy.suppressStreamError();
-  else if (submittable instanceof Stream) submittable.on('error', noop);
+  else if (submittable instanceof Stream) suppressUnhandledError(submittable);
 }
 
 /** Whether a stream's user has destroyed it, has yet to read it, or is using it. */
 export function usageOf(submittable: Submittable): 'abandoned' | 'untouched' | 'in use' {
   if (!(submittable instanceof Readable)) return 'in use';
   if (submittable.destroyed) return 'abandoned';
-  return submittable.readableFlowing === null && !submittable.readableDidRead ? 'untouched' : 'in use';
+  return isUntouched(submittable) ? 'untouched' : 'in use';
 }
 
 /** How to tell that the submittable which has the connection is waiting for its user. */

@@ -10,6 +10,13 @@ import type {
 /** After this many ms of silence, the operating system starts to check that the server's machine is still there. */
 export const KEEP_ALIVE_DELAY = 30_000;
 
+/** What the connections of one adapter share. */
+export interface PoolSettings<Pool> {
+  readonly pool: Pool;
+  readonly acquireTimeout: number;
+  readonly replyTimeout: number;
+}
+
 export type SqlFamily = 'postgresql' | 'mysql';
 
 /** The adapters whose connections are `SqlConnection`s. */
