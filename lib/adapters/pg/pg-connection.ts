@@ -5,7 +5,7 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../../core/adapter/adapter';
-import { type SavepointAction, savepointCommands } from '../sql/commands';
+import type { SavepointAction } from '../sql/commands';
 import type { PoolSettings, SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
@@ -15,16 +15,12 @@ import { lendClient } from './client-loan';
 import { ProtocolHandler, type ProtocolOwner } from './protocol-handler';
 import { type Client, type DriverPool, sqlStateOf } from './driver';
 import { canDefer } from './hand-to-pg';
+import { sendBegin, sendSavepoint } from './immediate-commands';
 import type { LentClient } from './lent-client';
 import { alreadyInTransaction } from './pg-errors';
 import { AS_TEXT, type Statement } from './query-config';
-import {
-  deferSavepoint,
-  beginCommand,
-  deferredBegin,
-  type DeferredCommand,
-  ROLLBACK,
-} from './deferred-commands';
+import { sendPrepared } from './send-prepared';
+import { deferSavepoint, beginCommand, deferredBegin, type DeferredCommand } from './deferred-commands';
 import type { ClientInterceptor } from './client-interceptor';
 
 /** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
@@ -117,7 +113,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     if (this.#interceptor.status !== 'I') throw alreadyInTransaction();
     this.#name = definition.name;
     this.#isReadOnly = definition.readOnly;
-    if (!this.#defers) return this.#sendBegin(beginCommand(definition));
+    if (!this.#defers) return sendBegin(protocol, beginCommand(definition));
     this.#begin = deferredBegin(beginCommand(definition), this.#client.pipeline === true);
     protocol.deferred.push(this.#begin);
     protocol.watch.isInTransaction = true;
@@ -147,7 +143,9 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     const { isIdle, deferred } = this.#protocol;
     // In a failed transaction SAVEPOINT fails. It is sent at once there, so that its caller gets the error.
     const mayDefer = this.#defers && isIdle && this.#loans === 0 && (action === 'rollback' || !this.trouble);
-    return mayDefer && deferSavepoint(deferred, action, name) ? undefined : this.#sendSavepoint(action, name);
+    return mayDefer && deferSavepoint(deferred, action, name)
+      ? undefined
+      : sendSavepoint(this.#protocol, action, name);
   }
 
   cancel(): Promise<void> {
@@ -178,7 +176,15 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     if (name && !this.#interceptor.statements.isOnServer(name)) this.#protocol.session.markDirty();
     const mayName =
       prepare && canDefer(this.#client) && statement.config?.name === undefined && !!statement.values?.length;
-    const result = mayName ? this.#sendPrepared(statement) : this.#protocol.send(statement);
+    const result = mayName
+      ? sendPrepared(
+          this.#protocol,
+          this.#interceptor.statements,
+          statement,
+          this.#isBeginDeferred,
+          this.pipelineDepth,
+        )
+      : this.#protocol.send(statement);
     return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
       QueryResult<Row>
     >;
@@ -226,54 +232,6 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     this.#protocol.deferred.length = 0;
     this.#protocol.watch.isInTransaction = false;
     return isBegun;
-  }
-
-  async #sendBegin(text: string): Promise<void> {
-    const protocol = this.#protocol;
-    const { watch } = protocol;
-    watch.isBeginning = true;
-    watch.hasBeginPortal = false;
-    await protocol.withReplyTimeout(protocol.send({ text }));
-    watch.isBeginning = false;
-    watch.isInTransaction = true;
-  }
-
-  async #sendSavepoint(action: SavepointAction, name: string): Promise<void> {
-    const protocol = this.#protocol;
-    const { watch } = protocol;
-    // A lent client may have statements under way, and the reply timeout does not apply to those.
-    if (!protocol.isIdle) {
-      // An idle cursor among them makes way when it sees another statement.
-      protocol.submitted++;
-      await protocol.whenIdle();
-    }
-    watch.isOwnCommand = true;
-    try {
-      await protocol.withReplyTimeout(protocol.send({ text: savepointCommands(action, name).join('; ') }));
-    } finally {
-      watch.isOwnCommand = false;
-    }
-  }
-
-  /** A statement that turns out stale is prepared afresh, and sent again if nothing else is lost by that. */
-  #sendPrepared(statement: Statement): Promise<QueryResult> {
-    const protocol = this.#protocol;
-    const { statements } = this.#interceptor;
-    const { isInTransaction } = protocol.watch;
-    const isFirst = !isInTransaction || this.#isBeginDeferred;
-    const { text } = statement;
-    const prepared = statements.find(text, !isInTransaction || (isFirst && this.pipelineDepth === 1));
-    if (!prepared) return protocol.send(statement);
-
-    const wasOnServer = statements.isOnServer(prepared.name);
-    const { deferred, submitted } = protocol;
-    return protocol.send(statement, prepared, (error) => {
-      const isAlone = isFirst && protocol.submitted === submitted + 1;
-      if (!statements.noteRefusal(text, error, wasOnServer) || !isAlone) return undefined;
-      if (isInTransaction) protocol.deferred = [ROLLBACK, ...deferred];
-      protocol.watch.trouble = undefined;
-      return protocol.send(statement, statements.find(text, true));
-    });
   }
 
   readonly #refuseOpenTransaction = <T>(result: T): T => {
