@@ -5,9 +5,10 @@ import type { Loan } from '../../core/statement/lend';
 import { streamStalled } from '../../core/statement/stream-watch';
 import { isUntouched, type LoanOptions, streamIdleLimit } from '../sql/loan';
 import type { Command, NativeConnection } from './driver';
+import { failCommand } from './failures';
 import { guardConnection } from './lent-connection';
 import { streamsOf, suppressErrorsOf, watchRows } from './row-stream';
-import { failCommand, type ProtocolHandler } from './protocol-handler';
+import type { ProtocolHandler } from './protocol-handler';
 
 /** What a loan needs from the connection that makes it. */
 export interface ConnectionLoanOptions extends LoanOptions {

@@ -13,6 +13,7 @@ import {
   type NativeConnection,
   STATUS,
 } from './driver';
+import { failCommand, isTerminal, isTimeout } from './failures';
 import { killQuery } from './kill-query';
 
 export type Reply<T = unknown> = [T, FieldPacket[]];
@@ -24,9 +25,6 @@ const OWN_OPTIONS: Omit<QueryOptions, 'sql'> = {
   namedPlaceholders: false,
   typeCast: (_field, next) => next(),
 };
-
-/** The errors after which the server closes the connection. */
-const DISCONNECT_ERRORS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionKilled];
 
 /**
  * Sends the requests of one checked-out connection and follows the server's replies. An exchange is one
@@ -247,23 +245,4 @@ export class ProtocolHandler {
     this.isStatusCurrent = result.constructor.name === 'ResultSetHeader';
     if (this.isStatusCurrent) this.#lastStatus = (result as ResultSetHeader).serverStatus;
   };
-}
-
-/** Fails a command that the driver will not finish, through its callback or else its events. */
-export function failCommand(command: Command, error: unknown): void {
-  // The second half of execute(), which the driver disarms when it has reported the first half's error.
-  if (Object.hasOwn(command, 'start')) return;
-  if (command.onResult) command.onResult(error);
-  else if (command.listenerCount('error') > 0) command.emit('error', error);
-  command.emit('end');
-}
-
-function isTimeout(error: unknown): boolean {
-  return (error as { code?: unknown } | null | undefined)?.code === 'PROTOCOL_SEQUENCE_TIMEOUT';
-}
-
-/** Whether the connection is of no use after `error`. */
-function isTerminal(error: unknown): boolean {
-  const isFatal = (error as { fatal?: unknown } | null | undefined)?.fatal === true;
-  return isFatal || isTimeout(error) || DISCONNECT_ERRORS.includes(errnoOf(error));
 }
