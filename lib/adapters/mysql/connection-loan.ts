@@ -13,7 +13,6 @@ import type { ProtocolHandler } from './protocol-handler';
 /** What a loan needs from the connection that makes it. */
 export interface ConnectionLoanOptions extends LoanOptions {
   readonly protocol: ProtocolHandler;
-
   /** Makes the exchange of one statement, in its turn. */
   readonly run: (sql: string | undefined, exchange: () => Promise<void>) => Promise<void>;
   /** Whether another statement waits behind the one under way. */

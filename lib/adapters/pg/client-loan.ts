@@ -18,7 +18,6 @@ const SHARE_DELAY = 200;
 export interface ClientLoanOptions extends LoanOptions {
   readonly client: Client;
   readonly protocol: ProtocolHandler;
-
   /** Called when nothing of the loan is in flight any more. */
   readonly onEnded: () => void;
 }
