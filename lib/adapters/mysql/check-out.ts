@@ -3,10 +3,10 @@ import type { ConnectionHost } from '../../core/adapter/adapter';
 import { IllegalTransactionStateError } from '../../core/errors';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
 import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
-import { missingFrom, type Native, STATUS } from './driver';
+import { missingFrom, type NativeConnection, STATUS } from './driver';
 import { type ConnectionSettings, MysqlConnection } from './mysql-connection';
 
-/** For a pool that has no limit. */
+/** How many connections may be turned down if the pool has no limit. */
 const MAX_DISCARDED = 100;
 
 /** Takes a connection from the pool. `discarded` counts those that it has turned down. */
@@ -27,9 +27,10 @@ export function checkOut(
         native.release();
         reject(unsupportedDriver('mysql2', missing));
       } else if (native._pool === null || (native.serverStatus ?? 0) & STATUS.inTransaction) {
-        // It died on its way here, or other code gave it back in a transaction, which our BEGIN would commit.
+        // The connection died on its way here, or other code released it in a transaction, which the
+        // adapter's BEGIN would commit.
         native.destroy();
-        if (discarded >= (pool.config.connectionLimit || MAX_DISCARDED)) reject(noSoundConnection());
+        if (discarded >= (pool.config.connectionLimit || MAX_DISCARDED)) reject(noUsableConnection());
         else resolve(checkOut(settings, host, discarded + 1));
       } else {
         keepAlive(native);
@@ -51,10 +52,10 @@ export function checkOut(
   });
 }
 
-const keptAlive = new WeakSet<Native>();
+const keptAlive = new WeakSet<NativeConnection>();
 
 /** mysql2 turns TCP keep-alive on, but leaves its delay to the system, where that is two hours. */
-function keepAlive(native: Native): void {
+function keepAlive(native: NativeConnection): void {
   if (keptAlive.has(native)) return;
   keptAlive.add(native);
   const { enableKeepAlive, keepAliveInitialDelay } = native.config;
@@ -63,7 +64,7 @@ function keepAlive(native: Native): void {
     native.stream.setKeepAlive(true, KEEP_ALIVE_DELAY);
 }
 
-function noSoundConnection(): Error {
+function noUsableConnection(): Error {
   return new IllegalTransactionStateError(
     'Every connection that the pool gave was closed or in a transaction already, new ones too. Look for a ' +
       "'connection' listener or an init_connect that begins a transaction.",

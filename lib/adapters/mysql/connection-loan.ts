@@ -2,19 +2,17 @@ import type { Readable } from 'node:stream';
 import type { Failure } from '../../core/errors';
 import { loanIsOver } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
-import { type IdleLimit, streamStalled } from '../../core/statement/stream-watch';
-import type { Command, Native } from './driver';
+import { streamStalled } from '../../core/statement/stream-watch';
+import { isUntouched, type LoanOptions, streamIdleLimit } from '../sql/loan';
+import type { Command, NativeConnection } from './driver';
+import { failCommand } from './failures';
 import { guardConnection } from './lent-connection';
-import { isUntouched, spare, streamsOf, watchRows } from './row-stream';
-import { failCommand, type Wire } from './wire';
+import { streamsOf, suppressErrorsOf, watchRows } from './row-stream';
+import type { ProtocolHandler } from './protocol-handler';
 
-/** What a loan is made on, and by whom. */
-export interface LoanTerms {
-  readonly wire: Wire;
-  readonly transactionName: string | undefined;
-  readonly acquireTimeout: number;
-  readonly objection: () => Error | undefined;
-  readonly idleLimit: IdleLimit;
+/** What a loan needs from the connection that makes it. */
+export interface ConnectionLoanOptions extends LoanOptions {
+  readonly protocol: ProtocolHandler;
   /** Makes the exchange of one statement, in its turn. */
   readonly run: (sql: string | undefined, exchange: () => Promise<void>) => Promise<void>;
   /** Whether another statement waits behind the one under way. */
@@ -26,63 +24,59 @@ export interface LoanTerms {
 }
 
 /** Lends the connection, and keeps a stream of rows from holding it for ever. */
-export function lendConnection(terms: LoanTerms): Loan<Native> {
-  const { wire, transactionName } = terms;
+export function lendConnection(options: ConnectionLoanOptions): Loan<NativeConnection> {
+  const { protocol, transactionName } = options;
   let state: 'open' | 'over' | 'interrupted' = 'open';
   let failure: Failure | undefined;
-  /** Those of the command under way. */
+  /** The streams of the command under way. */
   let active: readonly Readable[] = [];
 
-  const relayEvents = (command: Command, streams: readonly Readable[]): Promise<void> => {
+  const forwardEvents = (command: Command, streams: readonly Readable[]): Promise<void> => {
     active = streams;
     const stop = watchRows(
-      wire.native,
+      protocol.native,
       streams,
-      () =>
-        Math.min(
-          terms.idleLimit(),
-          terms.hasWaiters() || streams.some(isUntouched) ? terms.acquireTimeout : Infinity,
-        ),
-      () => wire.lose(failure ? failure.error : streamStalled(transactionName)),
+      () => streamIdleLimit(options, options.hasWaiters() || streams.some(isUntouched)),
+      () => protocol.lose(failure ? failure.error : streamStalled(transactionName)),
     );
-    return wire.relay(command, () => spare(streams)).finally(stop);
+    return protocol.forward(command, () => suppressErrorsOf(streams)).finally(stop);
   };
 
   const submit = (command: Command): void => {
-    const refusal = state === 'open' && !wire.lost ? terms.objection() : loanIsOver(transactionName);
+    const refusal = state === 'open' && !protocol.lost ? options.objection() : loanIsOver(transactionName);
     if (refusal) {
       process.nextTick(failCommand, command, refusal);
       return;
     }
     const streams = command.onResult ? undefined : streamsOf(command);
-    let isRelayed = false;
-    terms
+    let isForwarded = false;
+    options
       .run(command.sql ?? command.statement?.query, () => {
         if (state === 'interrupted') return Promise.reject(loanIsOver(transactionName));
-        isRelayed = true;
-        return streams ? relayEvents(command, streams) : wire.relay(command);
+        isForwarded = true;
+        return streams ? forwardEvents(command, streams) : protocol.forward(command);
       })
       .catch((error: unknown) => {
-        if (isRelayed) return;
-        terms.onFailure(true);
-        if (state === 'interrupted' || wire.lost) spare(streams ?? []);
+        if (isForwarded) return;
+        options.onFailure(true);
+        if (state === 'interrupted' || protocol.lost) suppressErrorsOf(streams ?? []);
         process.nextTick(failCommand, command, error);
       });
   };
 
   return {
-    native: guardConnection(wire.native, transactionName, submit),
+    native: guardConnection(protocol.native, transactionName, submit),
     interrupt() {
       state = 'interrupted';
-      spare(active);
+      suppressErrorsOf(active);
     },
     fail(error) {
       failure = { error };
-      terms.onFailure(false);
+      options.onFailure(false);
     },
     end() {
       if (state === 'open') state = 'over';
-      return terms.finish();
+      return options.finish();
     },
   };
 }

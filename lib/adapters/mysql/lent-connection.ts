@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { refusals } from '../../core/statement/connection-errors';
-import type { Callback, Command, Native } from './driver';
+import { withOverrides } from '../sql/loan';
+import type { Callback, Command, NativeConnection } from './driver';
 
 const REFUSED = ['release', 'end', 'destroy', 'close', 'changeUser', 'reset'];
 
@@ -10,14 +11,12 @@ const REFUSED = ['release', 'end', 'destroy', 'close', 'changeUser', 'reset'];
  * statements into whichever transaction has the connection by then.
  */
 export function guardConnection(
-  native: Native,
+  native: NativeConnection,
   transactionName: string | undefined,
   submit: (command: Command) => void,
-): Native {
+): NativeConnection {
   const guarded = refusals(REFUSED, transactionName);
-  const guard = new Proxy(native, {
-    get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
-  });
+  const guard = withOverrides(native, guarded);
 
   guarded.addCommand = (command: Command): Command => {
     // mysql2 calls back in the context of its socket.
@@ -31,7 +30,7 @@ export function guardConnection(
     native.prepare.call(guard, options, (error, statement) =>
       callback?.(error, statement && Object.create(statement, { _connection: { value: guard } })),
     );
-  // Some methods of the promise style go to the driver's prototype, and round the guard.
+  // Some methods of the promise style call the driver's prototype directly, and would bypass the guard.
   guarded.promise = (implementation?: unknown): unknown =>
     Object.assign(native.promise.call(guard, implementation) as object, refusals(REFUSED, transactionName));
   return guard;

@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
-import { noop } from 'rxjs';
 import { type IdleLimit, watchStream } from '../../core/statement/stream-watch';
-import type { Command, Native } from './driver';
+import { suppressUnhandledError } from '../sql/loan';
+import type { Command, NativeConnection } from './driver';
 
 /** How many bytes of a result may be read into memory, so that work which waits behind its stream can go on. */
 const MAX_READ_AHEAD = 16 * 2 ** 20;
@@ -11,7 +11,7 @@ const MAX_READ_AHEAD = 16 * 2 ** 20;
  * Returns a function that ends the watch.
  */
 export function watchRows(
-  native: Native,
+  native: NativeConnection,
   readers: readonly Readable[],
   idleLimit: IdleLimit,
   giveUp: () => void,
@@ -59,7 +59,7 @@ export function watchRows(
 
 const streams = new WeakMap<Command, Readable[]>();
 
-/** The streams that read a command's rows, those that are made of it from now on included. */
+/** The streams that read a command's rows. Streams that are made later are added to the same array. */
 export function streamsOf(command: Command): Readable[] {
   const known = streams.get(command);
   if (known) return known;
@@ -70,12 +70,7 @@ export function streamsOf(command: Command): Readable[] {
   return made;
 }
 
-/** Nobody has started to read it. */
-export function isUntouched(stream: Readable): boolean {
-  return stream.readableFlowing === null && !stream.readableDidRead;
-}
-
-/** A stream keeps its error for a later reader, so one that the adapter cuts off must not end the process. */
-export function spare(readers: readonly Readable[]): void {
-  for (const stream of readers) stream.on('error', noop);
+/** Keeps these streams from ending the process when the adapter fails them. */
+export function suppressErrorsOf(readers: readonly Readable[]): void {
+  for (const stream of readers) suppressUnhandledError(stream);
 }

@@ -17,7 +17,7 @@ interface Socket {
 }
 
 /** pg's `Connection`: a socket that emits the protocol's messages. */
-export interface Wire extends EventEmitter {
+export interface WireConnection extends EventEmitter {
   readonly stream: Socket;
   /** The texts of the named statements that the server has. */
   readonly parsedStatements?: Record<string, string | undefined>;
@@ -47,9 +47,9 @@ export interface Submittable {
   readonly cursor?: Submittable;
   callback?: ((error: Error | null, result: unknown) => void) | undefined;
   emit?: (event: string | symbol, ...values: unknown[]) => boolean;
-  /** Returns an error if it refuses to be sent. */
-  submit(wire: Wire): unknown;
-  handleError?(error: unknown, wire?: Wire): void;
+  /** Returns an error if the submittable refuses to be sent. */
+  submit(wire: WireConnection): unknown;
+  handleError?(error: unknown, wire?: WireConnection): void;
   handleCommandComplete?(message: { readonly text: string }): void;
   handleReadyForQuery?(): void;
 }
@@ -72,7 +72,7 @@ export interface ClientClass {
 
 export type Client = Omit<PoolClient, 'connection' | 'getTransactionStatus' | 'pipeline'> & {
   /** Missing on pg-native's client. */
-  readonly connection: Wire;
+  readonly connection: WireConnection;
   readonly readyForQuery: boolean;
   /** Missing in older versions. */
   readonly pipeline?: boolean;
@@ -92,7 +92,7 @@ export type DriverPool = Pool & {
 };
 
 /** The first member that the adapter needs on a client's connection and does not find. */
-export function missingFromWire(wire: Wire): string | undefined {
+export function missingFromWire(wire: WireConnection): string | undefined {
   const lacks = (holder: unknown) => (key: string) =>
     typeof (holder as Record<string, unknown> | undefined)?.[key] !== 'function';
   const method = ['emit', 'flush', 'sync'].find(lacks(wire));
@@ -101,7 +101,7 @@ export function missingFromWire(wire: Wire): string | undefined {
   return ofSocket && `connection.stream.${ofSocket}()`;
 }
 
-/** Likewise for a client that has connected. */
+/** The first member that the adapter needs on a connected client and does not find. */
 export function missingFromClient(client: Client): string | undefined {
   if (typeof client.readyForQuery !== 'boolean') return 'readyForQuery';
   if (!client.pipeline) return undefined;
@@ -111,6 +111,22 @@ export function missingFromClient(client: Client): string | undefined {
 
 /** Idle, in a transaction, or in a failed transaction. */
 export type ServerStatus = 'I' | 'T' | 'E';
+
+/** Any message of the server. Each kind has some of these fields. */
+export interface ServerMessage extends Error {
+  readonly text: string;
+  readonly code?: string;
+  readonly status: ServerStatus;
+}
+
+export const SQLSTATE = {
+  activeTransaction: '25001',
+  readOnlyTransaction: '25006',
+  inFailedTransaction: '25P02',
+  invalidCursorName: '34000',
+  serializationFailure: '40001',
+  deadlockDetected: '40P01',
+};
 
 /** The SQLSTATE of an error that the server sent. Node's own errors have a `code` too, but no `severity`. */
 export function sqlStateOf(error: unknown): string | undefined {

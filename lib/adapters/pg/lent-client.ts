@@ -1,8 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { ClientBase } from 'pg';
 import { refusals } from '../../core/statement/connection-errors';
+import { callbackIn } from '../sql/driver-callback';
+import { withOverrides } from '../sql/loan';
 import { CursorExchange } from './cursor-exchange';
-import { cursorOf } from './cursor-relay';
+import { cursorOf } from './cursor-proxy';
 import type { Client, Submittable } from './driver';
 import { bindToCaller, isSubmittable } from './submittables';
 
@@ -11,14 +13,14 @@ export type LentClient = ClientBase;
 
 type Callback = (...values: unknown[]) => unknown;
 
-/** The start of a statement that a user hands to pg. */
+/** What the adapter needs to know of a statement that a user hands to pg. */
 export interface Submission {
   readonly text: unknown;
   readonly values: unknown;
   readonly submittable?: Submittable;
 }
 
-interface Lender {
+interface GuardCallbacks {
   readonly objection: () => Error | undefined;
   readonly submit: (submission: Submission, query: () => unknown) => unknown;
   readonly openCursor: (submitted: Submittable) => void;
@@ -31,7 +33,7 @@ interface Lender {
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  { objection, submit, openCursor }: Lender,
+  { objection, submit, openCursor }: GuardCallbacks,
 ): LentClient {
   const hand = (submission: Submission, args: unknown[]): unknown =>
     submit(submission, () => (client.query as Callback).apply(client, args));
@@ -40,7 +42,7 @@ export function guardClient(
     const [given, ...rest] = args;
     const config = given as Partial<Submittable> | null | undefined;
     // pg calls back in the context of its socket.
-    const callback = [...rest, config?.callback].find((arg): arg is Callback => typeof arg === 'function');
+    const callback = callbackIn([...rest, config?.callback]);
     const error = objection();
     if (error) return refuse(error, given, callback);
 
@@ -57,9 +59,7 @@ export function guardClient(
   const guarded = refusals(['release', 'end'], transactionName);
   guarded.query = query;
 
-  return new Proxy(client, {
-    get: (target, key) => guarded[key] ?? (Reflect.get(target, key) as unknown),
-  }) as unknown as LentClient;
+  return withOverrides(client, guarded) as unknown as LentClient;
 }
 
 /** Fails in the style of the call: a callback, a rejection, or a throw for a cursor or stream. */

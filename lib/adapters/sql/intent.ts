@@ -37,49 +37,66 @@ export interface Modes {
 
 /** What a text means for its connection. */
 export interface Intent {
-  /** `'irregular'` is transaction control that no scope can stand for. */
+  /**
+   * `'irregular'` is transaction control that a scope cannot emulate, such as COMMIT AND CHAIN or a BEGIN
+   * among other statements.
+   */
   readonly kind: 'begin' | 'set-modes' | 'commit' | 'rollback' | 'irregular' | 'plain';
   readonly modes?: Modes;
   readonly traits: ReadonlySet<Trait>;
-  /** The settings that it changes until the transaction ends. `undefined` is one whose name is computed. */
+  /**
+   * The settings that the text changes until the transaction ends. `undefined` is a setting whose name is
+   * computed.
+   */
   readonly localSettings: readonly (string | undefined)[];
-  /** It only gives settings constant values, so it would do the same on another connection. */
+  /** The text only gives constant values to settings, so it would do the same on another connection. */
   readonly isRepeatable: boolean;
 }
 
 /** One statement, while it is being read. */
-export interface Reading {
+export interface ParsedStatement {
   readonly sql: string;
   readonly values: unknown;
   readonly head: readonly Token[];
   readonly code: string;
   readonly traits: Set<Trait>;
   readonly localSettings: (string | undefined)[];
-  /** It has opened the body of a function, whose statements are not run and last until an END. */
+  /**
+   * The statement has opened the body of a function. The statements up to the next END belong to that body
+   * and are not run.
+   */
   opensBody: boolean;
 }
 
 /** What differs between the servers' SQL, as far as the library reads it. Its patterns see tokens and single spaces. */
 export interface Grammar extends Syntax {
-  /** Global. Matches a `;` that something follows, and the words that tell something wherever they stand. */
-  readonly marks: RegExp;
-  /** Each matches a whole statement. The first group of the first two is the list of modes. */
+  /**
+   * A global pattern. It matches a `;` that something follows, and the keywords that matter anywhere in a
+   * statement.
+   */
+  readonly keywords: RegExp;
+  /**
+   * The transaction control that a scope can emulate. Each pattern matches a whole statement. In `begin` and
+   * `set-modes`, the first group is the list of modes.
+   */
   readonly regular: Readonly<Record<'begin' | 'set-modes' | 'commit' | 'rollback', RegExp>>;
   readonly repeatable: RegExp;
   /** Whether SET TRANSACTION comes before the transaction that it describes. */
-  readonly setsAhead: boolean;
+  readonly setsModesBeforeBegin: boolean;
   /** Whether a rollback undoes a change of the session's settings. */
   readonly rollsBackSettings: boolean;
-  readHead(reading: Reading): void;
-  readMark(reading: Reading, match: RegExpExecArray): void;
+  readHead(statement: ParsedStatement): void;
+  readKeyword(statement: ParsedStatement, match: RegExpExecArray): void;
 }
 
 export const PLAIN: Intent = { kind: 'plain', traits: new Set(), localSettings: [], isRepeatable: false };
 
-/** Enough for the longest BEGIN. */
+/** How many tokens are read at the start of a statement: enough for the longest BEGIN. */
 const HEAD_TOKENS = 32;
 
-/** The first word of most statements, which then mean nothing unless they have a mark. */
+/**
+ * The first word of most statements. Such a statement is plain unless it has one of the grammar's keywords.
+ */
 const ORDINARY = /^\s*(?:select|insert|update|delete|with)[ \n]/i;
 
 const MODE =
@@ -87,26 +104,26 @@ const MODE =
 
 /** `values` are the statement's parameters. */
 export function intentOf(sql: string, grammar: Grammar, values?: unknown): Intent {
-  grammar.marks.lastIndex = 0;
-  if (ORDINARY.test(sql) && !grammar.marks.test(sql)) return PLAIN;
+  grammar.keywords.lastIndex = 0;
+  if (ORDINARY.test(sql) && !grammar.keywords.test(sql)) return PLAIN;
 
   const traits = new Set<Trait>();
   const localSettings: (string | undefined)[] = [];
-  let first: Reading | undefined;
+  let first: ParsedStatement | undefined;
   let count = 0;
   let hasRolledBack = false;
   let isRepeatable = true;
-  for (const reading of statementsOf(sql, grammar, values, localSettings)) {
-    first ??= reading;
+  for (const statement of statementsOf(sql, grammar, values, localSettings)) {
+    first ??= statement;
     count++;
     // What follows a ROLLBACK autocommits.
     if (hasRolledBack) traits.add('commit');
-    hasRolledBack ||= reading.traits.has('control') && /^(?:rollback|abort)/.test(reading.code);
-    if (!reading.traits.has('session') && !reading.traits.has('lock')) traits.add('work');
+    hasRolledBack ||= statement.traits.has('control') && /^(?:rollback|abort)/.test(statement.code);
+    if (!statement.traits.has('session') && !statement.traits.has('lock')) traits.add('work');
     isRepeatable &&=
-      reading.traits.has('session') && isWhole(reading) && grammar.repeatable.test(reading.code);
-    if (reading.traits.has('draws-id')) reading.traits.delete('last-id');
-    for (const trait of reading.traits) if (count === 1 || !LOOKS_BACK.includes(trait)) traits.add(trait);
+      statement.traits.has('session') && isWhole(statement) && grammar.repeatable.test(statement.code);
+    if (statement.traits.has('draws-id')) statement.traits.delete('last-id');
+    for (const trait of statement.traits) if (count === 1 || !LOOKS_BACK.includes(trait)) traits.add(trait);
   }
 
   const whole = count === 1 && first && isWhole(first) ? first.code : '';
@@ -126,29 +143,29 @@ export function hasAny({ traits }: Intent, wanted: readonly Trait[]): boolean {
   return traits.size > 0 && wanted.some((trait) => traits.has(trait));
 }
 
-/** Gives each statement that would run, once all its marks have been read. */
+/** Yields each statement that would run, once all its keywords have been read. */
 function* statementsOf(
   sql: string,
   grammar: Grammar,
   values: unknown,
   localSettings: (string | undefined)[],
-): Generator<Reading> {
+): Generator<ParsedStatement> {
   let isInBody = false;
-  const start = (at: number): Reading | undefined => {
+  const start = (at: number): ParsedStatement | undefined => {
     const head = tokensAt(sql, at, grammar, HEAD_TOKENS);
     const isSkipped = isInBody || head.length === 0;
     if (head[0]?.text === 'end') isInBody = false;
     if (isSkipped) return undefined;
     const traits = new Set<Trait>();
-    const reading = { sql, values, head, code: codeOf(head), traits, localSettings, opensBody: false };
-    grammar.readHead(reading);
-    return reading;
+    const statement = { sql, values, head, code: codeOf(head), traits, localSettings, opensBody: false };
+    grammar.readHead(statement);
+    return statement;
   };
 
   let current = start(0);
-  for (const match of matchesInCode(sql, grammar.marks, grammar)) {
+  for (const match of matchesInCode(sql, grammar.keywords, grammar)) {
     if (match[0] !== ';') {
-      if (current && !current.opensBody) grammar.readMark(current, match);
+      if (current && !current.opensBody) grammar.readKeyword(current, match);
       continue;
     }
     if (current) yield current;
@@ -158,7 +175,7 @@ function* statementsOf(
   if (current) yield current;
 }
 
-function isWhole({ head }: Reading): boolean {
+function isWhole({ head }: ParsedStatement): boolean {
   return head.length < HEAD_TOKENS;
 }
 

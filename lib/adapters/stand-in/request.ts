@@ -8,7 +8,7 @@ import type { IdleLimit } from '../../core/statement/stream-watch';
 import { innermostScope } from '../../core/transaction/bindings';
 
 /** An adapter's connection that can lend the driver's own. */
-export interface Lender<Native> extends AdapterConnection {
+export interface LendingConnection<Native> extends AdapterConnection {
   lend(objection: () => Error | undefined, idleLimit: IdleLimit): Loan<Native>;
 }
 
@@ -17,34 +17,39 @@ export type Enqueue<Connection> = (operation: (connection: Connection) => Promis
 
 /** What makes a savepoint behave as the transaction that an ORM takes it for. */
 export interface SavepointRules {
-  /** Called ahead of each statement. Throws if the statement cannot have the effect that it would have there. */
+  /**
+   * Called before each statement. Throws if the statement cannot have the effect that it would have in a real
+   * transaction.
+   */
   admit(sql: string, intent: Intent): void;
   beforeCommit(): void;
 }
 
-/** The adapter behind a stand-in. */
-export interface Backend<Native> {
-  readonly adapter: TransactionAdapter<Lender<Native>>;
+/** An adapter, and what the shared code of the stand-ins must know about its driver and server. */
+export interface AdapterProfile<Native> {
+  readonly adapter: TransactionAdapter<LendingConnection<Native>>;
   readonly grammar: Grammar;
   /** The driver's events that a pinned connection passes on. */
   readonly events: readonly string[];
   readonly savepointRules: (enqueue: Enqueue<never>, isReadOnly: boolean) => SavepointRules;
 }
 
-export type Command = 'BEGIN' | 'SET' | 'COMMIT' | 'ROLLBACK';
+export type ControlCommand = 'BEGIN' | 'SET' | 'COMMIT' | 'ROLLBACK';
 
 /** One call of a driver's query method, and each way in which it can be answered. */
-export interface Request<Native, Result> {
+export interface StandInRequest<Native, Result> {
   readonly sql: string;
   readonly values: unknown;
-  /** It tells nobody of its outcome by itself, so the stand-in can send it a second time. */
+  /**
+   * The request calls no callback and emits no event by itself, so the stand-in can send it a second time.
+   */
   readonly isRepeatable?: boolean;
-  /** Has the adapter run it. `patience` is for a stream. */
+  /** Runs the statement through the adapter. `idleLimit` applies if it is a stream. */
   run(context: Context, idleLimit: IdleLimit): Promise<Result>;
   /** Gives the statement to the driver as it is. */
   sendOn(native: Native, isCommit: boolean): Promise<Result>;
-  /** The server's answer to a command that is never sent. */
-  replyTo(command: Command): Result;
+  /** Makes up the server's reply to a command that the stand-in emulates and never sends. */
+  replyTo(command: ControlCommand): Result;
 }
 
 export function runStatement<Result>(statement: Observable<Result>, context: Context): Promise<Result> {
@@ -52,7 +57,7 @@ export function runStatement<Result>(statement: Observable<Result>, context: Con
 }
 
 /** Runs a statement that needs the driver's own connection, as a stream does. */
-export function runLent<Connection extends Lender<Native>, Native, Result>(
+export function runOnNative<Connection extends LendingConnection<Native>, Native, Result>(
   adapter: TransactionAdapter<Connection>,
   context: Context,
   idleLimit: IdleLimit,
@@ -69,7 +74,10 @@ export function runLent<Connection extends Lender<Native>, Native, Result>(
   return runStatement(lending as Observable<Result>, context);
 }
 
-/** Calls back in the caller's context, and outside the promise, so that a throw is uncaught as under the driver. */
+/**
+ * Calls back in the caller's context. It does so outside the promise, so that a callback's throw is uncaught,
+ * as with the plain driver.
+ */
 export function callBack<T>(
   outcome: Promise<T>,
   onValue: (value: T) => void,
@@ -82,17 +90,18 @@ export function callBack<T>(
 }
 
 /** Whether the caller's transaction has rolled back, so that a statement's error may be the reason for that. */
-export function isCutOff(): boolean {
+export function isCallerRolledBack(): boolean {
   return innermostScope(currentContext())?.effectiveScope.isRolledBack === true;
 }
 
 /**
- * As under the driver, an error that nobody listens for is thrown. One that comes of a timeout or of a client that
- * left must not be, and goes to `onError`. Returns whether this was such an error.
+ * An error that nobody listens for is thrown, as with the plain driver. But an error that comes from a
+ * timeout or from a client that left must not be thrown, so this sends it to `onError`. Returns whether it
+ * did.
  */
-export function reportIfCutOff(error: unknown): boolean {
+export function reportIfRolledBack(error: unknown): boolean {
   const scope = innermostScope(currentContext());
-  if (!scope || !(isCutOff() || error instanceof TransactionClosedError)) return false;
+  if (!scope || !(isCallerRolledBack() || error instanceof TransactionClosedError)) return false;
   scope.supervisor.report(error, 'a statement with no callback', scope.name);
   return true;
 }

@@ -4,7 +4,16 @@ import { noop } from 'rxjs';
 import type { Failure } from '../../core/errors';
 import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { Diagnostics } from './diagnostics';
-import { type Callback, type Command, ERRNO, errnoOf, isMariaDb, type Native, STATUS } from './driver';
+import {
+  type Callback,
+  type Command,
+  ERRNO,
+  errnoOf,
+  isMariaDb,
+  type NativeConnection,
+  STATUS,
+} from './driver';
+import { failCommand, isTerminal, isTimeout } from './failures';
 import { killQuery } from './kill-query';
 
 export type Reply<T = unknown> = [T, FieldPacket[]];
@@ -17,18 +26,21 @@ const OWN_OPTIONS: Omit<QueryOptions, 'sql'> = {
   typeCast: (_field, next) => next(),
 };
 
-/** The errors after which the server hangs up. */
-const FAREWELLS = [ERRNO.serverShutdown, ERRNO.packetTooLarge, ERRNO.connectionKilled];
-
-/** The exchanges on one connection, of which the caller starts one at a time. Each settles, whatever happens. */
-export class Wire {
-  readonly native: Native;
+/**
+ * Sends the requests of one checked-out connection and follows the server's replies. An exchange is one
+ * request and its reply. The caller starts one at a time, and each settles, whatever happens.
+ */
+export class ProtocolHandler {
+  readonly native: NativeConnection;
   readonly diagnostics: Diagnostics = new Diagnostics();
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
-  /** Whether `status` is the server's word since the last exchange. An error's reply has none. */
+  /** Whether `status` comes from the last exchange. The reply to a failed statement has no status. */
   isStatusCurrent = true;
-  /** A primary that has become a replica says so, and a new connection may reach its successor. */
+  /**
+   * The server has refused a write as read-only. It may be a primary that became a replica, and a new
+   * connection may reach its successor.
+   */
   isReadOnlyServer = false;
   /** A write was refused because the transaction is read-only, which may be the session's doing. */
   hasMetReadOnly = false;
@@ -40,7 +52,7 @@ export class Wire {
   #isAsking = false;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(native: Native, replyTimeout: number, onLost: (error: unknown) => void) {
+  constructor(native: NativeConnection, replyTimeout: number, onLost: (error: unknown) => void) {
     this.native = native;
     this.#replyTimeout = replyTimeout;
     this.#onLost = onLost;
@@ -56,7 +68,7 @@ export class Wire {
     return this.native.serverStatus ?? this.#lastStatus;
   }
 
-  /** `onReply` hears of each statement in the text that gave no rows and no error. */
+  /** `onReply` is called for each statement in the text that gave no rows and no error. */
   send<T>(method: 'query' | 'execute', options: QueryOptions, onReply?: () => void): Promise<Reply<T>> {
     return this.#exchange((settle) => {
       const callback: Callback = (error, result, fields) => settle(error, [result, fields] as Reply<T>);
@@ -70,11 +82,11 @@ export class Wire {
   }
 
   /** Sends one of the adapter's own commands. The connection is given up if the answer does not come soon. */
-  ask<T = ResultSetHeader>(query: string | QueryOptions, isPrompt = true): Promise<T> {
-    if (this.#killing) return this.#outlastKill().then(() => this.ask(query, isPrompt));
+  ask<T = ResultSetHeader>(query: string | QueryOptions, hasReplyTimeout = true): Promise<T> {
+    if (this.#killing) return this.#waitForKill().then(() => this.ask(query, hasReplyTimeout));
     const asking = this.#exchange<T>((settle) => this.native.query(query, settle));
     this.#isAsking = true;
-    if (isPrompt && this.#abandon) this.#timer = setTimeout(this.#expire, this.#replyTimeout);
+    if (hasReplyTimeout && this.#abandon) this.#timer = setTimeout(this.#expire, this.#replyTimeout);
     return asking;
   }
 
@@ -84,8 +96,8 @@ export class Wire {
   }
 
   /** Like `askForRows`, for a command that can wait for a lock. It gives no rows if the reply has none. */
-  askKillably(sql: string): Promise<unknown[][]> {
-    if (this.#killing) return this.#outlastKill().then(() => this.askKillably(sql));
+  askCancellable(sql: string): Promise<unknown[][]> {
+    if (this.#killing) return this.#waitForKill().then(() => this.askCancellable(sql));
     // The driver is quicker with a text than with options, which only rows need.
     const query = /^(?:SELECT|SHOW|XA RECOVER)/.test(sql) ? { sql, ...OWN_OPTIONS } : sql;
     return this.#exchange((settle) =>
@@ -95,8 +107,11 @@ export class Wire {
     );
   }
 
-  /** Runs a command that reports to somebody else. It rejects with the error that they were given. */
-  relay(command: Command, onAbandoned: () => void = noop): Promise<void> {
+  /**
+   * Runs a user's command, which reports to its own callback or listeners. Rejects with the error that they
+   * were given.
+   */
+  forward(command: Command, onAbandoned: () => void = noop): Promise<void> {
     return this.#exchange<undefined>(
       (settle) => {
         const { onResult } = command;
@@ -133,7 +148,7 @@ export class Wire {
     await this.ask('DO 0');
   }
 
-  /** The adapter's own commands are short, and left to finish. */
+  /** Kills the statement under way. The adapter's own commands are short, so they are left to finish. */
   async killStatement(): Promise<void> {
     if (this.#abandon && !this.#isAsking) await (this.#killing = killQuery(this.native));
   }
@@ -153,16 +168,18 @@ export class Wire {
       native.off('error', this.lose).release();
       return;
     }
-    // The listener stays, for the errors of a dying socket. The driver only half-closes it, and tells no command.
+    // The listener stays, for the errors of a dying socket. The driver's destroy() only half-closes the
+    // socket, and fails no command.
     native.destroy();
     native.stream.destroy();
     this.#abandon?.(this.lost.error);
   }
 
-  async #outlastKill(): Promise<void> {
+  async #waitForKill(): Promise<void> {
     await this.#killing?.catch(noop);
     this.#killing = undefined;
-    // A KILL QUERY that came as its statement ended can hit the next one, so that one does nothing.
+    // A KILL QUERY that arrives as its statement ends can hit the next one, so a statement that does nothing
+    // goes next.
     await this.ask('DO 0').catch(noop);
   }
 
@@ -174,7 +191,8 @@ export class Wire {
       let command: Command | undefined;
       const end = (failure: Failure | undefined, value?: T): void => {
         command?.off('result', this.#onResult);
-        // Node keeps its list for an unreferenced timer's duration, which spares the next command making one.
+        // Node keeps the timer list for the duration of an unreferenced timer, so the next command need not
+        // make a new one.
         clearTimeout(this.#timer?.unref());
         this.#timer = undefined;
         // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the driver's errors pass through as they are
@@ -184,7 +202,7 @@ export class Wire {
       const abandon = (error: unknown): void => {
         this.#abandon = undefined;
         end({ error });
-        // It runs users' code, which must not throw into a release.
+        // `onAbandoned` runs users' code, which must not throw into a release.
         process.nextTick(onAbandoned, error);
       };
       const settle = (error: unknown, value?: T): void => {
@@ -227,23 +245,4 @@ export class Wire {
     this.isStatusCurrent = result.constructor.name === 'ResultSetHeader';
     if (this.isStatusCurrent) this.#lastStatus = (result as ResultSetHeader).serverStatus;
   };
-}
-
-/** Fails a command that the driver will not finish, in the way that it reports. */
-export function failCommand(command: Command, error: unknown): void {
-  // The second half of execute(), which the driver disarms when it has reported the first half's error.
-  if (Object.hasOwn(command, 'start')) return;
-  if (command.onResult) command.onResult(error);
-  else if (command.listenerCount('error') > 0) command.emit('error', error);
-  command.emit('end');
-}
-
-function isTimeout(error: unknown): boolean {
-  return (error as { code?: unknown } | null | undefined)?.code === 'PROTOCOL_SEQUENCE_TIMEOUT';
-}
-
-/** Whether the connection is of no use after `error`. */
-function isTerminal(error: unknown): boolean {
-  const isFatal = (error as { fatal?: unknown } | null | undefined)?.fatal === true;
-  return isFatal || isTimeout(error) || FAREWELLS.includes(errnoOf(error));
 }

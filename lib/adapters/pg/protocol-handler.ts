@@ -4,49 +4,43 @@ import { intentOf } from '../sql/intent';
 import { SessionState } from '../sql/session-state';
 import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
-import { type Client, type ServerStatus, sqlStateOf } from './driver';
+import { type Client, type ServerMessage, SQLSTATE, sqlStateOf } from './driver';
 import { PG_GRAMMAR } from './grammar';
-import { handToPg, isSimpleQuery, mayExtend } from './hand-to-pg';
-import { ASK_WITNESS, WITNESS } from './messages';
-import { begunTwice, endedAhead } from './pg-errors';
+import { handToPg, isSimpleQuery, canUseExtendedProtocol } from './hand-to-pg';
+import { DESCRIBE_BEGIN_PORTAL, BEGIN_PORTAL } from './messages';
+import { alreadyInTransaction, endedInPipeline } from './pg-errors';
 import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
-import type { Rider } from './riders';
-import type { Interceptor, Tap } from './tap';
+import type { DeferredCommand } from './deferred-commands';
+import type { MessageFilter, ClientInterceptor } from './client-interceptor';
 import { TransactionWatch } from './transaction-watch';
 
-const ACTIVE_SQL_TRANSACTION = '25001';
-const READ_ONLY_TRANSACTION = '25006';
-const IN_FAILED_TRANSACTION = '25P02';
-const INVALID_CURSOR_NAME = '34000';
-
-/** Whom a conversation tells of what it cannot deal with. */
-export interface Owner {
+/** The connection that a `ProtocolHandler` works for, and to which it reports a loss. */
+export interface ProtocolOwner {
   readonly replyTimeout: number;
   lost(error: unknown): void;
   cancel(): Promise<void>;
 }
 
-/** Hears of a statement that failed before it began to run, and may replace its outcome. */
+/** Called when a statement failed before it began to run. It may return a result to use instead. */
 type OnRefused = (error: unknown) => Promise<QueryResult> | undefined;
 
-/** Any message of the server. Each kind has some of these. */
-interface Message extends Error {
-  readonly text: string;
-  readonly code?: string;
-  readonly status: ServerStatus;
-}
-
 /**
- * The exchanges on one checked-out client. Every statement goes through pg as it would without the library.
- * Riders are written in front of it, and their replies are taken out before pg sees them. They go only in front of
- * the extended protocol: some poolers hold them until Sync, and would let a simple query overtake them.
+ * Sends the statements of one checked-out client and follows the server's replies. An exchange is one request
+ * and its replies, up to ReadyForQuery.
+ *
+ * Every statement goes through pg as it would without the library. Deferred commands are written in front of
+ * it, and their replies are taken out before pg sees them. They go only in front of the extended protocol,
+ * because some poolers hold them until Sync and would let a simple query overtake them.
  */
-export class Conversation implements Interceptor {
+export class ProtocolHandler implements MessageFilter {
   readonly watch: TransactionWatch = new TransactionWatch();
   readonly session: SessionState = new SessionState();
-  /** Add to them only while the client is idle, since their replies must be the next to come. */
-  riders: Rider[] = [];
+  /**
+   * The commands that wait for the next statement. Add one only while the client is idle, since its reply
+   * must be the next to come.
+   */
+  deferred: DeferredCommand[] = [];
   /** Once set, nothing is sent. */
   lost: Failure | undefined;
   /** How many statements have been handed to pg. */
@@ -54,24 +48,26 @@ export class Conversation implements Interceptor {
   /** The server has refused a write because the transaction is read-only. */
   hasMetReadOnly = false;
   readonly #client: Client;
-  readonly #tap: Tap;
-  readonly #owner: Owner;
-  #unansweredRiders = 0;
+  readonly #interceptor: ClientInterceptor;
+  readonly #owner: ProtocolOwner;
+  #unansweredDeferred = 0;
   /** The exchange under way has come as far as running its statement. */
   #isBound = false;
   /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
   #onReady: (() => void) | undefined;
   #afterExchange: ((lost: Failure | undefined) => void) | undefined;
-  /** Set while a simple query waits to go by itself. Those behind it keep their order. */
-  #clearing: Promise<void> | undefined;
+  /**
+   * Set while a simple query waits to be sent by itself. Later statements wait too, and so keep their order.
+   */
+  #waitingToSendAlone: Promise<void> | undefined;
   #draining: Promise<void> | undefined;
   #onDrain: (() => void) | undefined;
 
-  constructor(client: Client, tap: Tap, owner: Owner) {
+  constructor(client: Client, interceptor: ClientInterceptor, owner: ProtocolOwner) {
     this.#client = client;
-    this.#tap = tap;
+    this.#interceptor = interceptor;
     this.#owner = owner;
-    tap.interceptor = this;
+    interceptor.filter = this;
     client.on('error', this.lose);
   }
 
@@ -82,14 +78,16 @@ export class Conversation implements Interceptor {
 
   /** Whether the client can go to the next borrower as it is. */
   get isClean(): boolean {
-    return !this.lost && this.isIdle && this.#tap.status === 'I' && this.#unansweredRiders === 0;
+    return !this.lost && this.isIdle && this.#interceptor.status === 'I' && this.#unansweredDeferred === 0;
   }
 
   send(statement: Statement, prepared?: Prepared, onRefused?: OnRefused): Promise<QueryResult> {
     const isSimple = !prepared && isSimpleQuery(statement);
-    const isExtended = isSimple && (this.riders.length > 0 || this.#needsWitness);
-    if (isExtended && !this.#clearing && !mayExtend(this.#client, statement)) this.#clearing = this.#clear();
-    if (this.#clearing) return this.#clearing.then(() => this.send(statement, prepared, onRefused));
+    const isExtended = isSimple && (this.deferred.length > 0 || this.#needsTransactionCheck);
+    if (isExtended && !this.#waitingToSendAlone && !canUseExtendedProtocol(this.#client, statement))
+      this.#waitingToSendAlone = this.#waitToSendAlone();
+    if (this.#waitingToSendAlone)
+      return this.#waitingToSendAlone.then(() => this.send(statement, prepared, onRefused));
     return new Promise((resolve, reject) => {
       // Once released, the client may be another transaction's.
       if (this.lost) throw this.lost.error;
@@ -101,40 +99,45 @@ export class Conversation implements Interceptor {
         else if (state !== 'failed') resolve(result);
         if (error) state = 'failed';
       };
-      this.#lead(statement.text, !isSimple || isExtended);
+      this.#beginWrite(statement.text, !isSimple || isExtended);
       try {
         handToPg(this.#client, statement, prepared, isExtended, callback);
       } finally {
-        this.#write();
+        this.#endWrite();
       }
       if (state === 'submitting') state = 'sent';
     });
   }
 
-  /** Sends the riders by themselves. */
+  /** Sends the deferred commands without waiting for a statement. */
   async flush(): Promise<void> {
-    if (this.riders.length > 0) await this.promptly(this.send({ text: '' }));
+    if (this.deferred.length > 0) await this.withReplyTimeout(this.send({ text: '' }));
   }
 
-  /** Gives the connection up unless `reply`, which takes the server no time, comes soon. */
-  promptly<T>(reply: Promise<T>): Promise<T> {
+  /**
+   * Gives the connection up if `reply` does not come within the reply timeout. Use it for commands that take
+   * the server no time.
+   */
+  withReplyTimeout<T>(reply: Promise<T>): Promise<T> {
     const { replyTimeout } = this.#owner;
     const timer = setTimeout(() => this.lose(noReply(replyTimeout)), replyTimeout);
     return reply.finally(() => clearTimeout(timer));
   }
 
-  /** For a lent client: lets `query` hand a statement to pg, behind what must go in front of it. */
+  /**
+   * Calls `query`, which hands a lent client's statement to pg, after writing what must go in front of it.
+   */
   submit<T>(text: unknown, values: unknown, query: () => T): T {
-    if (typeof text === 'string') this.noteUsers(text, values);
-    this.#lead(text, false);
+    if (typeof text === 'string') this.noteUserStatement(text, values);
+    this.#beginWrite(text, false);
     try {
       return query();
     } finally {
-      this.#write();
+      this.#endWrite();
     }
   }
 
-  noteUsers(text: string, values: unknown): void {
+  noteUserStatement(text: string, values: unknown): void {
     this.session.note(intentOf(text, PG_GRAMMAR, values), this.watch.isInTransaction);
   }
 
@@ -143,46 +146,50 @@ export class Conversation implements Interceptor {
     this.#afterExchange = listener;
   }
 
-  /** What is ahead of a pipelined statement may fail to begin the transaction, or end it. It must not autocommit then. */
-  get #needsWitness(): boolean {
-    return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasWitness;
+  /**
+   * Whether the server must check that the transaction is open before it runs the next statement. An earlier
+   * statement in the pipeline may fail to begin the transaction, or end it, and this one must not autocommit
+   * then.
+   */
+  get #needsTransactionCheck(): boolean {
+    return !!this.#client.pipeline && !this.isIdle && this.watch.isInTransaction && this.watch.hasBeginPortal;
   }
 
   /** Waits until a statement needs nothing in front of it. */
-  async #clear(): Promise<void> {
+  async #waitToSendAlone(): Promise<void> {
     try {
       await this.flush();
-      await this.quiet();
-      if (this.watch.isOver) this.lose(endedAhead());
+      await this.whenIdle();
+      if (this.watch.isOver) this.lose(endedInPipeline());
     } finally {
-      this.#clearing = undefined;
+      this.#waitingToSendAlone = undefined;
     }
   }
 
-  /** Starts to gather the messages of one write, with those that must go in front of a statement. */
-  #lead(text: unknown, takesClosings: boolean): void {
-    const { isIdle, riders } = this;
+  /** Starts to buffer one write, and adds the messages that must go in front of a statement. */
+  #beginWrite(text: unknown, maySendCloses: boolean): void {
+    const { isIdle, deferred } = this;
     const { pipeline } = this.#client;
-    const tap = this.#tap;
-    const { closings } = tap.statements;
+    const interceptor = this.#interceptor;
+    const { pendingCloses } = interceptor.statements;
     // The statements that were issued together follow within this tick.
-    if (tap.gather() && pipeline) process.nextTick(tap.spill);
-    if (takesClosings && closings.length > 0 && (isIdle || pipeline))
-      for (const bytes of closings.splice(0)) tap.add(bytes);
-    for (const { bytes } of riders) tap.add(bytes);
-    this.#unansweredRiders += riders.length;
-    if (riders.length > 0) this.riders = [];
-    if (this.#needsWitness) tap.add(ASK_WITNESS);
+    if (interceptor.startBuffering() && pipeline) process.nextTick(interceptor.flushBuffer);
+    if (maySendCloses && pendingCloses.length > 0 && (isIdle || pipeline))
+      for (const bytes of pendingCloses.splice(0)) interceptor.add(bytes);
+    for (const { bytes } of deferred) interceptor.add(bytes);
+    this.#unansweredDeferred += deferred.length;
+    if (deferred.length > 0) this.deferred = [];
+    if (this.#needsTransactionCheck) interceptor.add(DESCRIBE_BEGIN_PORTAL);
     this.submitted++;
     this.watch.onSent(text, isIdle);
   }
 
-  #write(): void {
-    if (!this.#client.pipeline) this.#tap.spill();
+  #endWrite(): void {
+    if (!this.#client.pipeline) this.#interceptor.flushBuffer();
   }
 
-  /** Resolves when pg has nothing left to send or to hear. */
-  async quiet(): Promise<void> {
+  /** Resolves when pg has nothing left to send or to receive, or the connection is lost. */
+  async whenIdle(): Promise<void> {
     while (!this.lost && !this.isIdle) {
       await (this.#draining ??= new Promise((resolve) => {
         this.#onDrain = () => {
@@ -198,7 +205,7 @@ export class Conversation implements Interceptor {
   stop(): void {
     this.lost ??= RELEASED;
     if (!this.isIdle) this.watch.abandon();
-    this.#tap.interceptor = undefined;
+    this.#interceptor.filter = undefined;
     this.#client.off('error', this.lose);
     this.#wake();
   }
@@ -214,9 +221,10 @@ export class Conversation implements Interceptor {
     await this.#recover(error, isAtOnce);
     const replacement = mayReplace ? onRefused?.(error) : undefined;
     if (replacement) return replacement;
-    // Sent on its own, it would have waited, and the error that failed the transaction would have come first.
-    const isEcho = wasBehindOthers && sqlStateOf(error) === IN_FAILED_TRANSACTION;
-    const cause = isEcho ? this.watch.trouble?.cause : undefined;
+    // Without pipelining this statement would have waited, and the error that failed the transaction would
+    // have come first. So that error is the one to throw.
+    const isKnockOnError = wasBehindOthers && sqlStateOf(error) === SQLSTATE.inFailedTransaction;
+    const cause = isKnockOnError ? this.watch.trouble?.cause : undefined;
     throw cause instanceof Error ? cause : error;
   }
 
@@ -224,12 +232,12 @@ export class Conversation implements Interceptor {
   async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
     if (this.lost) return;
     if (!wasRefusedAtOnce && this.watch.serverError)
-      return this.promptly(new Promise((resolve) => (this.#onReady = resolve)));
+      return this.withReplyTimeout(new Promise((resolve) => (this.#onReady = resolve)));
     if (wasRefusedAtOnce) {
-      // A value that pg could not encode. It has yet to note the exchange, which older versions never finish.
+      // pg could not encode a value. It has yet to record the exchange, which older versions never finish.
       await Promise.resolve();
-      if (this.#client.pipeline) return this.quiet();
-      if (await finishesWithin(CLEAN_UP_TIMEOUT, this.quiet())) return;
+      if (this.#client.pipeline) return this.whenIdle();
+      if (await finishesWithin(CLEAN_UP_TIMEOUT, this.whenIdle())) return;
     } else if (error.message !== 'Query read timeout') {
       return;
     }
@@ -238,9 +246,9 @@ export class Conversation implements Interceptor {
     this.lose(error);
   }
 
-  intercept(event: string | symbol, message: Message): boolean {
+  intercept(event: string | symbol, message: ServerMessage): boolean {
     if (event === 'dataRow') return false;
-    if (this.#unansweredRiders > 0) return this.#interceptForRider(event, message);
+    if (this.#unansweredDeferred > 0) return this.#interceptForDeferred(event, message);
     if (event === 'bindComplete') {
       this.#isBound = true;
     } else if (event === 'commandComplete') {
@@ -252,21 +260,26 @@ export class Conversation implements Interceptor {
       this.#onReady = undefined;
       this.#endExchange();
     } else if (event === 'errorMessage') {
-      const isWitnessGone = message.code === INVALID_CURSOR_NAME && message.message.includes(WITNESS);
-      if (isWitnessGone) this.lose(endedAhead());
+      const isBeginPortalGone =
+        message.code === SQLSTATE.invalidCursorName && message.message.includes(BEGIN_PORTAL);
+      if (isBeginPortalGone) this.lose(endedInPipeline());
       else this.watch.serverError = message;
-      this.hasMetReadOnly ||= message.code === READ_ONLY_TRANSACTION;
-    } else if (event === 'notice' && this.watch.isBeginning && message.code === ACTIVE_SQL_TRANSACTION) {
-      this.lose(begunTwice());
+      this.hasMetReadOnly ||= message.code === SQLSTATE.readOnlyTransaction;
+    } else if (event === 'notice' && this.watch.isBeginning && message.code === SQLSTATE.activeTransaction) {
+      this.lose(alreadyInTransaction());
     }
     return false;
   }
 
-  /** The statement behind a rider that failed was skipped, and pg would wait for its reply for ever. */
-  #interceptForRider(event: string | symbol, message: Message): boolean {
-    if (event === 'commandComplete') this.#unansweredRiders--;
+  /**
+   * Hides the replies to deferred commands from pg. If one fails, the connection is given up: the server
+   * skips the statement behind it, and pg would wait for that reply for ever.
+   */
+  #interceptForDeferred(event: string | symbol, message: ServerMessage): boolean {
+    if (event === 'commandComplete') this.#unansweredDeferred--;
     else if (event === 'errorMessage') this.lose(message);
-    else if (event === 'notice' && message.code === ACTIVE_SQL_TRANSACTION) this.lose(begunTwice());
+    else if (event === 'notice' && message.code === SQLSTATE.activeTransaction)
+      this.lose(alreadyInTransaction());
     return event === 'parseComplete' || event === 'commandComplete';
   }
 

@@ -1,7 +1,8 @@
 /**
- * pg-cursor keeps its connection from its first message until it is closed, so a statement that its reader awaits
- * would wait for ever. In a transaction that is not needed, since a portal outlives Sync there. So the cursor is
- * given this relay in place of the connection, and what it sends goes out in exchanges that others can come between.
+ * pg-cursor keeps its connection from its first message until it is closed, so a statement that its reader
+ * awaits would wait for ever. In a transaction the cursor need not do that, since a portal outlives Sync
+ * there. So the cursor is given this proxy in place of the connection, and the proxy sends its messages in
+ * exchanges that other statements can come between.
  */
 import { AsyncResource } from 'node:async_hooks';
 import { EventEmitter } from 'node:events';
@@ -9,10 +10,10 @@ import { Stream } from 'node:stream';
 import { noop } from 'rxjs';
 import type { OpenStream } from '../../core/statement/stream-watch';
 import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
+import { suppressUnhandledError } from '../sql/loan';
 import { type Cursor, CursorExchange, type CursorMessage, type ExchangeOwner } from './cursor-exchange';
-import { sqlStateOf, type Submittable, type Wire } from './driver';
+import { SQLSTATE, sqlStateOf, type Submittable, type WireConnection } from './driver';
 
-const IN_FAILED_TRANSACTION = '25P02';
 const RETRY_DELAY = 10;
 
 export function cursorOf(submittable: Submittable): Cursor | undefined {
@@ -24,16 +25,16 @@ export function cursorOf(submittable: Submittable): Cursor | undefined {
 }
 
 /** The connection as a cursor sees it. */
-export class CursorRelay
+export class CursorProxy
   extends EventEmitter
   implements ExchangeOwner, Pick<OpenStream, 'progress' | 'waitsForUser'>
 {
   readonly cursor: Cursor;
-  readonly caller: AsyncResource = new AsyncResource('PgCursor');
+  readonly callerContext: AsyncResource = new AsyncResource('PgCursor');
   /** Resolves when the cursor has been closed or has failed. */
   readonly finished: Promise<void>;
-  readonly prefersToYield: boolean;
-  yields = false;
+  readonly sharesFromStart: boolean;
+  sharesConnection = false;
   /** What the user submitted: the cursor, or the query stream around it. */
   readonly #submitted: Submittable;
   readonly #send: (exchange: CursorExchange) => void;
@@ -45,20 +46,20 @@ export class CursorRelay
   #onFinished: () => void = noop;
 
   /** `send` hands an exchange to a client, or else calls its `handleError`. */
-  constructor(submitted: Submittable, send: (exchange: CursorExchange) => void, prefersToYield: boolean) {
+  constructor(submitted: Submittable, send: (exchange: CursorExchange) => void, sharesFromStart: boolean) {
     super();
     this.cursor = cursorOf(submitted) as Cursor;
-    this.prefersToYield = prefersToYield;
+    this.sharesFromStart = sharesFromStart;
     this.finished = new Promise((resolve) => (this.#onFinished = resolve));
     this.#submitted = submitted;
     this.#send = send;
   }
 
-  readonly parse = this.#queues('parse');
-  readonly bind = this.#queues('bind');
-  readonly describe = this.#queues('describe');
-  readonly execute = this.#queues('execute');
-  readonly close = this.#queues('close');
+  readonly parse = this.#enqueuer('parse');
+  readonly bind = this.#enqueuer('bind');
+  readonly describe = this.#enqueuer('describe');
+  readonly execute = this.#enqueuer('execute');
+  readonly close = this.#enqueuer('close');
 
   start(): void {
     this.cursor.submit(this);
@@ -67,7 +68,8 @@ export class CursorRelay
   flush(): void {
     if (this.#state === 'done') return;
     if (this.#exchange) this.#exchange.write();
-    else this.caller.runInAsyncScope(this.#send, undefined, (this.#exchange = new CursorExchange(this)));
+    else
+      this.callerContext.runInAsyncScope(this.#send, undefined, (this.#exchange = new CursorExchange(this)));
   }
 
   sync(): void {
@@ -79,7 +81,7 @@ export class CursorRelay
     return this.#exchanges;
   }
 
-  /** It is open, and has left the connection to others. */
+  /** Whether the cursor is open and has left the connection to other statements. */
   waitsForUser(): boolean {
     return this.#state === 'open' && !this.#exchange;
   }
@@ -97,8 +99,8 @@ export class CursorRelay
 
   failed(error: unknown, written: readonly CursorMessage[]): void {
     // A stream fetches ahead, so a fetch can come between a failed statement and its ROLLBACK TO SAVEPOINT.
-    const isFetch = this.yields && written.length === 1 && written[0]?.[0] === 'execute';
-    if (isFetch && sqlStateOf(error) === IN_FAILED_TRANSACTION) {
+    const isFetch = this.sharesConnection && written.length === 1 && written[0]?.[0] === 'execute';
+    if (isFetch && sqlStateOf(error) === SQLSTATE.inFailedTransaction) {
       this.#pending.unshift(...written);
       this.postpone(error, CLEAN_UP_TIMEOUT);
     } else {
@@ -122,31 +124,35 @@ export class CursorRelay
   fail(error: unknown): void {
     const { cursor } = this;
     // The cursor has all that it asked for, and its portal goes with the transaction.
-    if (this.#state === 'closing' && this.yields && this.#pending.some(([message]) => message === 'close')) {
+    if (
+      this.#state === 'closing' &&
+      this.sharesConnection &&
+      this.#pending.some(([message]) => message === 'close')
+    ) {
       this.#finish(() => cursor.handleReadyForQuery());
       return;
     }
-    if (!sqlStateOf(error)) this.spareStream();
+    if (!sqlStateOf(error)) this.suppressStreamError();
     this.#finish(() => {
-      // It would take no notice once it has the last row, though the commit that follows can still fail.
+      // The cursor ignores errors once it has the last row, but the commit that follows can still fail.
       if (cursor.state === 'done') cursor.state = 'busy';
-      cursor.handleError(error, this as unknown as Wire);
+      cursor.handleError(error, this as unknown as WireConnection);
     });
   }
 
-  spareStream(): void {
-    if (this.#state !== 'done' && this.#submitted instanceof Stream) this.#submitted.on('error', noop);
+  suppressStreamError(): void {
+    if (this.#state !== 'done' && this.#submitted instanceof Stream) suppressUnhandledError(this.#submitted);
   }
 
   #finish(tell: () => void): void {
     if (this.#state === 'done') return;
     this.#state = 'done';
     this.#onFinished();
-    this.caller.runInAsyncScope(tell);
+    this.callerContext.runInAsyncScope(tell);
     this.#answerClose();
   }
 
-  #queues(message: CursorMessage[0]): (config: unknown) => void {
+  #enqueuer(message: CursorMessage[0]): (config: unknown) => void {
     return (config) => {
       if (this.#state !== 'done') this.#pending.push([message, config]);
       else if (message === 'close') this.#answerClose();
@@ -155,6 +161,6 @@ export class CursorRelay
 
   /** The cursor's `close()` listens for this, also when the connection is gone. */
   #answerClose(): void {
-    this.caller.runInAsyncScope(() => setImmediate(() => this.emit('readyForQuery')));
+    this.callerContext.runInAsyncScope(() => setImmediate(() => this.emit('readyForQuery')));
   }
 }
