@@ -44,6 +44,8 @@ function compare(server, inputs: Record<string, (pool, connection) => unknown>) 
       const written = await server.committed();
       await server.look('delete from item');
       expect(await run(ours.db.pool)).to.eql(expected);
+      // This waits for the one connection, which may come back after its last error was heard.
+      await ours.db.pool.query('select 1');
       expect(await server.committed()).to.eql(written);
       await server.look('delete from item');
       if (title.includes('BEGIN')) return;
