@@ -90,7 +90,7 @@ export class MysqlConnection implements SqlConnection {
     // destroyed.
     if (isolation) this.#deferred.push(`SET TRANSACTION ${isolationClause(isolation)}`);
     this.#deferred.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
-    return this.#flushUnlessDeferrable();
+    return this.#flushUnlessCanDefer();
   }
 
   flush(): Promise<void> {
@@ -146,7 +146,7 @@ export class MysqlConnection implements SqlConnection {
       const savepoint = `SAVEPOINT rxtx_savepoint_${depth}`;
       if (action === 'create') {
         this.#deferred.push(savepoint);
-        await this.#flushUnlessDeferrable();
+        await this.#flushUnlessCanDefer();
         return;
       }
       this.#savepoints.length = depth;
@@ -286,7 +286,7 @@ export class MysqlConnection implements SqlConnection {
     return (this.#protocol.status & flag) !== 0;
   }
 
-  #flushUnlessDeferrable(): Promise<void> | undefined {
+  #flushUnlessCanDefer(): Promise<void> | undefined {
     // Once the connection has been lent, its borrower's statements could overtake deferred commands.
     return allowsMultipleStatements(this.#protocol.native) && !this.#queue ? undefined : this.#sendDeferred();
   }

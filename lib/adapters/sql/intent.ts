@@ -7,7 +7,7 @@ import { codeOf, matchesInCode, type Syntax, type Token, tokensAt } from './lexe
  * - `'control'`: it begins or ends a transaction. `'commit'` is set too if it may keep the work.
  * - `'session'`: it leaves something that later statements meet, such as a setting or a temporary table.
  * - `'lock'`: it leaves something that the connection only holds, such as a lock or a LISTEN. `'unlock'` ends that.
- * - `'work'`: in a text of several statements, one of them leaves neither.
+ * - `'work'`: in a text of several statements, one of them leaves no session state and no lock.
  * - `'answer'`: it leaves something for the next statement to ask for: a count for FOUND_ROWS(), or an OUT parameter.
  * - `'variable'`: it reads or sets a user variable.
  * - `'last-id'`, `'found-rows'`, `'row-count'`, `'warnings'`: it asks that of an earlier statement.
@@ -28,6 +28,7 @@ export type Trait =
   | 'warnings'
   | 'draws-id';
 
+/** The traits that ask about an earlier statement. */
 export const LOOKS_BACK: readonly Trait[] = ['last-id', 'found-rows', 'row-count', 'warnings'];
 
 export interface Modes {

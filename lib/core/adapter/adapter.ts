@@ -2,7 +2,7 @@ import type { Isolation } from '../options/options';
 
 /** The options that every adapter takes. */
 export interface AdapterOptions {
-  /** Milliseconds to wait for a connection, or behind an idle savepoint scope. Default: 30,000. */
+  /** Milliseconds to wait for a connection, or for a turn while a savepoint sends nothing. Default: 30,000. */
   readonly acquireTimeout?: number | undefined;
   /** Refuses statements outside a transaction, where they would otherwise autocommit. */
   readonly requireTransaction?: boolean | undefined;

@@ -35,11 +35,11 @@ export function neverSubscribed(
   const missed = awaits?.find(({ observable }) => observable.subscribedAt < since);
   if (!missed) return undefined;
   const message = `An Observable was awaited and never subscribed, so the work was rolled back. ${REMEDY}`;
-  return at(missed, new IllegalTransactionStateError(message, { transactionName }));
+  return withStackOf(missed, new IllegalTransactionStateError(message, { transactionName }));
 }
 
 /** Gives `error` the stack of the `await`. */
-export function at({ site }: Await, error: Error): Error {
+export function withStackOf({ site }: Await, error: Error): Error {
   error.stack = site.stack?.replace(/^.*/, () => `${error.name}: ${error.message}`);
   return error;
 }

@@ -4,7 +4,7 @@
  * Observables through Promises and subscribe later.
  */
 import { type Context, currentContext } from '../context/context';
-import { at, type Await, type Awaitable, REMEDY } from './await-check';
+import { type Await, type Awaitable, REMEDY, withStackOf } from './await-check';
 import { innermostScope, undecidedIn } from './bindings';
 
 /** Outside a transaction there is no commit to wait for, so a subscriber gets this many ms to come. */
@@ -20,13 +20,13 @@ export function noteAwait(observable: Awaitable, top: () => unknown): void {
   const noted: Await = { observable, site: {} };
   Error.captureStackTrace(noted.site, top);
   // To ask for an undecided scope would open it, and it is about to open if its method returns a Promise.
-  if (undecidedIn(context)) queueMicrotask(() => file(noted, context));
-  else file(noted, context);
+  if (undecidedIn(context)) queueMicrotask(() => recordAwait(noted, context));
+  else recordAwait(noted, context);
 }
 
-function file(noted: Await, context: Context): void {
+function recordAwait(noted: Await, context: Context): void {
   const undecided = undecidedIn(context);
-  undecided?.onOpen?.push(() => file(noted, context));
+  undecided?.onOpen?.push(() => recordAwait(noted, context));
   const scope = undecided ? undefined : innermostScope(context);
   const unit = scope?.acceptingScope?.unit;
   if (unit) {
@@ -48,5 +48,5 @@ function warnUnlessSubscribed(noted: Await): void {
   const warning = new Error(
     `An Observable was awaited and has not been subscribed, so it has not run. ${REMEDY}`,
   );
-  process.emitWarning(at(noted, Object.assign(warning, { name: 'TransactionWarning' })));
+  process.emitWarning(withStackOf(noted, Object.assign(warning, { name: 'TransactionWarning' })));
 }

@@ -6,7 +6,7 @@ import { noteAwait } from './awaited';
 export class ColdObservable<T> extends Observable<T> implements Awaitable {
   subscribedAt = -1;
 
-  /** For one that is being refused with an error of its own, which a warning would only repeat. */
+  /** Marks an Observable as subscribed, so that no warning repeats the error that refuses it. */
   static dismiss(value: unknown): void {
     if (value instanceof ColdObservable) value.subscribedAt = transactionsBegun();
   }

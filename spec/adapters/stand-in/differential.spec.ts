@@ -107,7 +107,6 @@ describe("db.pool beside pg's pool", () => {
       'false beside a config with values': () => [{ text: 'select $1::int as n', values: [1] }, false],
       'values beside a config with values': () => [{ text: 'select $1::int as n', values: [1] }, [2]],
       'a config of getters': () => [new Template()],
-      'a frozen config': () => [Object.freeze({ text: 'select 1 as n', rowMode: 'array' })],
       'types of its own': () => [
         { text: 'select 1 as n', types: { getTypeParser: () => (text) => `<${text}>` } },
       ],
@@ -189,6 +188,15 @@ describe("db.pool beside pg's pool", () => {
     const rows = new QueryStream('select 1 as n');
     const [{ command }, read] = await Promise.all([db.pool.query(rows), rows.toArray()]);
     expect([command, read]).to.eql(['SELECT', [{ n: 1 }]]);
+  });
+
+  it("takes a frozen config, as newer versions of pg's do", async () => {
+    const { db } = setUp();
+    const config = Object.freeze({ text: 'select 1 as n', rowMode: 'array' });
+    const client = await db.pool.connect();
+    const results = [await db.pool.query(config), await client.query(config)];
+    client.release();
+    expect(results.map(({ rows }) => rows)).to.eql([[[1]], [[1]]]);
   });
 
   it("tells a client's transaction status", async () => {
