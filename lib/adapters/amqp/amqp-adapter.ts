@@ -16,16 +16,16 @@ import {
   DEFAULT_REPLY_TIMEOUT,
 } from './amqp-options';
 import { AmqpSession, type Settlement } from './amqp-session';
-import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, receiptsInHand } from './attribution';
-import { Committer } from './committer';
+import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, receiptsInHand } from './scope-matching';
+import { Committer } from './commit-queue';
 import { Consumer, type ConsumerSetup } from './consumer';
 import type { Delivery } from './delivery';
 import { type AmqpConnection, checkConnection } from './driver';
 import { FailureCounts } from './failure-counts';
-import { reopening } from './link';
-import { outgoing } from './outgoing';
+import { reopening } from './channel-handle';
+import { outgoing } from './outgoing-message';
 import { Publisher } from './publisher';
-import type { Receipt } from './receipt';
+import type { Receipt } from './tracked-delivery';
 import { TransactedChannel } from './transacted-channel';
 
 /**

@@ -9,7 +9,7 @@ import {
   oneOf,
   satisfying,
 } from '../../core/options/checks';
-import { aShortString } from './outgoing';
+import { aShortString } from './outgoing-message';
 
 /** The options of an `AmqpAdapter`. */
 export interface AmqpAdapterOptions {

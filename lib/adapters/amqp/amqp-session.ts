@@ -2,12 +2,12 @@ import type { Channel } from 'amqplib';
 import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
 import { PartialCommitError, StaleDeliveryError } from './amqp-errors';
-import type { Committer } from './committer';
+import type { Committer } from './commit-queue';
 import { isRefusalBeforeCommit } from './driver';
 import { checkFrameSize } from './frame-size';
-import type { Outgoing } from './outgoing';
+import type { Outgoing } from './outgoing-message';
 import type { Publisher } from './publisher';
-import type { Receipt } from './receipt';
+import type { Receipt } from './tracked-delivery';
 
 export type Settlement = 'ack' | 'reject';
 

@@ -4,8 +4,8 @@ import type { ConfirmChannel as DriverChannel } from 'amqplib';
 import { CommitOutcomeUnknownError } from '../../core/errors';
 import { PublishRefusedError } from './amqp-errors';
 import { checkFrameSize } from './frame-size';
-import { type Link, notSentInTime } from './link';
-import type { Outgoing } from './outgoing';
+import { type Link, notSentInTime } from './channel-handle';
+import type { Outgoing } from './outgoing-message';
 
 interface Flight {
   readonly message: Outgoing;

@@ -2,7 +2,7 @@ import { checkOptions } from '../../core/options/checks';
 import { undeliverable } from './amqp-errors';
 import { type ConfirmedPublisherOptions, DEFAULT_REPLY_TIMEOUT, PUBLISHER_CHECKS } from './amqp-options';
 import { type AmqpConnection, checkConnection } from './driver';
-import { aShortString, type Outgoing, outgoing } from './outgoing';
+import { aShortString, type Outgoing, outgoing } from './outgoing-message';
 import { Publisher } from './publisher';
 
 /** What an outbox's relay hands over. */

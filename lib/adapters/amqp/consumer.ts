@@ -2,12 +2,12 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ConsumeMessage } from 'amqplib';
 import { ConsumerLostError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
-import { Committer } from './committer';
+import { Committer } from './commit-queue';
 import { frameMaxOf, isNotFound } from './driver';
 import type { FailureCounts } from './failure-counts';
-import type { Link } from './link';
+import type { Link } from './channel-handle';
 import type { Publisher } from './publisher';
-import { Receipt } from './receipt';
+import { Receipt } from './tracked-delivery';
 import type { TransactedChannel } from './transacted-channel';
 
 /** How long a stopped consumer keeps deliveries on which no transaction works. */

@@ -1,7 +1,7 @@
 import type { Message } from 'amqplib';
 import type { ConsumeSettings } from './amqp-options';
 import { WITHOUT_COUNTS } from './failure-counts';
-import { type Outgoing, outgoing } from './outgoing';
+import { type Outgoing, outgoing } from './outgoing-message';
 
 export type DeadLetterReason = 'failed' | 'rejected' | 'partial-commit';
 

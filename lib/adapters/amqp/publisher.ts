@@ -1,7 +1,7 @@
 import { ConfirmChannel } from './confirm-channel';
 import type { AmqpConnection } from './driver';
-import { Link, reopening } from './link';
-import type { Outgoing } from './outgoing';
+import { Link, reopening } from './channel-handle';
+import type { Outgoing } from './outgoing-message';
 import { Topology } from './topology';
 
 /** Publishes outside transactions. */

@@ -3,9 +3,9 @@ import { PublishRefusedError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
 import { type AmqpConnection, isAccessRefused, isNotFound, isRefusal } from './driver';
 import { checkFrameSize, SMALLEST_FRAME_MAX } from './frame-size';
-import { Link, reopening } from './link';
-import type { Outgoing } from './outgoing';
-import { Turns } from './turns';
+import { Link, reopening } from './channel-handle';
+import type { Outgoing } from './outgoing-message';
+import { Turns } from './mutex';
 
 const MAX_KNOWN = 1_000;
 

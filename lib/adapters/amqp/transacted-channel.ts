@@ -2,7 +2,7 @@ import type { Channel } from 'amqplib';
 import type { CommitReply } from '../../core/adapter/adapter';
 import { UnexpectedRollbackError } from '../../core/errors';
 import { type AmqpConnection, isPartialCompletion, isRefusalBeforeCommit, sendTx } from './driver';
-import { Link } from './link';
+import { Link } from './channel-handle';
 
 /** Writes all of one transaction to a channel, in one tick. If it throws, none of that is committed. */
 export type Writer = (channel: Channel) => void;

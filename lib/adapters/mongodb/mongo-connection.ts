@@ -19,7 +19,7 @@ import { isDriverError, labelIfTransient, markUnrepeatable } from './driver-erro
 import { type Lender, LentSession } from './lent-session';
 import { type MongoSettings, transactionOptionsOf } from './mongo-options';
 import { MongoSession } from './mongo-session';
-import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from './refusals';
+import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from './mongo-errors';
 
 /** How long killSessions gets to stop an operation before its socket is closed, which costs a new login. */
 const KILL_GRACE = 250;

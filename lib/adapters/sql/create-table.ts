@@ -1,5 +1,5 @@
 import type { SqlDialect } from './sql-dialects';
-import type { Ask } from './visit';
+import type { Ask } from './autocommit-connection';
 
 /**
  * Runs `ddl` unless the table is there with `columns`. It looks first, since even IF NOT EXISTS takes the right to

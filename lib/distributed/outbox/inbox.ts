@@ -16,7 +16,7 @@ import type { Failure } from '../../core/errors';
 import { checkOptions, type Checks, satisfying } from '../../core/options/checks';
 import { aTableName } from '../../adapters/sql/sql-dialects';
 import { unsubscribed } from '../../core/transaction/scope-errors';
-import { FORMAT, inboxTable, type Table } from './layout';
+import { FORMAT, inboxTable, type Table } from './tables';
 import { aName } from './names';
 import { Store } from './store';
 

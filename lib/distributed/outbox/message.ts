@@ -1,8 +1,8 @@
 import { checkOptions, type Checks } from '../../core/options/checks';
-import type { Row } from '../../adapters/sql/visit';
+import type { Row } from '../../adapters/sql/autocommit-connection';
 import type { Dialect } from './dialect';
 import { toJson } from './json';
-import { FORMAT } from './layout';
+import { FORMAT } from './tables';
 import { aName } from './names';
 
 /** What `add()` takes. */

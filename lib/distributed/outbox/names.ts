@@ -1,5 +1,5 @@
 import { invalid } from '../../core/options/checks';
-import { MAX_NAME_BYTES } from './layout';
+import { MAX_NAME_BYTES } from './tables';
 
 /** A NUL, which PostgreSQL cannot store, or half of a surrogate pair, which UTF-8 cannot. */
 const UNSTORABLE = /[\0\p{Surrogate}]/u;

@@ -9,8 +9,8 @@ import { aTableName } from '../../adapters/sql/sql-dialects';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { Backlog } from './backlog';
 import type { Handler } from './dispatcher';
-import { Doorbell } from './doorbell';
-import { FORMAT, laneOf, leaseTable, messageTable, type Table } from './layout';
+import { Doorbell } from './relay-notifier';
+import { FORMAT, laneOf, leaseTable, messageTable, type Table } from './tables';
 import {
   decode,
   encode,

@@ -8,13 +8,13 @@ import { ReactiveTransactionManager } from '../../core/manager/reactive-transact
 import { invalid } from '../../core/options/checks';
 import { createUnlessThere } from '../../adapters/sql/create-table';
 import { type SqlConnection, sqlFamilies, type SqlFamily } from '../../adapters/sql/sql-connection';
-import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../../adapters/sql/visit';
+import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../../adapters/sql/autocommit-connection';
 import { statement } from '../../core/statement/statement';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { type ActiveTransaction, activeTransactionIn } from '../../core/transaction/active-transaction';
 import { type Dialect, DIALECTS } from './dialect';
-import type { Table } from './layout';
+import type { Table } from './tables';
 import { OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';
 
 /** The database under an outbox or an inbox. */

@@ -2,12 +2,12 @@ import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
-import { answeredWithin, type Ask, askerOn } from '../../adapters/sql/visit';
+import { answeredWithin, type Ask, askerOn } from '../../adapters/sql/autocommit-connection';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
 import type { Decision, Resource } from './dialect';
 import type { BranchId } from './ids';
 import type { LoggedBranch } from './log-table';
-import { explainPrepare } from './remedies';
+import { explainPrepare } from './configuration-errors';
 
 const CANCEL_AFTER = 50;
 

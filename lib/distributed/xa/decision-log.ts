@@ -1,11 +1,11 @@
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { quoteTable } from '../../adapters/sql/sql-dialects';
-import type { Ask } from '../../adapters/sql/visit';
+import type { Ask } from '../../adapters/sql/autocommit-connection';
 import type { Origin, Resource } from './dialect';
 import { fingerprint, FORMAT, logTagIn, tagOf } from './ids';
 import { entryOf, type LoggedBranch, LogTable } from './log-table';
-import type { Primaries } from './primaries';
-import { explainLog } from './remedies';
+import type { Primaries } from './primary-connections';
+import { explainLog } from './configuration-errors';
 import { LogMovedError } from './xa-errors';
 
 /**

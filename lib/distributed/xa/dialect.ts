@@ -1,7 +1,7 @@
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import type { SqlDialect, TableMeaning } from '../../adapters/sql/sql-dialects';
-import type { Ask, Visit } from '../../adapters/sql/visit';
+import type { Ask, Visit } from '../../adapters/sql/autocommit-connection';
 import type { BranchId } from './ids';
 
 export type Decision = 'commit' | 'rollback';

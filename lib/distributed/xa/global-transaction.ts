@@ -8,14 +8,14 @@ import type {
 import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { askerOn } from '../../adapters/sql/visit';
+import { askerOn } from '../../adapters/sql/autocommit-connection';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Resource } from './dialect';
 import { newTransactionId } from './ids';
-import type { Turnstile } from './turnstile';
+import type { Turnstile } from './admission-control';
 import { TwoPhaseCommit } from './two-phase-commit';
 
 /** What the transactions of one `XaAdapter` share. */

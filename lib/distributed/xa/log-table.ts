@@ -1,7 +1,7 @@
-import type { Visit } from '../../adapters/sql/visit';
+import type { Visit } from '../../adapters/sql/autocommit-connection';
 import { type Decision, PATIENCE, type Resource } from './dialect';
 import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
-import { misconfigured } from './remedies';
+import { misconfigured } from './configuration-errors';
 
 /** The format of the rows with which a key is tried. They are never committed. */
 const PROBE = 0;

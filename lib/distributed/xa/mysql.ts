@@ -1,7 +1,7 @@
 import { errnoOf, SQL_DIALECTS } from '../../adapters/sql/sql-dialects';
 import type { Dialect, LogDialect } from './dialect';
 import { type BranchId, fingerprint, qualifierOf, randomMark, textOf } from './ids';
-import { HANDOVER, kill, listPrepared, originOf } from './mysql-owners';
+import { HANDOVER, kill, listPrepared, originOf } from './mysql-takeover';
 import { inspect, isMariaDb, serverOf } from './mysql-server';
 
 const NO_SUCH_BRANCH = 1397;

@@ -1,5 +1,5 @@
 import { SQL_DIALECTS } from '../../adapters/sql/sql-dialects';
-import type { Ask } from '../../adapters/sql/visit';
+import type { Ask } from '../../adapters/sql/autocommit-connection';
 import type { Dialect, Fate, LogDialect, Meaning } from './dialect';
 import { fingerprint, textOf } from './ids';
 

@@ -2,7 +2,7 @@ import type { Resource } from './dialect';
 import type { LoggedBranch, LogRow } from './log-table';
 import type { Pass } from './recovery';
 import type { Tally } from './recovery-report';
-import { explainRecovery, ifFailedOver } from './remedies';
+import { explainRecovery, ifFailedOver } from './configuration-errors';
 import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';
 
 const PAGE = 1_000;

@@ -1,12 +1,12 @@
-import type { Visitor } from '../../adapters/sql/visit';
+import type { Visitor } from '../../adapters/sql/autocommit-connection';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
-import { finishElsewhere, type Order } from './finish';
+import { finishElsewhere, type Order } from './second-phase';
 import { ageOf, type BranchId, isOf, logTagIn, parseBranchId } from './ids';
-import { Primaries } from './primaries';
+import { Primaries } from './primary-connections';
 import { prune } from './prune';
 import type { RecoveryReport, Tally } from './recovery-report';
-import { explainRecovery, ifFailedOver } from './remedies';
+import { explainRecovery, ifFailedOver } from './configuration-errors';
 import { heuristic, inDoubt } from './xa-errors';
 
 /** What a pass works on. */

@@ -1,10 +1,10 @@
 import { createUnlessThere } from '../../adapters/sql/create-table';
-import type { Visit, Visitor } from '../../adapters/sql/visit';
+import type { Visit, Visitor } from '../../adapters/sql/autocommit-connection';
 import type { Resource } from './dialect';
 import type { LogTable } from './log-table';
-import { Primaries } from './primaries';
+import { Primaries } from './primary-connections';
 import type { Territory } from './recovery';
-import { explainRecovery, misconfigured } from './remedies';
+import { explainRecovery, misconfigured } from './configuration-errors';
 
 /** What `setup()` found. */
 export interface SetupReport {

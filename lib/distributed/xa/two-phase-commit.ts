@@ -5,8 +5,8 @@ import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/dea
 import type { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Decision } from './dialect';
-import { type Finish, finish, finishElsewhere, noteRollback } from './finish';
-import { Primaries } from './primaries';
+import { type Finish, finish, finishElsewhere, noteRollback } from './second-phase';
+import { Primaries } from './primary-connections';
 import { type BranchDetails, heuristic, inDoubt } from './xa-errors';
 
 const COMMITTED: CommitReply = { outcome: 'committed' };

@@ -7,13 +7,13 @@ import { Supervisor, UNMANAGED } from '../../core/connection/supervisor';
 import { checkOptions } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../../adapters/sql/commands';
-import { onItsOwn } from '../../adapters/sql/visit';
+import { onItsOwn } from '../../adapters/sql/autocommit-connection';
 import { DecisionLog } from './decision-log';
 import { type Coordinator, GlobalTransaction } from './global-transaction';
 import { recover, type Territory } from './recovery';
 import type { RecoveryReport } from './recovery-report';
 import { setUp, type SetupReport } from './setup';
-import { Turnstile } from './turnstile';
+import { Turnstile } from './admission-control';
 import { LogMovedError, WrongServerError, XaConfigurationError } from './xa-errors';
 import {
   failedOverIn,

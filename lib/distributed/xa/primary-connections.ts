@@ -1,4 +1,4 @@
-import { type Visit, visit, type Visitor } from '../../adapters/sql/visit';
+import { type Visit, visit, type Visitor } from '../../adapters/sql/autocommit-connection';
 import type { Resource } from './dialect';
 import { WrongServerError } from './xa-errors';
 

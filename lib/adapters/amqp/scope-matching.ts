@@ -22,7 +22,7 @@ import {
 } from '../../core/manager/run-watcher';
 import { innermostScope } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import type { Receipt } from './receipt';
+import type { Receipt } from './tracked-delivery';
 
 const GRADES = { guess: 0, use: 1, claim: 2 };
 

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { errnoOf } from '../../adapters/sql/sql-dialects';
-import { type Ask, textOfRows } from '../../adapters/sql/visit';
+import { type Ask, textOfRows } from '../../adapters/sql/autocommit-connection';
 import { type Handover, type Origin, PATIENCE } from './dialect';
 import { type BranchId, randomMark, textOf } from './ids';
 import { SERVER, serverIn } from './mysql-server';

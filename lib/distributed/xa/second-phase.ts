@@ -1,11 +1,11 @@
 /** The second phase for prepared branches, which coordinators and recovery share. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Ask } from '../../adapters/sql/visit';
+import type { Ask } from '../../adapters/sql/autocommit-connection';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
 import { type BranchId, textOf } from './ids';
-import type { Primaries } from './primaries';
-import { explainRecovery } from './remedies';
+import type { Primaries } from './primary-connections';
+import { explainRecovery } from './configuration-errors';
 
 const BUSY_TRIES = 20;
 const BUSY_DELAY = 50;

@@ -1,6 +1,6 @@
 import type { CommitReply } from '../../core/adapter/adapter';
 import type { TransactedChannel, Writer } from './transacted-channel';
-import { Turns } from './turns';
+import { Turns } from './mutex';
 
 /** The lock on a transacted channel, under which no transaction can commit another's work. */
 export class Committer {

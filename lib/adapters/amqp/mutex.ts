@@ -1,5 +1,5 @@
 import { finishesWithin } from '../../core/timing/deadline';
-import { notSentInTime } from './link';
+import { notSentInTime } from './channel-handle';
 
 /** Runs tasks one at a time, in order. One whose turn has not come within `timeout` is rejected, and never runs. */
 export class Turns {
