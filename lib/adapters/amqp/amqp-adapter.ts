@@ -16,16 +16,16 @@ import {
   DEFAULT_REPLY_TIMEOUT,
 } from './amqp-options';
 import { AmqpSession, type Settlement } from './amqp-session';
-import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, receiptsInHand } from './scope-matching';
-import { Committer } from './commit-queue';
+import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, deliveriesInUse } from './scope-matching';
+import { CommitQueue } from './commit-queue';
 import { Consumer, type ConsumerSetup } from './consumer';
 import type { Delivery } from './delivery';
 import { type AmqpConnection, checkConnection } from './driver';
 import { FailureCounts } from './failure-counts';
 import { reopening } from './channel-handle';
-import { outgoing } from './outgoing-message';
+import { outgoingMessage } from './outgoing-message';
 import { Publisher } from './publisher';
-import type { Receipt } from './tracked-delivery';
+import type { TrackedDelivery } from './tracked-delivery';
 import { TransactedChannel } from './transacted-channel';
 
 /**
@@ -37,7 +37,7 @@ export class AmqpAdapter implements TransactionAdapter {
   readonly isolationLevels: readonly Isolation[] = [];
   readonly requireTransaction: boolean;
   readonly #setup: ConsumerSetup;
-  readonly #shared: Committer;
+  readonly #shared: CommitQueue;
   /** This adapter, typed with the connection that stays out of the public types. */
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<AmqpSession>;
@@ -54,7 +54,7 @@ export class AmqpAdapter implements TransactionAdapter {
       publisher: new Publisher(connection, timeout),
       failures: new FailureCounts(),
     };
-    this.#shared = new Committer(reopening(openChannel), timeout);
+    this.#shared = new CommitQueue(reopening(openChannel), timeout);
   }
 
   /**
@@ -67,11 +67,11 @@ export class AmqpAdapter implements TransactionAdapter {
       if (subscriber.closed) return undefined;
       const context = baseContextOf(subscriber);
       const listener = {
-        next: (receipt: Receipt) => emitFor(receipt, subscriber, context, this.#deliveryOf(receipt)),
+        next: (tracked: TrackedDelivery) => emitFor(tracked, subscriber, context, this.#deliveryOf(tracked)),
         error: (error: unknown) => runIn(context, () => subscriber.error(error)),
       };
       const consumer = runIn(Context.EMPTY, () => new Consumer(this.#setup, settings, listener));
-      return () => consumer.stop(receiptsInHand());
+      return () => consumer.stop(deliveriesInUse());
     });
   }
 
@@ -85,7 +85,7 @@ export class AmqpAdapter implements TransactionAdapter {
     content: Uint8Array | string,
     options?: Options.Publish,
   ): Observable<void> {
-    const message = outgoing(exchange, routingKey, content, options);
+    const message = outgoingMessage(exchange, routingKey, content, options);
     return statement(this.#self, (session) => session.publish(message));
   }
 
@@ -99,28 +99,28 @@ export class AmqpAdapter implements TransactionAdapter {
     return Promise.resolve(new AmqpSession(this.#setup.publisher, this.#shared));
   }
 
-  #deliveryOf(receipt: Receipt): Delivery {
-    const { content, fields, properties } = receipt.message;
+  #deliveryOf(tracked: TrackedDelivery): Delivery {
+    const { content, fields, properties } = tracked.message;
     // Copies, since the originals are what gets acknowledged, recognised and dead-lettered.
     const copy = Buffer.from(content);
     return {
       get content() {
-        noteRead(receipt);
+        noteRead(tracked);
         return copy;
       },
       fields: { ...fields },
       properties: { ...properties, headers: properties.headers && { ...properties.headers } },
-      attempt: receipt.attempt,
-      ack: () => this.#settle(receipt, 'ack'),
-      reject: () => this.#settle(receipt, 'reject'),
+      attempt: tracked.attempt,
+      ack: () => this.#settle(tracked, 'ack'),
+      reject: () => this.#settle(tracked, 'reject'),
     };
   }
 
-  #settle(receipt: Receipt, settlement: Settlement): Observable<void> {
-    noteUse(receipt);
-    const settling = statement(this.#self, (session) => session.settle(receipt, settlement));
+  #settle(tracked: TrackedDelivery, settlement: Settlement): Observable<void> {
+    noteUse(tracked);
+    const settling = statement(this.#self, (session) => session.settle(tracked, settlement));
     return new ColdObservable((subscriber) => {
-      noteClaim(receipt, contextOf(subscriber));
+      noteClaim(tracked, contextOf(subscriber));
       return settling.subscribe(subscriber);
     });
   }

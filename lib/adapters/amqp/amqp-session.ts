@@ -2,12 +2,12 @@ import type { Channel } from 'amqplib';
 import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
 import { PartialCommitError, StaleDeliveryError } from './amqp-errors';
-import type { Committer } from './commit-queue';
+import type { CommitQueue } from './commit-queue';
 import { isRefusalBeforeCommit } from './driver';
 import { checkFrameSize } from './frame-size';
-import type { Outgoing } from './outgoing-message';
+import type { OutgoingMessage } from './outgoing-message';
 import type { Publisher } from './publisher';
-import type { Receipt } from './tracked-delivery';
+import type { TrackedDelivery } from './tracked-delivery';
 
 export type Settlement = 'ack' | 'reject';
 
@@ -18,13 +18,13 @@ export type Settlement = 'ack' | 'reject';
 export class AmqpSession implements AdapterConnection {
   readonly #publisher: Publisher;
   /** For a transaction that settles nothing. */
-  readonly #shared: Committer;
-  readonly #messages: Outgoing[] = [];
-  #claims = new Map<Receipt, Settlement>();
+  readonly #shared: CommitQueue;
+  readonly #messages: OutgoingMessage[] = [];
+  #claims = new Map<TrackedDelivery, Settlement>();
   #definition: TransactionDefinition | undefined;
   #commitBlocker: Failure | undefined;
 
-  constructor(publisher: Publisher, shared: Committer) {
+  constructor(publisher: Publisher, shared: CommitQueue) {
     this.#publisher = publisher;
     this.#shared = shared;
   }
@@ -33,16 +33,16 @@ export class AmqpSession implements AdapterConnection {
     this.#definition = definition;
   }
 
-  async publish(message: Outgoing): Promise<void> {
+  async publish(message: OutgoingMessage): Promise<void> {
     if (!this.#definition) return this.#publisher.publish(message);
     this.#checkWritable();
     await this.#publisher.topology.check(message);
     this.#messages.push(message);
   }
 
-  async settle(receipt: Receipt, settlement: Settlement): Promise<void> {
+  async settle(delivery: TrackedDelivery, settlement: Settlement): Promise<void> {
     try {
-      this.#claim(receipt, settlement);
+      this.#claim(delivery, settlement);
     } catch (error) {
       // Even if this is caught: the message comes again, and what was published for it would be published twice.
       this.#commitBlocker ??= { error };
@@ -61,16 +61,16 @@ export class AmqpSession implements AdapterConnection {
     // From here on, a release must leave them alone.
     const claims = this.#claims;
     this.#claims = new Map();
-    const receipts = [...claims.keys()];
+    const deliveries = [...claims.keys()];
     let reply: CommitReply | undefined;
     try {
       reply = await this.#send(claims);
       return reply.outcome === 'mixed'
-        ? { ...reply, error: await this.#salvage(claims, reply.error) }
+        ? { ...reply, error: await this.#handlePartialCommit(claims, reply.error) }
         : reply;
     } finally {
       if (reply?.outcome !== 'committed') this.#publisher.topology.forget();
-      for (const receipt of receipts) conclude(receipt, reply);
+      for (const delivery of deliveries) applyOutcome(delivery, reply);
     }
   }
 
@@ -79,7 +79,7 @@ export class AmqpSession implements AdapterConnection {
   }
 
   rollback(): void {
-    for (const receipt of this.#claims.keys()) receipt.unclaim();
+    for (const delivery of this.#claims.keys()) delivery.unclaim();
     this.#claims.clear();
   }
 
@@ -87,26 +87,26 @@ export class AmqpSession implements AdapterConnection {
     this.rollback();
   }
 
-  #claim(receipt: Receipt, settlement: Settlement): void {
+  #claim(delivery: TrackedDelivery, settlement: Settlement): void {
     this.#checkWritable();
-    if (this.#claims.get(receipt) === settlement) return;
+    if (this.#claims.get(delivery) === settlement) return;
     const transactionName = this.#definition?.name;
     const [first] = this.#claims.keys();
-    if (first && first.consumer !== receipt.consumer) {
+    if (first && first.consumer !== delivery.consumer) {
       throw new IllegalTransactionStateError(
         'Deliveries of two consumers came on two channels, which RabbitMQ cannot commit together. Settle them ' +
           'in a transaction each.',
         { transactionName },
       );
     }
-    if (!receipt.claim()) {
+    if (!delivery.claim()) {
       throw new StaleDeliveryError(
         'The delivery is settled already, or went back to the broker after a failure, its ackTimeout or the ' +
           'end of its consumer. Nothing was sent. If it went back, it comes again as a new delivery.',
         { transactionName },
       );
     }
-    this.#claims.set(receipt, settlement);
+    this.#claims.set(delivery, settlement);
   }
 
   #checkWritable(): void {
@@ -118,57 +118,63 @@ export class AmqpSession implements AdapterConnection {
   }
 
   /** Rejects if the outcome is unknown. */
-  async #send(claims: ReadonlyMap<Receipt, Settlement>): Promise<CommitReply> {
+  async #send(claims: ReadonlyMap<TrackedDelivery, Settlement>): Promise<CommitReply> {
     const [first] = claims.keys();
     if (this.#commitBlocker) return { outcome: 'rolled-back', error: this.#commitBlocker.error };
     if (!first && this.#messages.length === 0) return { outcome: 'committed' };
     try {
       // Ahead of the commit, in which a queue that refused the copy would not stop the acknowledgement.
-      for (const [receipt, settlement] of claims) {
-        if (settlement === 'reject' && receipt.consumer.isConnected) await receipt.copy('rejected');
+      for (const [delivery, settlement] of claims) {
+        if (settlement === 'reject' && delivery.consumer.isConnected)
+          await delivery.copyToDeadLetters('rejected');
       }
     } catch (error) {
       return { outcome: 'rolled-back', error };
     }
-    return (first?.consumer.committer ?? this.#shared).commit((channel) =>
+    return (first?.consumer.commitQueue ?? this.#shared).commit((channel) =>
       this.#write(channel, claims.keys()),
     );
   }
 
-  #write(channel: Channel, receipts: Iterable<Receipt>): void {
+  #write(channel: Channel, deliveries: Iterable<TrackedDelivery>): void {
     if (this.#commitBlocker) throw this.#commitBlocker.error;
     // Again, since a connection that has recovered may have reached a node with another limit.
     for (const { frameSize } of this.#messages) checkFrameSize(frameSize, channel);
-    const publish = ({ exchange, routingKey, content, options }: Outgoing): boolean =>
+    const publish = ({ exchange, routingKey, content, options }: OutgoingMessage): boolean =>
       channel.publish(exchange, routingKey, content, options);
     for (const message of this.#messages) if (!message.isDirectReply) publish(message);
-    for (const { message } of receipts) channel.ack(message);
+    for (const { message } of deliveries) channel.ack(message);
     // Up to RabbitMQ 4.1 these do not wait for the commit. As the last, they are ignored if anything else is refused.
     for (const message of this.#messages) if (message.isDirectReply) publish(message);
   }
 
   /** The deliveries are gone from their queue, and not all that should have come of them exists. */
-  async #salvage(claims: ReadonlyMap<Receipt, Settlement>, cause: unknown): Promise<Error> {
+  async #handlePartialCommit(
+    claims: ReadonlyMap<TrackedDelivery, Settlement>,
+    cause: unknown,
+  ): Promise<Error> {
     const acknowledged = [...claims].filter(([, settlement]) => settlement === 'ack');
-    const copies = await Promise.allSettled(acknowledged.map(([receipt]) => receipt.copy('partial-commit')));
-    const fate = copies.every(({ status }) => status === 'fulfilled')
+    const copies = await Promise.allSettled(
+      acknowledged.map(([delivery]) => delivery.copyToDeadLetters('partial-commit')),
+    );
+    const copyNote = copies.every(({ status }) => status === 'fulfilled')
       ? ' The dead-letter queue has a copy of each delivery that it acknowledged.'
       : ' Not every delivery that it acknowledged could be copied to the dead-letter queue.';
     return new PartialCommitError(
       'RabbitMQ found no queue for a message, or a queue refused one, and the rest of the transaction took ' +
-        `effect.${copies.length > 0 ? fate : ''} Repair the route, and publish only what is missing.`,
+        `effect.${copies.length > 0 ? copyNote : ''} Repair the route, and publish only what is missing.`,
       { transactionName: this.#definition?.name, cause },
     );
   }
 }
 
 /** With no `reply` the channel is gone, and the broker decides whether the message comes again. */
-function conclude(receipt: Receipt, reply: CommitReply | undefined): void {
+function applyOutcome(delivery: TrackedDelivery, reply: CommitReply | undefined): void {
   if (reply?.outcome !== 'rolled-back') {
-    receipt.settle();
+    delivery.settle();
     return;
   }
   // A lost channel counts against no message, except the one whose transaction made the broker close it.
-  if (isRefusalBeforeCommit(reply.error)) receipt.countFailure();
-  receipt.unclaim();
+  if (isRefusalBeforeCommit(reply.error)) delivery.countFailure();
+  delivery.unclaim();
 }

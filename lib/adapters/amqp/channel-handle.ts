@@ -15,7 +15,7 @@ function unanswered(timeout: number): Error {
 }
 
 /** One channel, from its opening to its end. It is never reopened, so its delivery tags keep their meaning. */
-export class Link<Kind extends Channel = Channel> {
+export class ChannelHandle<Kind extends Channel = Channel> {
   readonly channel: Kind;
   readonly timeout: number;
   isOpen = true;
@@ -31,15 +31,18 @@ export class Link<Kind extends Channel = Channel> {
   }
 
   /** A recovering connection keeps the request until it is back, so a channel may come when nobody waits. */
-  static async open<Kind extends Channel>(opening: Promise<Kind>, timeout: number): Promise<Link<Kind>> {
-    const linking = opening.then((channel) => new Link(channel, timeout));
-    if (await finishesWithin(timeout, linking)) return linking;
-    linking.then((late) => late.close(), ignore);
+  static async open<Kind extends Channel>(
+    opening: Promise<Kind>,
+    timeout: number,
+  ): Promise<ChannelHandle<Kind>> {
+    const wrapping = opening.then((channel) => new ChannelHandle(channel, timeout));
+    if (await finishesWithin(timeout, wrapping)) return wrapping;
+    wrapping.then((late) => late.close(), ignore);
     throw notSentInTime(timeout);
   }
 
   /** Like `reply`, for a request that prepares the way, and after which no message has been sent. */
-  prepare<T>(request: Promise<T>): Promise<T> {
+  replyBeforeSend<T>(request: Promise<T>): Promise<T> {
     return this.reply(request, notSentInTime);
   }
 

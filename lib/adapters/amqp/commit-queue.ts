@@ -1,14 +1,14 @@
 import type { CommitReply } from '../../core/adapter/adapter';
 import type { TransactedChannel, Writer } from './transacted-channel';
-import { Turns } from './mutex';
+import { Mutex } from './mutex';
 
 /** The lock on a transacted channel, under which no transaction can commit another's work. */
-export class Committer {
-  readonly turns: Turns;
+export class CommitQueue {
+  readonly mutex: Mutex;
   readonly #channel: () => Promise<TransactedChannel>;
 
   constructor(channel: () => Promise<TransactedChannel>, timeout: number) {
-    this.turns = new Turns(timeout);
+    this.mutex = new Mutex(timeout);
     this.#channel = channel;
   }
 
@@ -16,7 +16,7 @@ export class Committer {
   async commit(write: Writer): Promise<CommitReply> {
     let sent: Promise<CommitReply> | undefined;
     try {
-      return await this.turns.run(async () => (sent = (await this.#channel()).commit(write)));
+      return await this.mutex.run(async () => (sent = (await this.#channel()).commit(write)));
     } catch (error) {
       return sent ?? { outcome: 'rolled-back', error };
     }

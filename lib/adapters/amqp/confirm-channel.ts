@@ -4,88 +4,95 @@ import type { ConfirmChannel as DriverChannel } from 'amqplib';
 import { CommitOutcomeUnknownError } from '../../core/errors';
 import { PublishRefusedError } from './amqp-errors';
 import { checkFrameSize } from './frame-size';
-import { type Link, notSentInTime } from './channel-handle';
-import type { Outgoing } from './outgoing-message';
+import { type ChannelHandle, notSentInTime } from './channel-handle';
+import type { OutgoingMessage } from './outgoing-message';
 
-interface Flight {
-  readonly message: Outgoing;
+interface PendingPublish {
+  readonly message: OutgoingMessage;
   /** Resolves with whether the broker took it. */
-  readonly landed: Promise<boolean>;
+  readonly confirmed: Promise<boolean>;
   isReturned: boolean;
 }
 
 /** A channel on which any number of messages wait for their confirms at once. */
 export class ConfirmChannel {
-  readonly #link: Link<DriverChannel>;
+  readonly #handle: ChannelHandle<DriverChannel>;
   /** The mandatory messages, by what a return shows of them. It bears no sequence number. */
-  readonly #flights = new Map<string, Set<Flight>>();
+  readonly #pendingByKey = new Map<string, Set<PendingPublish>>();
 
-  constructor(link: Link<DriverChannel>) {
-    this.#link = link;
-    link.channel.on('return', ({ fields, properties, content }) => {
-      const look = lookOf(fields.exchange, fields.routingKey, properties.messageId, content);
-      for (const flight of this.#flights.get(look) ?? []) {
-        if (flight.isReturned) continue;
-        flight.isReturned = true;
+  constructor(handle: ChannelHandle<DriverChannel>) {
+    this.#handle = handle;
+    handle.channel.on('return', ({ fields, properties, content }) => {
+      const returnKey = returnKeyOf(fields.exchange, fields.routingKey, properties.messageId, content);
+      for (const pending of this.#pendingByKey.get(returnKey) ?? []) {
+        if (pending.isReturned) continue;
+        pending.isReturned = true;
         return;
       }
     });
   }
 
   get isOpen(): boolean {
-    return this.#link.isOpen;
+    return this.#handle.isOpen;
   }
 
-  async publish(message: Outgoing): Promise<void> {
+  async publish(message: OutgoingMessage): Promise<void> {
     const { exchange, routingKey, content, options } = message;
     if (!options.mandatory) return this.#await(this.#send(message));
 
-    const look = lookOf(exchange, routingKey, options.messageId, content);
-    const { timeout } = this.#link;
+    const returnKey = returnKeyOf(exchange, routingKey, options.messageId, content);
+    const { timeout } = this.#handle;
     const deadline = performance.now() + timeout;
     // Messages that look alike must be alike, or one could be blamed for the other's return.
-    for (let rival = this.#rival(look, message); rival; rival = this.#rival(look, message)) {
+    for (
+      let conflicting = this.#conflicting(returnKey, message);
+      conflicting;
+      conflicting = this.#conflicting(returnKey, message)
+    ) {
       // Copies of the rival do not wait, and a steady flow of them would keep this one out for ever.
       if (performance.now() > deadline) throw notSentInTime(timeout);
-      await this.#link.prepare(rival.landed);
-      this.#forget(look, rival);
+      await this.#handle.replyBeforeSend(conflicting.confirmed);
+      this.#forget(returnKey, conflicting);
     }
-    const flight = this.#send(message);
-    this.#flights.set(look, (this.#flights.get(look) ?? new Set<Flight>()).add(flight));
-    return this.#await(flight).finally(() => this.#forget(look, flight));
+    const pending = this.#send(message);
+    this.#pendingByKey.set(
+      returnKey,
+      (this.#pendingByKey.get(returnKey) ?? new Set<PendingPublish>()).add(pending),
+    );
+    return this.#await(pending).finally(() => this.#forget(returnKey, pending));
   }
 
-  #rival(look: string, { options }: Outgoing): Flight | undefined {
-    const [first] = this.#flights.get(look) ?? [];
+  #conflicting(returnKey: string, { options }: OutgoingMessage): PendingPublish | undefined {
+    const [first] = this.#pendingByKey.get(returnKey) ?? [];
     return first && !isDeepStrictEqual(first.message.options, options) ? first : undefined;
   }
 
-  #forget(look: string, flight: Flight): void {
-    const alike = this.#flights.get(look);
-    if (alike?.delete(flight) && alike.size === 0) this.#flights.delete(look);
+  #forget(returnKey: string, pending: PendingPublish): void {
+    const alike = this.#pendingByKey.get(returnKey);
+    if (alike?.delete(pending) && alike.size === 0) this.#pendingByKey.delete(returnKey);
   }
 
   /** Throws if nothing was sent. */
-  #send(message: Outgoing): Flight {
+  #send(message: OutgoingMessage): PendingPublish {
     const { exchange, routingKey, content, options, frameSize } = message;
-    checkFrameSize(frameSize, this.#link.channel);
-    let land: (isTaken: boolean) => void;
-    const landed = new Promise<boolean>((resolve) => (land = resolve));
-    this.#link.channel.publish(exchange, routingKey, content, options, (error) => land(!error));
-    return { message, landed, isReturned: false };
+    checkFrameSize(frameSize, this.#handle.channel);
+    let confirm: (isTaken: boolean) => void;
+    const confirmed = new Promise<boolean>((resolve) => (confirm = resolve));
+    this.#handle.channel.publish(exchange, routingKey, content, options, (error) => confirm(!error));
+    return { message, confirmed, isReturned: false };
   }
 
-  async #await(flight: Flight): Promise<void> {
-    const link = this.#link;
-    const isTaken = await link.reply(flight.landed).catch(() => false);
-    const exchange = `exchange ${JSON.stringify(flight.message.exchange)}`;
-    if (flight.isReturned) {
+  async #await(pending: PendingPublish): Promise<void> {
+    const handle = this.#handle;
+    const isTaken = await handle.reply(pending.confirmed).catch(() => false);
+    const exchange = `exchange ${JSON.stringify(pending.message.exchange)}`;
+    if (pending.isReturned) {
       throw new PublishRefusedError(
         `The ${exchange} has no queue for a mandatory message. Bind one to its routing key.`,
       );
     }
     if (isTaken) return;
-    if (link.isOpen) {
+    if (handle.isOpen) {
       throw new PublishRefusedError(
         `A queue behind the ${exchange} refused a message, as a full one does. Other queues may have taken it.`,
       );
@@ -93,12 +100,12 @@ export class ConfirmChannel {
     throw new CommitOutcomeUnknownError(
       'A message was sent and no confirm came, so it may or may not be queued. If you send it again, give it ' +
         'the same messageId, by which its consumers can tell.',
-      { cause: link.cause },
+      { cause: handle.cause },
     );
   }
 }
 
-function lookOf(exchange: string, routingKey: string, messageId: unknown, content: Buffer): string {
+function returnKeyOf(exchange: string, routingKey: string, messageId: unknown, content: Buffer): string {
   return createHash('sha256')
     .update(JSON.stringify([exchange, routingKey, messageId]))
     .update(content)

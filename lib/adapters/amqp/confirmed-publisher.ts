@@ -2,7 +2,7 @@ import { checkOptions } from '../../core/options/checks';
 import { undeliverable } from './amqp-errors';
 import { type ConfirmedPublisherOptions, DEFAULT_REPLY_TIMEOUT, PUBLISHER_CHECKS } from './amqp-options';
 import { type AmqpConnection, checkConnection } from './driver';
-import { aShortString, type Outgoing, outgoing } from './outgoing-message';
+import { aShortString, type OutgoingMessage, outgoingMessage } from './outgoing-message';
 import { Publisher } from './publisher';
 
 /** What an outbox's relay hands over. */
@@ -29,13 +29,13 @@ export function confirmedPublisher(
   return async (message) => publisher.publish(encode(exchange, message));
 }
 
-function encode(exchange: string, { id, topic, payload, headers }: RelayedMessage): Outgoing {
+function encode(exchange: string, { id, topic, payload, headers }: RelayedMessage): OutgoingMessage {
   try {
     const json = JSON.stringify(payload) as string | undefined;
     if (json === undefined)
       throw new TypeError('Invalid payload of a message: expected what JSON can carry.');
     const properties = { messageId: id, contentType: 'application/json', headers, mandatory: true };
-    return outgoing(exchange, topic, json, properties);
+    return outgoingMessage(exchange, topic, json, properties);
   } catch (error) {
     throw error instanceof TypeError ? undeliverable(error) : error;
   }

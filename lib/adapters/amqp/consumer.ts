@@ -2,12 +2,12 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ConsumeMessage } from 'amqplib';
 import { ConsumerLostError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
-import { Committer } from './commit-queue';
+import { CommitQueue } from './commit-queue';
 import { frameMaxOf, isNotFound } from './driver';
 import type { FailureCounts } from './failure-counts';
-import type { Link } from './channel-handle';
+import type { ChannelHandle } from './channel-handle';
 import type { Publisher } from './publisher';
-import { Receipt } from './tracked-delivery';
+import { TrackedDelivery } from './tracked-delivery';
 import type { TransactedChannel } from './transacted-channel';
 
 /** How long a stopped consumer keeps deliveries on which no transaction works. */
@@ -22,7 +22,7 @@ export interface ConsumerSetup {
 }
 
 interface Listener {
-  next(receipt: Receipt): void;
+  next(delivery: TrackedDelivery): void;
   error(error: unknown): void;
 }
 
@@ -31,15 +31,15 @@ export class Consumer {
   readonly settings: ConsumeSettings;
   readonly publisher: Publisher;
   readonly failures: FailureCounts;
-  readonly committer: Committer;
+  readonly commitQueue: CommitQueue;
   /** In the order of their arrival. */
-  readonly #receipts = new Set<Receipt>();
+  readonly #deliveries = new Set<TrackedDelivery>();
   /** Absent once it is stopped. */
   #listener: Listener | undefined;
-  #link: Link | undefined;
+  #handle: ChannelHandle | undefined;
   #tag: string | undefined;
   /** What the subscriber was working on when it left, perhaps because of an error over those very messages. */
-  #suspects: readonly Receipt[] = [];
+  #inUseAtStop: readonly TrackedDelivery[] = [];
   /** As `take()` does. */
   #hasLeftInEmission = false;
   #linger: NodeJS.Timeout | undefined;
@@ -50,13 +50,13 @@ export class Consumer {
     this.failures = setup.failures;
     this.#listener = listener;
     const opening = setup.openChannel();
-    this.committer = new Committer(() => opening, setup.timeout);
-    const starting = opening.then(({ link }) => this.#start(link));
+    this.commitQueue = new CommitQueue(() => opening, setup.timeout);
+    const starting = opening.then(({ handle }) => this.#start(handle));
     starting.catch(async (error: unknown) => {
       // On a closed connection, a retry() with no delay would otherwise never yield to the event loop.
       await nextTurn();
       this.#report('could not start', error);
-      this.#link?.close();
+      this.#handle?.close();
     });
   }
 
@@ -65,26 +65,26 @@ export class Consumer {
   }
 
   get isConnected(): boolean {
-    return this.#link?.isOpen ?? false;
+    return this.#handle?.isOpen ?? false;
   }
 
   get frameMax(): number {
-    return this.#link ? frameMaxOf(this.#link.channel) : Infinity;
+    return this.#handle ? frameMaxOf(this.#handle.channel) : Infinity;
   }
 
   /** Takes no more deliveries. Those that were emitted stay valid, as `take()` and `takeUntil()` need. */
-  stop(inHand: readonly Receipt[] = []): void {
+  stop(inUse: readonly TrackedDelivery[] = []): void {
     if (this.isStopped) return;
-    this.#suspects = inHand.filter((receipt) => this.#receipts.has(receipt));
+    this.#inUseAtStop = inUse.filter((delivery) => this.#deliveries.has(delivery));
     this.#listener = undefined;
     this.#cancel();
-    this.review();
+    this.windDown();
   }
 
   /** Gives up the channel, and with it every delivery. */
   abandon(cause: unknown): void {
     this.#report('could not requeue or dead-letter a message', cause);
-    this.#link?.close(cause);
+    this.#handle?.close(cause);
   }
 
   /** Emits a message again that the broker still counts as delivered. */
@@ -93,58 +93,60 @@ export class Consumer {
   }
 
   /** Whether a scope of `receipt` that was cancelled fell to another's error, or to a shutdown. */
-  excuses(receipt: Receipt): boolean {
-    return this.isStopped && (this.#hasLeftInEmission || !this.#suspects.includes(receipt));
+  isNotToBlame(delivery: TrackedDelivery): boolean {
+    return this.isStopped && (this.#hasLeftInEmission || !this.#inUseAtStop.includes(delivery));
   }
 
-  oldestWaiting(): Receipt | undefined {
-    for (const receipt of this.#receipts) {
-      if (receipt.isOpen && !receipt.isAtWork && !receipt.isStarted) return receipt;
+  oldestWaiting(): TrackedDelivery | undefined {
+    for (const delivery of this.#deliveries) {
+      if (delivery.isOpen && !delivery.isBeingHandled && !delivery.isStarted) return delivery;
     }
     return undefined;
   }
 
-  dismiss(receipt: Receipt): void {
-    this.#receipts.delete(receipt);
-    this.review();
+  remove(delivery: TrackedDelivery): void {
+    this.#deliveries.delete(delivery);
+    this.windDown();
   }
 
   /** Winds a stopped consumer down, as far as its deliveries allow. */
-  review(): void {
+  windDown(): void {
     if (!this.isStopped) return;
     clearTimeout(this.#linger);
-    if (this.#receipts.size === 0) this.#link?.close();
-    else if (this.isConnected) this.#linger = setTimeout(() => this.#giveBackIfIdle(), LINGER);
+    if (this.#deliveries.size === 0) this.#handle?.close();
+    else if (this.isConnected) this.#linger = setTimeout(() => this.#requeueAllIfIdle(), LINGER);
   }
 
-  async #start(link: Link): Promise<void> {
+  async #start(handle: ChannelHandle): Promise<void> {
     const { queue, prefetch } = this.settings;
     const { topology } = this.publisher;
-    const { channel } = link;
-    this.#link = link;
-    link.onEnd = () => this.#lose();
+    const { channel } = handle;
+    this.#handle = handle;
+    handle.onEnd = () => this.#onChannelEnd();
     // If it is stopped by now, this closes the channel.
-    this.review();
-    if (!link.isOpen) return;
+    this.windDown();
+    if (!handle.isOpen) return;
     // First, so that a misspelt name leaves no dead-letter queue behind.
     await topology.requireQueue(queue);
     await topology.ensureDeadLetterQueue(this.settings).catch((error: unknown) => {
       // Its node is down, which matters only to the messages that must go there.
       if (!isNotFound(error)) throw error;
     });
-    await link.reply(channel.prefetch(prefetch));
+    await handle.reply(channel.prefetch(prefetch));
     // Deliveries can come in the same tick as the reply, and their commits must wait for it.
-    await this.committer.turns.run(async () => {
-      this.#tag = (await link.reply(channel.consume(queue, (message) => this.#receive(message)))).consumerTag;
+    await this.commitQueue.mutex.run(async () => {
+      this.#tag = (
+        await handle.reply(channel.consume(queue, (message) => this.#receive(message)))
+      ).consumerTag;
     });
   }
 
   #cancel(): void {
-    const link = this.#link;
-    if (!link?.isOpen || this.#receipts.size === 0) return;
-    this.committer.turns
-      .run(async () => this.#tag && link.reply(link.channel.cancel(this.#tag)))
-      .catch((error: unknown) => link.close(error));
+    const handle = this.#handle;
+    if (!handle?.isOpen || this.#deliveries.size === 0) return;
+    this.commitQueue.mutex
+      .run(async () => this.#tag && handle.reply(handle.channel.cancel(this.#tag)))
+      .catch((error: unknown) => handle.close(error));
   }
 
   #receive(message: ConsumeMessage | null): void {
@@ -153,30 +155,30 @@ export class Consumer {
       // publish, and its acknowledgements would be ignored.
       const what = 'was cancelled by the broker, as when the queue is deleted or its consumer timeout passes';
       this.#report(what, undefined);
-      this.#link?.close(new Error(`The consumer ${what}.`));
+      this.#handle?.close(new Error(`The consumer ${what}.`));
       return;
     }
-    const receipt = new Receipt(this, message);
-    this.#receipts.add(receipt);
+    const delivery = new TrackedDelivery(this, message);
+    this.#deliveries.add(delivery);
     if (!this.#listener) {
-      receipt.giveBack();
-    } else if (receipt.begin()) {
-      this.#listener.next(receipt);
+      delivery.requeueIfOpen();
+    } else if (delivery.begin()) {
+      this.#listener.next(delivery);
       this.#hasLeftInEmission = this.isStopped;
     }
   }
 
-  #giveBackIfIdle(): void {
-    const receipts = [...this.#receipts];
-    if (receipts.some((receipt) => receipt.isAtWork)) return;
-    for (const receipt of this.#suspects) receipt.fail();
-    for (const receipt of receipts) receipt.giveBack();
+  #requeueAllIfIdle(): void {
+    const deliveries = [...this.#deliveries];
+    if (deliveries.some((delivery) => delivery.isBeingHandled)) return;
+    for (const delivery of this.#inUseAtStop) delivery.fail();
+    for (const delivery of deliveries) delivery.requeueIfOpen();
   }
 
-  #lose(): void {
-    for (const receipt of this.#receipts) receipt.lose();
-    this.#report(this.#tag ? 'lost its channel or connection' : 'could not start', this.#link?.cause);
-    this.review();
+  #onChannelEnd(): void {
+    for (const delivery of this.#deliveries) delivery.onChannelEnd();
+    this.#report(this.#tag ? 'lost its channel or connection' : 'could not start', this.#handle?.cause);
+    this.windDown();
   }
 
   #report(what: string, cause: unknown): void {

@@ -1,7 +1,7 @@
 import type { Message } from 'amqplib';
 import type { ConsumeSettings } from './amqp-options';
 import { WITHOUT_COUNTS } from './failure-counts';
-import { type Outgoing, outgoing } from './outgoing-message';
+import { type OutgoingMessage, outgoingMessage } from './outgoing-message';
 
 export type DeadLetterReason = 'failed' | 'rejected' | 'partial-commit';
 
@@ -12,7 +12,7 @@ export function deadLetter(
   reason: DeadLetterReason,
   attempts: number,
   frameMax: number,
-): Outgoing {
+): OutgoingMessage {
   const history = {
     'x-rxtx-reason': reason,
     'x-rxtx-attempts': attempts,
@@ -24,13 +24,16 @@ export function deadLetter(
   const kept = { ...properties, expiration: undefined, userId: undefined, deliveryMode: 2 };
   const headers = { ...properties.headers, CC: undefined, BCC: undefined, ...WITHOUT_COUNTS };
   try {
-    const whole = outgoing('', deadLetterQueue, content, { ...kept, headers: { ...headers, ...history } });
+    const whole = outgoingMessage('', deadLetterQueue, content, {
+      ...kept,
+      headers: { ...headers, ...history },
+    });
     if (whole.frameSize <= frameMax) return whole;
   } catch {
     // amqplib cannot encode its properties.
   }
   // Another client can send what this connection cannot. Such a message must not block its queue for ever.
-  return outgoing('', deadLetterQueue, content, {
+  return outgoingMessage('', deadLetterQueue, content, {
     headers: { ...history, 'x-rxtx-properties-dropped': true },
   });
 }

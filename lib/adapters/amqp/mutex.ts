@@ -2,7 +2,7 @@ import { finishesWithin } from '../../core/timing/deadline';
 import { notSentInTime } from './channel-handle';
 
 /** Runs tasks one at a time, in order. One whose turn has not come within `timeout` is rejected, and never runs. */
-export class Turns {
+export class Mutex {
   readonly #timeout: number;
   #last: Promise<unknown> = Promise.resolve();
 
@@ -12,8 +12,8 @@ export class Turns {
 
   run<T>(task: () => Promise<T>): Promise<T> {
     const ahead = this.#last;
-    const result = finishesWithin(this.#timeout, ahead).then((hasTurn) => {
-      if (!hasTurn) throw notSentInTime(this.#timeout);
+    const result = finishesWithin(this.#timeout, ahead).then((isAcquired) => {
+      if (!isAcquired) throw notSentInTime(this.#timeout);
       return task();
     });
     // Without the results, which would keep one another for ever.

@@ -6,7 +6,7 @@ import { copyHeaders, MAX_NAME_BYTES } from './headers';
 const DIRECT_REPLY_PREFIX = 'amq.rabbitmq.reply-to.';
 
 /** A message that has been checked, and shares nothing with its caller. */
-export interface Outgoing {
+export interface OutgoingMessage {
   readonly exchange: string;
   readonly routingKey: string;
   readonly content: Buffer;
@@ -20,7 +20,7 @@ export interface Outgoing {
 }
 
 /** Unlike other checks, these do not show the value: it is part of a message. */
-function discreet<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
+function redactedCheck<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
   return (value, label) => {
     if (!test(value)) throw new TypeError(`Invalid ${label}: expected ${expected}.`);
     return value as T;
@@ -30,20 +30,20 @@ function discreet<T>(expected: string, test: (value: unknown) => boolean): Check
 const isUpTo = (value: unknown, most: number): boolean =>
   typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= most;
 
-export const aShortString: Check<string> = discreet(
+export const aShortString: Check<string> = redactedCheck(
   `a string of at most ${MAX_NAME_BYTES} bytes`,
   (value) => typeof value === 'string' && Buffer.byteLength(value) <= MAX_NAME_BYTES,
 );
 
 const someKeys: Check<string[]> = (value, label) => [value].flat().map((key) => aShortString(key, label));
 
-const aBody: Check<Uint8Array | string> = discreet(
+const aBody: Check<Uint8Array | string> = redactedCheck(
   'a Buffer, a Uint8Array or a string',
   (value) => typeof value === 'string' || value instanceof Uint8Array,
 );
 
 /** With arguments out of place, it may be the content. */
-const someOptions: Check<unknown> = discreet(
+const someOptions: Check<unknown> = redactedCheck(
   'an object',
   (value) => value === undefined || typeof value === 'object',
 );
@@ -51,18 +51,18 @@ const someOptions: Check<unknown> = discreet(
 const CHECKS: Checks<Options.Publish & { clusterId?: string }> = {
   mandatory: aBoolean,
   persistent: aBoolean,
-  deliveryMode: discreet(
+  deliveryMode: redactedCheck(
     '1, 2 or a boolean',
     (value) => value === 1 || value === 2 || typeof value === 'boolean',
   ),
   headers: copyHeaders,
   CC: someKeys,
   BCC: someKeys,
-  expiration: discreet('whole milliseconds, from 0 to 4294967295', (value) =>
+  expiration: redactedCheck('whole milliseconds, from 0 to 4294967295', (value) =>
     isUpTo(typeof value === 'string' && /^\d{1,10}$/.test(value) ? Number(value) : value, 2 ** 32 - 1),
   ),
-  priority: discreet('a whole number from 0 to 255', (value) => isUpTo(value, 255)),
-  timestamp: discreet('a whole number from 0', (value) => isUpTo(value, Number.MAX_SAFE_INTEGER)),
+  priority: redactedCheck('a whole number from 0 to 255', (value) => isUpTo(value, 255)),
+  timestamp: redactedCheck('a whole number from 0', (value) => isUpTo(value, Number.MAX_SAFE_INTEGER)),
   contentType: aShortString,
   contentEncoding: aShortString,
   correlationId: aShortString,
@@ -76,12 +76,12 @@ const CHECKS: Checks<Options.Publish & { clusterId?: string }> = {
 };
 
 /** Checks and copies a message. It is persistent by default, and mandatory if it goes straight to a queue. */
-export function outgoing(
+export function outgoingMessage(
   exchange: unknown,
   routingKey: unknown,
   content: unknown,
   options: unknown,
-): Outgoing {
+): OutgoingMessage {
   const given = checkOptions(someOptions(options, 'publish options'), CHECKS, 'publish options');
   const key = aShortString(routingKey, 'routing key or queue');
   const mandatory = given.mandatory ?? exchange === '';

@@ -1,7 +1,7 @@
 import { ConfirmChannel } from './confirm-channel';
 import type { AmqpConnection } from './driver';
-import { Link, reopening } from './channel-handle';
-import type { Outgoing } from './outgoing-message';
+import { ChannelHandle, reopening } from './channel-handle';
+import type { OutgoingMessage } from './outgoing-message';
 import { Topology } from './topology';
 
 /** Publishes outside transactions. */
@@ -12,12 +12,12 @@ export class Publisher {
   constructor(connection: AmqpConnection, timeout: number) {
     this.topology = new Topology(connection, timeout);
     this.#channel = reopening(
-      async () => new ConfirmChannel(await Link.open(connection.createConfirmChannel(), timeout)),
+      async () => new ConfirmChannel(await ChannelHandle.open(connection.createConfirmChannel(), timeout)),
     );
   }
 
   /** Resolves only on the broker's confirm. */
-  async publish(message: Outgoing): Promise<void> {
+  async publish(message: OutgoingMessage): Promise<void> {
     await this.topology.check(message);
     try {
       await (await this.#channel()).publish(message);

@@ -22,72 +22,72 @@ import {
 } from '../../core/manager/run-watcher';
 import { innermostScope } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import type { Receipt } from './tracked-delivery';
+import type { TrackedDelivery } from './tracked-delivery';
 
-const GRADES = { guess: 0, use: 1, claim: 2 };
+const EVIDENCE = { guess: 0, use: 1, claim: 2 };
 
-const HANDLING: ContextKey<Handling | undefined> = { fallback: undefined };
+const HANDLER_SCOPE: ContextKey<HandlerScope | undefined> = { fallback: undefined };
 
 /** The delivery from whose emission the running code descends. */
-const EMITTED: ContextKey<Receipt | undefined> = { fallback: undefined };
+const EMITTED: ContextKey<TrackedDelivery | undefined> = { fallback: undefined };
 
 /** What was used outside a scope since the last microtask, for the next scope that opens in the same context. */
-const justUsed = new Map<Context, Set<Receipt>>();
+const justUsed = new Map<Context, Set<TrackedDelivery>>();
 
 /** The outermost scope that was opened for a delivery, or for a batch of them. */
-class Handling implements RunWatch {
+class HandlerScope implements RunWatch {
   readonly context: Context;
   isOver = false;
-  readonly #receipts = new Set<Receipt>();
-  #grade = GRADES.guess;
+  readonly #deliveries = new Set<TrackedDelivery>();
+  #evidence = EVIDENCE.guess;
 
   constructor(outer: Context) {
     // The scopes inside it, and those of its hooks, are for the same deliveries.
-    this.context = outer.with(RUN_WATCHER, () => undefined).with(HANDLING, this);
+    this.context = outer.with(RUN_WATCHER, () => undefined).with(HANDLER_SCOPE, this);
   }
 
-  note(receipt: Receipt, grade: number): void {
-    if (this.isOver || grade < this.#grade) return;
-    if (!this.#receipts.has(receipt)) receipt.enter();
-    if (grade > this.#grade) {
-      this.#receipts.delete(receipt);
+  note(delivery: TrackedDelivery, evidence: number): void {
+    if (this.isOver || evidence < this.#evidence) return;
+    if (!this.#deliveries.has(delivery)) delivery.enter();
+    if (evidence > this.#evidence) {
+      this.#deliveries.delete(delivery);
       this.#leaveAll();
     }
-    this.#grade = grade;
-    this.#receipts.add(receipt);
+    this.#evidence = evidence;
+    this.#deliveries.add(delivery);
   }
 
-  end(verdict: RunOutcome): void {
+  end(outcome: RunOutcome): void {
     this.isOver = true;
-    this.#leaveAll(verdict);
+    this.#leaveAll(outcome);
   }
 
-  #leaveAll(verdict?: RunOutcome): void {
-    for (const receipt of this.#receipts) receipt.leave(verdict);
-    this.#receipts.clear();
+  #leaveAll(outcome?: RunOutcome): void {
+    for (const delivery of this.#deliveries) delivery.leave(outcome);
+    this.#deliveries.clear();
   }
 }
 
-function watchUsed(outer: Context): Handling | undefined {
+function watchUsed(outer: Context): HandlerScope | undefined {
   const used = justUsed.get(currentContext());
   if (!used?.size) return undefined;
-  const handling = new Handling(outer);
-  for (const receipt of used) handling.note(receipt, GRADES.use);
+  const handler = new HandlerScope(outer);
+  for (const delivery of used) handler.note(delivery, EVIDENCE.use);
   used.clear();
-  return handling;
+  return handler;
 }
 
-function watchEmitted(outer: Context): Handling | undefined {
+function watchEmitted(outer: Context): HandlerScope | undefined {
   const emitted = outer.get(EMITTED);
   if (emitted) emitted.isStarted = true;
   return watchUsed(outer) ?? (emitted && watchGuessed(emitted, outer));
 }
 
-function watchGuessed(emitted: Receipt, outer: Context): Handling {
-  const handling = new Handling(outer);
+function watchGuessed(emitted: TrackedDelivery, outer: Context): HandlerScope {
+  const handler = new HandlerScope(outer);
   // If none waits, it carries on after a failure that was caught.
-  handling.note(emitted.isOpen ? emitted : (emitted.consumer.oldestWaiting() ?? emitted), GRADES.guess);
-  return handling;
+  handler.note(emitted.isOpen ? emitted : (emitted.consumer.oldestWaiting() ?? emitted), EVIDENCE.guess);
+  return handler;
 }
 
 /**
@@ -100,8 +100,13 @@ export function baseContextOf(subscriber: Subscription): Context {
 }
 
 /** Emits `value` so that the scopes opened for it are attributed to `receipt`. */
-export function emitFor<T>(receipt: Receipt, subscriber: Subscriber<T>, outer: Context, value: T): void {
-  const context = outer.with(RUN_WATCHER, watchEmitted).with(EMITTED, receipt);
+export function emitFor<T>(
+  delivery: TrackedDelivery,
+  subscriber: Subscriber<T>,
+  outer: Context,
+  value: T,
+): void {
+  const context = outer.with(RUN_WATCHER, watchEmitted).with(EMITTED, delivery);
   const endHandover = handOver(subscriber, outer, context);
   // What follows the commit of a manual transaction around the consumer must arrive outside it.
   void transactionIn(outer)?.ended.then(endHandover);
@@ -109,7 +114,7 @@ export function emitFor<T>(receipt: Receipt, subscriber: Subscriber<T>, outer: C
 }
 
 /** The deliveries that the running code seems to work on. */
-export function receiptsInHand(): Receipt[] {
+export function deliveriesInUse(): TrackedDelivery[] {
   const context = currentContext();
   const used = justUsed.get(context);
   if (used?.size) return [...used];
@@ -118,16 +123,16 @@ export function receiptsInHand(): Receipt[] {
 }
 
 /** The running code has read a delivery's content. */
-export function noteRead(receipt: Receipt): void {
+export function noteRead(delivery: TrackedDelivery): void {
   // Between two scopes, one that is finished is read only to report on it.
-  if (receipt.isOpen || runningHandling()) noteUse(receipt);
+  if (delivery.isOpen || runningHandler()) noteUse(delivery);
 }
 
 /** The running code means to settle a delivery. */
-export function noteUse(receipt: Receipt): void {
-  const handling = runningHandling();
-  if (handling) {
-    handling.note(receipt, GRADES.use);
+export function noteUse(delivery: TrackedDelivery): void {
+  const handler = runningHandler();
+  if (handler) {
+    handler.note(delivery, EVIDENCE.use);
     return;
   }
   if (justUsed.size === 0) {
@@ -138,18 +143,18 @@ export function noteUse(receipt: Receipt): void {
     });
   }
   const context = currentContext();
-  justUsed.set(context, (justUsed.get(context) ?? new Set<Receipt>()).add(receipt));
+  justUsed.set(context, (justUsed.get(context) ?? new Set<TrackedDelivery>()).add(delivery));
 }
 
 /** A delivery is being settled in `context`, so it is not for the scope that opens next. */
-export function noteClaim(receipt: Receipt, context: Context): void {
-  justUsed.get(currentContext())?.delete(receipt);
-  context.get(HANDLING)?.note(receipt, GRADES.claim);
+export function noteClaim(delivery: TrackedDelivery, context: Context): void {
+  justUsed.get(currentContext())?.delete(delivery);
+  context.get(HANDLER_SCOPE)?.note(delivery, EVIDENCE.claim);
 }
 
-function runningHandling(): Handling | undefined {
-  const handling = currentContext().get(HANDLING);
-  return handling?.isOver ? undefined : handling;
+function runningHandler(): HandlerScope | undefined {
+  const handler = currentContext().get(HANDLER_SCOPE);
+  return handler?.isOver ? undefined : handler;
 }
 
 function transactionIn(context: Context): Scope | undefined {

@@ -3,9 +3,9 @@ import { PublishRefusedError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
 import { type AmqpConnection, isAccessRefused, isNotFound, isRefusal } from './driver';
 import { checkFrameSize, SMALLEST_FRAME_MAX } from './frame-size';
-import { Link, reopening } from './channel-handle';
-import type { Outgoing } from './outgoing-message';
-import { Turns } from './mutex';
+import { ChannelHandle, reopening } from './channel-handle';
+import type { OutgoingMessage } from './outgoing-message';
+import { Mutex } from './mutex';
 
 const MAX_KNOWN = 1_000;
 
@@ -16,22 +16,28 @@ const MAX_KNOWN = 1_000;
  * it, and another connection's exclusive queue may not be looked at, but takes messages.
  */
 export class Topology {
-  readonly #link: () => Promise<Link>;
-  readonly #turns: Turns;
+  readonly #handle: () => Promise<ChannelHandle>;
+  readonly #mutex: Mutex;
   readonly #known = new Set<string>();
 
   constructor(connection: AmqpConnection, timeout: number) {
-    this.#link = reopening(() => Link.open(connection.createChannel(), timeout));
-    this.#turns = new Turns(timeout);
+    this.#handle = reopening(() => ChannelHandle.open(connection.createChannel(), timeout));
+    this.#mutex = new Mutex(timeout);
   }
 
   /** Rejects if the message does not fit a frame, or if its exchange is missing, or the queue that it needs. */
-  async check({ exchange, routingKey, frameSize, needsQueue, isDirectReply }: Outgoing): Promise<void> {
-    if (frameSize > SMALLEST_FRAME_MAX) checkFrameSize(frameSize, (await this.#link()).channel);
+  async check({
+    exchange,
+    routingKey,
+    frameSize,
+    needsQueue,
+    isDirectReply,
+  }: OutgoingMessage): Promise<void> {
+    if (frameSize > SMALLEST_FRAME_MAX) checkFrameSize(frameSize, (await this.#handle()).channel);
     if (exchange === '' && !needsQueue) return;
     const target = exchange ? `exchange ${JSON.stringify(exchange)}` : `queue ${JSON.stringify(routingKey)}`;
     if (this.#known.has(target)) return;
-    await this.#turns.run(async () => {
+    await this.#mutex.run(async () => {
       if (this.#known.has(target)) return;
       const cause = await this.#refusalOf((channel) =>
         exchange ? channel.checkExchange(exchange) : channel.checkQueue(routingKey),
@@ -57,7 +63,7 @@ export class Topology {
 
   /** Rejects with the broker's reason if it says that the queue cannot be consumed. */
   async requireQueue(queue: string): Promise<void> {
-    const refusal = await this.#turns.run(() => this.#refusalOf((channel) => channel.checkQueue(queue)));
+    const refusal = await this.#mutex.run(() => this.#refusalOf((channel) => channel.checkQueue(queue)));
     if (refusal && !isAccessRefused(refusal)) throw refusal;
   }
 
@@ -66,18 +72,18 @@ export class Topology {
    * declaring it is "not found".
    */
   ensureDeadLetterQueue({ deadLetterQueue, deadLetterQueueType }: ConsumeSettings): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       if (!isNotFound(await this.#refusalOf((channel) => channel.checkQueue(deadLetterQueue)))) return;
-      const link = await this.#link();
+      const handle = await this.#handle();
       const options = { durable: true, arguments: { 'x-queue-type': deadLetterQueueType } };
-      await link.prepare(link.channel.assertQueue(deadLetterQueue, options));
+      await handle.replyBeforeSend(handle.channel.assertQueue(deadLetterQueue, options));
     });
   }
 
   async #refusalOf(ask: (channel: Channel) => Promise<unknown>): Promise<Error | undefined> {
-    const link = await this.#link();
+    const handle = await this.#handle();
     try {
-      await link.prepare(ask(link.channel));
+      await handle.replyBeforeSend(ask(handle.channel));
       return undefined;
     } catch (error) {
       if (!isRefusal(error)) throw error;

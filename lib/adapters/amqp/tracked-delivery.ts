@@ -28,7 +28,7 @@ const STREAM_OFFSET = 'x-stream-offset';
 type State = 'open' | 'claimed' | 'failed' | 'leaving' | 'over';
 
 /** A delivery's life, from its arrival until the broker has it back or has been told to drop it. */
-export class Receipt {
+export class TrackedDelivery {
   readonly consumer: Consumer;
   readonly message: ConsumeMessage;
   readonly attempt: number;
@@ -39,7 +39,7 @@ export class Receipt {
   #state: State = 'open';
   /** The scopes that work on it. They may retry, so a failure counts only when the last has ended. */
   #scopes = 0;
-  #isDoomed = false;
+  #failsWhenIdle = false;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(consumer: Consumer, message: ConsumeMessage) {
@@ -53,7 +53,7 @@ export class Receipt {
     return this.#state === 'open';
   }
 
-  get isAtWork(): boolean {
+  get isBeingHandled(): boolean {
     return this.#scopes > 0 || this.#state === 'claimed';
   }
 
@@ -69,32 +69,33 @@ export class Receipt {
   enter(): void {
     this.#scopes++;
     if (this.#state !== 'failed') return;
-    this.#isDoomed = true;
+    this.#failsWhenIdle = true;
     this.#moveTo('open');
   }
 
   /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
-  leave(verdict?: RunOutcome): void {
+  leave(outcome?: RunOutcome): void {
     this.#scopes--;
-    if (verdict === 'cancelled' && this.consumer.excuses(this) && this.#scopes === 0) this.giveBack();
-    else if (this.isOpen && (verdict === 'failed' || verdict === 'cancelled')) this.#isDoomed = true;
-    this.#review();
+    if (outcome === 'cancelled' && this.consumer.isNotToBlame(this) && this.#scopes === 0)
+      this.requeueIfOpen();
+    else if (this.isOpen && (outcome === 'failed' || outcome === 'cancelled')) this.#failsWhenIdle = true;
+    this.#failIfIdle();
   }
 
   /** Returns whether the caller now has the sole right to acknowledge it. */
   claim(): boolean {
     if (this.#state !== 'open' && this.#state !== 'failed') return false;
     this.#moveTo('claimed');
-    this.#isDoomed = false;
+    this.#failsWhenIdle = false;
     return true;
   }
 
   /** The claim's transaction has rolled back. */
   unclaim(): void {
-    this.#isDoomed = true;
+    this.#failsWhenIdle = true;
     if (this.consumer.isConnected) this.#moveTo('open');
-    else this.#forfeit();
-    this.#review();
+    else this.#markReturned();
+    this.#failIfIdle();
   }
 
   /** The claim's transaction has committed, or may have. */
@@ -120,32 +121,34 @@ export class Receipt {
   }
 
   /** Requeues it at once, with no failure counted, unless it is claimed or has failed. */
-  giveBack(): void {
+  requeueIfOpen(): void {
     if (this.isOpen) void this.#requeue();
   }
 
   /** Its channel has ended. A claim ends with its transaction, which cannot commit now. */
-  lose(): void {
-    if (this.#state !== 'claimed') this.#forfeit();
+  onChannelEnd(): void {
+    if (this.#state !== 'claimed') this.#markReturned();
   }
 
   /** Resolves when the dead-letter queue has a copy. */
-  async copy(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
+  async copyToDeadLetters(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
     const { settings, publisher, frameMax } = this.consumer;
     await publisher.topology.ensureDeadLetterQueue(settings);
     await publisher.publish(deadLetter(settings, this.message, reason, attempts, frameMax));
   }
 
-  #review(): void {
-    if (this.#isDoomed && this.#scopes === 0) this.fail();
-    this.consumer.review();
+  #failIfIdle(): void {
+    if (this.#failsWhenIdle && this.#scopes === 0) this.fail();
+    this.consumer.windDown();
   }
 
   async #requeue(): Promise<void> {
     const { consumer, message } = this;
-    this.#passCountOn();
+    this.#saveFailureCount();
     if (message.properties.headers?.[STREAM_OFFSET] === undefined)
-      return this.#depart(() => consumer.committer.commit((channel) => channel.reject(message, true)));
+      return this.#sendSettlement(() =>
+        consumer.commitQueue.commit((channel) => channel.reject(message, true)),
+      );
     // A stream takes nothing back, and closes the connection of whoever tries. If the header was only passed on by a
     // publisher, this is right too: the message stays unacknowledged, so the end of the channel requeues it.
     this.#moveTo('over');
@@ -157,7 +160,7 @@ export class Receipt {
     const { consumer } = this;
     this.#moveTo('leaving');
     try {
-      await this.copy('failed', this.#failures);
+      await this.copyToDeadLetters('failed', this.#failures);
     } catch (error) {
       // While the dead-letter queue's node is down, this message waits and the others are consumed.
       const mayWait = isNotFound(error) && performance.now() - since < consumer.settings.ackTimeout;
@@ -169,11 +172,11 @@ export class Receipt {
       }
       return;
     }
-    return this.#depart(() => consumer.committer.commit((channel) => channel.ack(this.message)));
+    return this.#sendSettlement(() => consumer.commitQueue.commit((channel) => channel.ack(this.message)));
   }
 
   /** If that fails, the end of the channel is the one way left to give the message back. */
-  async #depart(send: () => Promise<CommitReply>): Promise<void> {
+  async #sendSettlement(send: () => Promise<CommitReply>): Promise<void> {
     this.#moveTo('leaving');
     try {
       const reply = await send();
@@ -185,13 +188,13 @@ export class Receipt {
   }
 
   /** The broker has it back, or will have. */
-  #forfeit(): void {
-    this.#passCountOn();
+  #markReturned(): void {
+    this.#saveFailureCount();
     this.#moveTo('over');
   }
 
   /** Leaves the count for the message's next delivery. */
-  #passCountOn(): void {
+  #saveFailureCount(): void {
     const { failures, settings } = this.consumer;
     if (this.#failures > 0) failures.put(settings.queue, this.message, this.#failures);
     this.#failures = 0;
@@ -200,6 +203,6 @@ export class Receipt {
   #moveTo(state: State): void {
     clearTimeout(this.#timer);
     this.#state = state;
-    if (state === 'over') this.consumer.dismiss(this);
+    if (state === 'over') this.consumer.remove(this);
   }
 }

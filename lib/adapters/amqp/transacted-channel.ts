@@ -2,7 +2,7 @@ import type { Channel } from 'amqplib';
 import type { CommitReply } from '../../core/adapter/adapter';
 import { UnexpectedRollbackError } from '../../core/errors';
 import { type AmqpConnection, isPartialCompletion, isRefusalBeforeCommit, sendTx } from './driver';
-import { Link } from './channel-handle';
+import { ChannelHandle } from './channel-handle';
 
 /** Writes all of one transaction to a channel, in one tick. If it throws, none of that is committed. */
 export type Writer = (channel: Channel) => void;
@@ -12,43 +12,43 @@ export type Writer = (channel: Channel) => void;
  * but by `commit`, and its callers must take turns.
  */
 export class TransactedChannel {
-  readonly link: Link;
+  readonly handle: ChannelHandle;
   #returned = 0;
 
-  private constructor(link: Link) {
-    this.link = link;
-    link.channel.on('return', () => this.#returned++);
+  private constructor(handle: ChannelHandle) {
+    this.handle = handle;
+    handle.channel.on('return', () => this.#returned++);
   }
 
   static async open(connection: AmqpConnection, timeout: number): Promise<TransactedChannel> {
-    const link = await Link.open(connection.createChannel(), timeout);
-    await link.prepare(sendTx(link.channel, 'select'));
-    return new TransactedChannel(link);
+    const handle = await ChannelHandle.open(connection.createChannel(), timeout);
+    await handle.replyBeforeSend(sendTx(handle.channel, 'select'));
+    return new TransactedChannel(handle);
   }
 
   get isOpen(): boolean {
-    return this.link.isOpen;
+    return this.handle.isOpen;
   }
 
   /** Rejects if the outcome is unknown. */
   async commit(write: Writer): Promise<CommitReply> {
-    const { link } = this;
-    if (!link.isOpen) {
+    const { handle } = this;
+    if (!handle.isOpen) {
       const message = 'Its channel was lost before the commit. Nothing was published or acknowledged.';
-      return { outcome: 'rolled-back', error: new UnexpectedRollbackError(message, { cause: link.cause }) };
+      return { outcome: 'rolled-back', error: new UnexpectedRollbackError(message, { cause: handle.cause }) };
     }
     try {
-      write(link.channel);
+      write(handle.channel);
     } catch (error) {
-      await link.reply(sendTx(link.channel, 'rollback')).catch((cause: unknown) => link.close(cause));
+      await handle.reply(sendTx(handle.channel, 'rollback')).catch((cause: unknown) => handle.close(cause));
       return { outcome: 'rolled-back', error };
     }
 
     this.#returned = 0;
     try {
-      await link.reply(sendTx(link.channel, 'commit'));
+      await handle.reply(sendTx(handle.channel, 'commit'));
     } catch (error) {
-      link.close(error);
+      handle.close(error);
       if (isRefusalBeforeCommit(error)) return { outcome: 'rolled-back', error };
       if (isPartialCompletion(error)) return { outcome: 'mixed', error };
       throw error;

@@ -6,7 +6,7 @@ import { batchedRead } from '../cursors/batched-read';
 import { invalid } from '../../core/options/checks';
 import { statement } from '../../core/statement/statement';
 import type { MongoCollection } from './mongo-collection';
-import type { Bound, MongoConnection } from './mongo-connection';
+import type { OperationBinding, MongoConnection } from './mongo-connection';
 import { MongoCursor } from './mongo-cursor';
 
 interface Method {
@@ -47,21 +47,21 @@ const CONCERNS = ['readConcern', 'writeConcern', 'readPreference'];
 type MethodName = keyof typeof METHODS;
 
 /** The driver's collection as the adapter's options shape it, and as a transaction must see it. */
-export type Natives = Record<'outside' | 'inside', Collection>;
+export type DriverCollections = Record<'outside' | 'inside', Collection>;
 
 export function bindCollection<T extends Document>(
   adapter: TransactionAdapter<MongoConnection>,
-  natives: Natives,
+  collections: DriverCollections,
 ): MongoCollection<T> {
   const collection: Record<string, unknown> = {};
   for (const name of Object.keys(METHODS) as MethodName[]) {
     collection[name] = (...args: unknown[]): Observable<unknown> => {
-      const call = checkCall(natives, name, args);
+      const call = checkCall(collections, name, args);
       if (!METHODS[name].isCursor)
         return statement(adapter, (connection) => connection.run(call(connection)));
       return statement(adapter, (connection) => {
         const start = call(connection);
-        return connection.run((bound) => (start(bound) as AbstractCursor<unknown>).toArray());
+        return connection.run((binding) => (start(binding) as AbstractCursor<unknown>).toArray());
       }).pipe(mergeAll());
     };
   }
@@ -71,12 +71,14 @@ export function bindCollection<T extends Document>(
       throw invalid('query of readBatches()', query, 'a filter or a pipeline');
     const given = checkOwnOptions(options, 'readBatches');
     const batchSize = batchSizeOf(given);
-    const call = checkCall(natives, Array.isArray(query) ? 'aggregate' : 'find', [
+    const call = checkCall(collections, Array.isArray(query) ? 'aggregate' : 'find', [
       query,
       { ...given, batchSize },
     ]);
     const createCursor = (): MongoCursor<unknown> =>
-      new MongoCursor((connection) => call(connection) as (bound: Bound) => AbstractCursor<unknown>);
+      new MongoCursor(
+        (connection) => call(connection) as (binding: OperationBinding) => AbstractCursor<unknown>,
+      );
     return batchedRead(adapter, { batchSize, needsTransaction: false, createCursor }, handler);
   };
   return collection as unknown as MongoCollection<T>;
@@ -84,19 +86,19 @@ export function bindCollection<T extends Document>(
 
 /** Checks the arguments now, the transaction when the turn comes, and then gives the call to make. */
 function checkCall(
-  natives: Natives,
+  collections: DriverCollections,
   name: MethodName,
   args: readonly unknown[],
-): (connection: MongoConnection) => (bound: Bound) => unknown {
+): (connection: MongoConnection) => (binding: OperationBinding) => unknown {
   const { arity, writes, copy = identity } = METHODS[name];
   const options = checkOwnOptions(args[arity], name);
   const [first, ...rest] = Array.from({ length: arity }, (_, index) => args[index]);
   return (connection) => {
     if (typeof writes === 'function' ? writes(first) : writes) connection.refuseIfReadOnly(name);
-    const native = connection.isInTransaction ? natives.inside : natives.outside;
+    const native = connection.isInTransaction ? collections.inside : collections.outside;
     const own = connection.isInTransaction ? withoutConcerns(options) : options;
-    return (bound) =>
-      (native[name] as (...args: unknown[]) => unknown)(copy(first), ...rest, { ...own, ...bound });
+    return (binding) =>
+      (native[name] as (...args: unknown[]) => unknown)(copy(first), ...rest, { ...own, ...binding });
   };
 }
 

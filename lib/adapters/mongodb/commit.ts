@@ -22,7 +22,7 @@ const LONGEST_BACKOFF = 1_000;
 export async function commitSession(
   session: MongoSession,
   acquireTimeout: number,
-  unwanted: AbortSignal,
+  cancelSignal: AbortSignal,
 ): Promise<CommitReply> {
   const { writeConcern: concern, maxCommitTimeMS: maxTimeMS } = session.options;
   /* eslint-disable @typescript-eslint/no-deprecated -- users may give either spelling */
@@ -41,15 +41,15 @@ export async function commitSession(
     };
     try {
       const limit = Math.min(tryLimit, deadline - performance.now());
-      await withTimeLimit(limit, (signal) => session.commit(fields, signal), unwanted);
+      await withTimeLimit(limit, (signal) => session.commit(fields, signal), cancelSignal);
       return { outcome: 'committed' };
     } catch (error) {
       if (provesAbort(error)) return { outcome: 'rolled-back', error };
-      session.retire();
+      session.preventReuse();
       if (isDriverError(error)) error.addErrorLabel('UnknownTransactionCommitResult');
       const delay = backoff(tries, FIRST_BACKOFF, LONGEST_BACKOFF);
       if (!isWorthRepeating(error) || performance.now() + delay >= deadline) throw error;
-      await sleep(delay, undefined, { signal: unwanted });
+      await sleep(delay, undefined, { signal: cancelSignal });
     }
   }
 }

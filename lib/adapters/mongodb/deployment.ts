@@ -9,19 +9,21 @@ const capable = new WeakSet<MongoClient>();
 export async function checkDeployment(
   client: MongoClient,
   acquireTimeout: number,
-  unwanted: AbortSignal,
+  cancelSignal: AbortSignal,
   transactionName: string | undefined,
 ): Promise<void> {
   const hello = (signal: AbortSignal): Promise<Document> =>
     client.db('admin').command({ hello: 1 }, { readPreference: 'primary', signal });
-  const { setName, msg } = await withTimeLimit(acquireTimeout, hello, unwanted).catch((error: unknown) => {
-    if (!(error instanceof NoAnswerError)) throw error;
-    throw new CannotCreateTransactionError(
-      `MongoDB did not answer within ${acquireTimeout} ms. Check that its primary can be reached and what ` +
-        "holds the driver's pool, or raise acquireTimeout.",
-      { transactionName },
-    );
-  });
+  const { setName, msg } = await withTimeLimit(acquireTimeout, hello, cancelSignal).catch(
+    (error: unknown) => {
+      if (!(error instanceof NoAnswerError)) throw error;
+      throw new CannotCreateTransactionError(
+        `MongoDB did not answer within ${acquireTimeout} ms. Check that its primary can be reached and what ` +
+          "holds the driver's pool, or raise acquireTimeout.",
+        { transactionName },
+      );
+    },
+  );
   if (setName === undefined && msg !== 'isdbgrid') {
     throw new UnsupportedTransactionOptionError(
       'This MongoDB server is a standalone one, and only replica sets and sharded clusters have ' +

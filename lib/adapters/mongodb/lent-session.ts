@@ -8,13 +8,13 @@ import { isSavedDocumentsKey, SavedDocuments } from './mongoose-documents';
 const TRANSACTION_METHODS = ['startTransaction', 'withTransaction', 'commitTransaction', 'abortTransaction'];
 
 /** What a lent session asks of its connection. */
-export interface Lender {
+export interface SessionOwner {
   /** Absent outside a transaction. */
   readonly definition: TransactionDefinition | undefined;
   readonly trouble: { readonly cause?: unknown } | undefined;
   readonly isEnding: boolean;
   /** The server has answered one of the lent session's operations. */
-  answered(): void;
+  onReply(): void;
 }
 
 /**
@@ -28,7 +28,7 @@ export class LentSession {
   readonly documents: SavedDocuments = new SavedDocuments();
   /** The objections of the callbacks that are running, from the outermost. */
   readonly loans: (() => Error | undefined)[] = [];
-  readonly #lender: Lender;
+  readonly #owner: SessionOwner;
   readonly #transactionOfCaller: () => TransactionDefinition | undefined;
   /** An operation may have started since the last reply. */
   #mayAwaitReply = false;
@@ -36,12 +36,12 @@ export class LentSession {
   /** `transactionOfCaller` throws if the running code belongs to a transaction that has ended. */
   constructor(
     session: MongoSession,
-    lender: Lender,
+    owner: SessionOwner,
     transactionOfCaller: () => TransactionDefinition | undefined,
   ) {
-    const { definition } = lender;
+    const { definition } = owner;
     const refused = refusals(['endSession', ...(definition ? TRANSACTION_METHODS : [])], definition?.name);
-    this.#lender = lender;
+    this.#owner = owner;
     this.#transactionOfCaller = transactionOfCaller;
     this.guard = new Proxy(session.native, {
       get: (target, key) => {
@@ -69,12 +69,12 @@ export class LentSession {
   #noteReply(session: MongoSession): void {
     this.#mayAwaitReply = false;
     if (session.missingReplies > 0) session.missingReplies--;
-    this.#lender.answered();
+    this.#owner.onReply();
   }
 
   /** Throws unless the session may be used, or may be taken for an ordinary one that has ended. */
   #hasEnded(): boolean {
-    const { definition, trouble, isEnding } = this.#lender;
+    const { definition, trouble, isEnding } = this.#owner;
     const caller = this.#transactionOfCaller();
     if (caller && caller !== definition) {
       throw new IllegalTransactionStateError(

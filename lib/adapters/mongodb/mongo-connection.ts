@@ -16,7 +16,7 @@ import { commitSession } from './commit';
 import { checkDeployment, isKnownCapable } from './deployment';
 import { killCursor, takeCursors } from './driver';
 import { isDriverError, labelIfTransient, markUnrepeatable } from './driver-errors';
-import { type Lender, LentSession } from './lent-session';
+import { type SessionOwner, LentSession } from './lent-session';
 import { type MongoSettings, transactionOptionsOf } from './mongo-options';
 import { MongoSession } from './mongo-session';
 import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from './mongo-errors';
@@ -25,13 +25,13 @@ import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from 
 const KILL_GRACE = 250;
 
 /** What binds one of the driver's operations to a connection. */
-export interface Bound {
+export interface OperationBinding {
   readonly signal: AbortSignal;
   readonly session?: ClientSession;
 }
 
 /** One `ClientSession`. The driver picks a socket from its own pool for each operation. */
-export class MongoConnection implements AdapterConnection, Lender {
+export class MongoConnection implements AdapterConnection, SessionOwner {
   definition: TransactionDefinition | undefined;
   trouble: TransactionTrouble | undefined;
   /** The driver's client keeps a cursor until it is closed. */
@@ -110,7 +110,7 @@ export class MongoConnection implements AdapterConnection, Lender {
 
   /** Runs one operation. A cursor brings its own `controller`, since it can outlast the connection. */
   async run<T>(
-    operation: (bound: Bound) => Promise<T> | T,
+    operation: (binding: OperationBinding) => Promise<T> | T,
     controller = (this.#controller ??= new AbortController()),
   ): Promise<T> {
     let end: (value?: unknown) => void = noop;
@@ -163,7 +163,7 @@ export class MongoConnection implements AdapterConnection, Lender {
   }
 
   /** An operation that the abort overtook may have begun the transaction after it. */
-  answered(): void {
+  onReply(): void {
     const session = this.#session;
     if (!session || !this.#aborting) return;
     session.kill();
@@ -174,7 +174,7 @@ export class MongoConnection implements AdapterConnection, Lender {
     this.#state = 'released';
     if (this.#mayBeOpen) this.#committing?.abort();
     this.#running?.controller.abort();
-    if (!this.#isCommitted) this.#lent?.documents.undo();
+    if (!this.#isCommitted) this.#lent?.documents.markRolledBack();
     if (this.#session) this.#endSession(this.#session).catch(noop);
   }
 
@@ -193,7 +193,7 @@ export class MongoConnection implements AdapterConnection, Lender {
     // A transaction takes its cursors with it.
     if (!this.isInTransaction && unread.length > 0) {
       const killing = Promise.allSettled(unread.map((cursor) => killCursor(cursor, native)));
-      if (!(await finishesWithin(CLEAN_UP_TIMEOUT, killing))) session.retire();
+      if (!(await finishesWithin(CLEAN_UP_TIMEOUT, killing))) session.preventReuse();
     }
     await native.endSession().catch(noop);
     for (const cursor of this.cursors) cursor.close().catch(noop);

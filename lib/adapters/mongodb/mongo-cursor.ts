@@ -2,24 +2,24 @@ import type { AbstractCursor } from 'mongodb';
 import { noop } from 'rxjs';
 import type { Cursor } from '../cursors/read-cursor';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
-import type { Bound, MongoConnection } from './mongo-connection';
+import type { OperationBinding, MongoConnection } from './mongo-connection';
 
 /** One of the driver's cursors. Outside a transaction it has a session of its own, and holds no socket. */
 export class MongoCursor<Row> implements Cursor<MongoConnection, Row> {
-  readonly #open: (connection: MongoConnection) => (bound: Bound) => AbstractCursor<Row>;
+  readonly #open: (connection: MongoConnection) => (binding: OperationBinding) => AbstractCursor<Row>;
   readonly #controller = new AbortController();
   #cursor: AbstractCursor<Row> | undefined;
   #fetching: Promise<unknown> | undefined;
 
   /** `open` vets the read, and gives the function that starts it. */
-  constructor(open: (connection: MongoConnection) => (bound: Bound) => AbstractCursor<Row>) {
+  constructor(open: (connection: MongoConnection) => (binding: OperationBinding) => AbstractCursor<Row>) {
     this.#open = open;
   }
 
   fetch(connection: MongoConnection, size: number): Promise<Row[]> {
     const start = this.#open(connection);
-    return (this.#fetching = connection.run(async (bound) => {
-      const cursor = (this.#cursor ??= start(bound));
+    return (this.#fetching = connection.run(async (binding) => {
+      const cursor = (this.#cursor ??= start(binding));
       if (connection.isInTransaction) connection.cursors.add(cursor);
       const rows: Row[] = [];
       while (rows.length < size && (await cursor.hasNext())) {

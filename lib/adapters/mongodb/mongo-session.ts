@@ -71,7 +71,7 @@ export class MongoSession {
       return;
     }
     if (transaction.state === 'STARTING_TRANSACTION') {
-      this.retire();
+      this.preventReuse();
       // Otherwise the driver would add `startTransaction` to the command.
       transaction.transition('TRANSACTION_IN_PROGRESS');
     }
@@ -96,7 +96,7 @@ export class MongoSession {
   }
 
   /** Keeps the driver from reusing the session's id, so that nothing late can hit another transaction. */
-  retire(): void {
+  preventReuse(): void {
     if (this.#internals && !this.native.hasEnded) this.#internals.serverSession.isDirty = true;
   }
 
@@ -106,7 +106,7 @@ export class MongoSession {
   }
 
   async #kill(signal: AbortSignal): Promise<void> {
-    this.retire();
+    this.preventReuse();
     // An id that is back in the driver's pool may be somebody else's by now.
     if (!this.#internals?.serverSession.isDirty) return;
     const command = { killSessions: [this.native.id] };

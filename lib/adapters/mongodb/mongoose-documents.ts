@@ -7,7 +7,7 @@ import { IllegalTransactionStateError } from '../../core/errors';
 
 const KEY = 'mongoose#ClientSession#newDocuments';
 
-const undone = new WeakSet<object>();
+const rolledBack = new WeakSet<object>();
 
 export function isSavedDocumentsKey(key: PropertyKey): boolean {
   return typeof key === 'symbol' && key.description === KEY;
@@ -16,14 +16,14 @@ export function isSavedDocumentsKey(key: PropertyKey): boolean {
 export class SavedDocuments extends Map<object, unknown> {
   /** Mongoose asks this before each save. */
   override has(document: object): boolean {
-    if (!undone.has(document)) return super.has(document);
+    if (!rolledBack.has(document)) return super.has(document);
     throw new IllegalTransactionStateError(
       'This Mongoose document was saved in a transaction that did not commit, so it no longer knows what ' +
         'to write. Load or create documents inside the transaction, so that each attempt has its own.',
     );
   }
 
-  undo(): void {
-    for (const document of this.keys()) undone.add(document);
+  markRolledBack(): void {
+    for (const document of this.keys()) rolledBack.add(document);
   }
 }

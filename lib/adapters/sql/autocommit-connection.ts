@@ -17,13 +17,13 @@ export type Row = (string | undefined)[];
 export type Ask = (sql: string) => Promise<Row[]>;
 
 /** On whose behalf a database is visited. */
-export interface Visitor {
+export interface BorrowOptions {
   readonly supervisor: Supervisor;
   readonly signal?: AbortSignal;
 }
 
 /** A connection that is borrowed outside any transaction. */
-export interface Visit {
+export interface AutocommitConnection {
   readonly database: string;
   /** Gives the connection up if no answer comes within the adapter's `acquireTimeout`. */
   readonly ask: Ask;
@@ -33,10 +33,10 @@ export interface Visit {
   discard(): void;
 }
 
-export async function visit<T>(
+export async function withAutocommitConnection<T>(
   { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect<string> },
-  { supervisor, signal }: Visitor,
-  work: (visit: Visit) => Promise<T>,
+  { supervisor, signal }: BorrowOptions,
+  work: (connection: AutocommitConnection) => Promise<T>,
 ): Promise<T> {
   signal?.throwIfAborted();
   const session = new Session({ adapter, name: undefined, supervisor, enclosing: [] });
@@ -51,7 +51,7 @@ export async function visit<T>(
   supervisor.hold();
   try {
     const connection = await session.borrow(adapter);
-    const ask = askerOn(connection, acquireTimeoutOf(adapter));
+    const ask = askWithin(connection, acquireTimeoutOf(adapter));
     // It may fail with half of its changes made.
     const isChanged = await dialect.normalize?.(ask).catch((error: unknown) => {
       discard();
@@ -74,7 +74,7 @@ export async function visit<T>(
 }
 
 /** Asks on `connection`, and gives it up if an answer takes more than `limit` ms. */
-export function askerOn(connection: SqlConnection, limit: number): Ask {
+export function askWithin(connection: SqlConnection, limit: number): Ask {
   return (sql) => answeredWithin(limit, connection, connection.ask(sql)).then(textOfRows);
 }
 
@@ -103,7 +103,10 @@ export function textOfRows(rows: unknown[][]): Row[] {
 }
 
 /** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
-export function onItsOwn<T>(supervisor: Supervisor, work: (visitor: Visitor) => Promise<T>): Observable<T> {
+export function outsideTransaction<T>(
+  supervisor: Supervisor,
+  work: (borrowOptions: BorrowOptions) => Promise<T>,
+): Observable<T> {
   return new ColdObservable((subscriber) => {
     const observer = observerFor(subscriber);
     const controller = new AbortController();

@@ -5,27 +5,27 @@ import type { Ask } from './autocommit-connection';
  * Runs `ddl` unless the table is there with `columns`. It looks first, since even IF NOT EXISTS takes the right to
  * create tables. `refused` makes the error for a missing right or schema.
  */
-export async function createUnlessThere(
+export async function createTableIfMissing(
   ask: Ask,
   dialect: SqlDialect<string>,
   { name, columns, ddl }: { name: string; columns: string; ddl: string },
   refused: (cause: unknown) => Error,
 ): Promise<void> {
-  const isThere = (): Promise<boolean> =>
+  const exists = (): Promise<boolean> =>
     ask(`SELECT ${columns} FROM ${name} WHERE false`).then(
       () => true,
       (error: unknown) => {
-        if (dialect.meaningOf(error) === 'no such table') return false;
+        if (dialect.errorKindOf(error) === 'no such table') return false;
         throw error;
       },
     );
-  if (await isThere()) return;
+  if (await exists()) return;
   try {
     await ask(ddl);
   } catch (error) {
     // Another instance may have been quicker.
-    if (await isThere()) return;
-    const meaning = dialect.meaningOf(error);
-    throw meaning === 'not allowed' || meaning === 'no such table' ? refused(error) : error;
+    if (await exists()) return;
+    const kind = dialect.errorKindOf(error);
+    throw kind === 'not allowed' || kind === 'no such table' ? refused(error) : error;
   }
 }

@@ -4,21 +4,21 @@ import type { SqlFamily } from './sql-connection';
 import type { Ask } from './autocommit-connection';
 
 /** What a server's error says about a statement on such a table. */
-export type TableMeaning =
+export type TableErrorKind =
   'no such table' | 'no such column' | 'not allowed' | 'duplicate' | 'deadlock' | 'waited too long';
 
-export interface SqlDialect<Meaning extends string = TableMeaning> {
+export interface SqlDialect<ErrorKind extends string = TableErrorKind> {
   quote(identifier: string): string;
   /** An expression for `text` that no setting of the session can read otherwise. */
   literal(text: string): string;
-  meaningOf(error: unknown): Meaning | undefined;
+  errorKindOf(error: unknown): ErrorKind | undefined;
   /** Why the table, which is quoted, would not keep a row through a crash, or with its transaction. */
   defectOf(ask: Ask, table: string): Promise<string | undefined>;
   /** Undoes the session's settings that leave writes uncommitted or show such, and gives whether there were any. */
   normalize?(ask: Ask): Promise<boolean>;
 }
 
-const SQL_STATES: Partial<Record<string, TableMeaning>> = {
+const SQL_STATES: Partial<Record<string, TableErrorKind>> = {
   '23505': 'duplicate',
   '40P01': 'deadlock',
   '42501': 'not allowed',
@@ -29,7 +29,7 @@ const SQL_STATES: Partial<Record<string, TableMeaning>> = {
   '3F000': 'no such table',
 };
 
-const ERRNOS: Partial<Record<number, TableMeaning>> = {
+const ERRNOS: Partial<Record<number, TableErrorKind>> = {
   1044: 'not allowed',
   1046: 'no such table',
   1049: 'no such table',
@@ -51,7 +51,7 @@ export const hexOf = (text: string): string => Buffer.from(text).toString('hex')
 const POSTGRESQL: SqlDialect = {
   quote: (identifier) => `"${identifier.replaceAll('"', '""')}"`,
   literal: (text) => `convert_from(decode('${hexOf(text)}', 'hex'), 'UTF8')`,
-  meaningOf: (error) => SQL_STATES[(Object(error) as { code?: string }).code ?? ''],
+  errorKindOf: (error) => SQL_STATES[(Object(error) as { code?: string }).code ?? ''],
 
   async defectOf(ask, table) {
     const [[persistence] = []] = await ask(
@@ -64,7 +64,7 @@ const POSTGRESQL: SqlDialect = {
 const MYSQL: SqlDialect = {
   quote: (identifier) => `\`${identifier.replaceAll('`', '``')}\``,
   literal: (text) => `_utf8mb4 X'${hexOf(text)}'`,
-  meaningOf: (error) => ERRNOS[errnoOf(error)],
+  errorKindOf: (error) => ERRNOS[errnoOf(error)],
 
   async defectOf(ask, table) {
     const [[, definition = ''] = []] = await ask(`SHOW CREATE TABLE ${table}`);

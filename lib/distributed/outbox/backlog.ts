@@ -11,7 +11,7 @@ const PAGE_BYTES = 4 * 2 ** 20;
 const UNSTORABLE_TEXT: unknown[] = ['22021', '22P05'];
 
 /** A stored message that a relay has taken. */
-export interface Entry {
+export interface BacklogEntry {
   readonly seq: string;
   readonly id: string;
   readonly attempts: number;
@@ -22,8 +22,8 @@ export interface Entry {
 }
 
 /** An attempt that failed. */
-export interface Setback {
-  readonly entry: Entry;
+export interface FailedAttempt {
+  readonly entry: BacklogEntry;
   readonly summary: string;
   /** Milliseconds until the next. Without it, the message is parked. */
   readonly delay: number | undefined;
@@ -60,7 +60,7 @@ export class Backlog {
   }
 
   /** Goes by lane and not by age, so a lane that is held up costs one page at most, however long it is. */
-  async look(ask: Ask, after: string | undefined, isTaken: (lane: string) => boolean): Promise<Page> {
+  async scan(ask: Ask, after: string | undefined, isTaken: (lane: string) => boolean): Promise<Page> {
     // Without the `+ 0`, PostgreSQL may walk the whole primary key in search of each minimum.
     const rows = await ask(
       `SELECT concat(m.lane), concat(m.seq), m.size,
@@ -100,13 +100,13 @@ export class Backlog {
    * Reads what was due in lanes that are now leased, as far as it still is. The lane that has been due longest comes
    * first, so a retry goes behind the messages that waited during its last attempt.
    */
-  async read(ask: Ask, seqs: readonly string[]): Promise<Map<string, Entry[]>> {
+  async read(ask: Ask, seqs: readonly string[]): Promise<Map<string, BacklogEntry[]>> {
     const rows = await ask(
       `SELECT concat(lane), concat(seq), CASE WHEN parked OR retry_at > ${this.#dialect.now} THEN 1 END,
               concat(greatest(created_at, retry_at)),
               ${messageColumns(this.#dialect)} FROM ${this.#messages} WHERE seq IN (${seqs.join()}) ORDER BY seq LIMIT ${seqs.length}`,
     );
-    const entries = new Map<string, Entry[]>();
+    const entries = new Map<string, BacklogEntry[]>();
     const heldUp = new Set<string>();
     for (const [lane = '', seq = '', isHeldUp, dueAt, ...row] of rows) {
       if (isHeldUp) heldUp.add(lane);
@@ -116,33 +116,33 @@ export class Backlog {
     return new Map([...entries].sort(([, [a]], [, [b]]) => (a?.dueAt ?? 0) - (b?.dueAt ?? 0)));
   }
 
-  async remove(ask: Ask, entries: readonly Entry[]): Promise<void> {
+  async remove(ask: Ask, entries: readonly BacklogEntry[]): Promise<void> {
     for (let from = 0; from < entries.length; from += PAGE_ROWS) {
       const some = entries.slice(from, from + PAGE_ROWS);
-      await ask(`${this.#dialect.deleteByKey(this.#messages)} WHERE ${this.#isAmong(some)}`);
+      await ask(`${this.#dialect.deleteByKey(this.#messages)} WHERE ${this.#matching(some)}`);
     }
   }
 
-  async postpone(ask: Ask, setbacks: readonly Setback[]): Promise<void> {
+  async postpone(ask: Ask, failures: readonly FailedAttempt[]): Promise<void> {
     try {
-      await this.#postpone(ask, setbacks);
+      await this.#postpone(ask, failures);
     } catch (error) {
       if (!UNSTORABLE_TEXT.includes((Object(error) as { code?: unknown }).code)) throw error;
-      const inAscii = setbacks.map((each) => ({ ...each, summary: each.summary.replace(/[^ -~]/gu, '?') }));
+      const inAscii = failures.map((each) => ({ ...each, summary: each.summary.replace(/[^ -~]/gu, '?') }));
       await this.#postpone(ask, inAscii);
     }
   }
 
-  async #postpone(ask: Ask, setbacks: readonly Setback[]): Promise<void> {
-    const each = (valueOf: (setback: Setback) => string | number | boolean): string =>
-      `CASE seq ${setbacks.map((setback) => `WHEN ${setback.entry.seq} THEN ${valueOf(setback).toString()}`).join(' ')} END`;
+  async #postpone(ask: Ask, failures: readonly FailedAttempt[]): Promise<void> {
+    const each = (valueOf: (failure: FailedAttempt) => string | number | boolean): string =>
+      `CASE seq ${failures.map((failure) => `WHEN ${failure.entry.seq} THEN ${valueOf(failure).toString()}`).join(' ')} END`;
     await ask(
       `${this.#dialect.updateByKey(this.#messages)}
           SET attempts = ${each(({ entry }) => entry.attempts + 1)},
               retry_at = ${this.#dialect.now} + ${each(({ delay = 0 }) => Math.ceil(delay))},
               parked = ${each(({ delay }) => delay === undefined)},
               last_error = ${each(({ summary }) => this.#dialect.literal(summary))}
-        WHERE ${this.#isAmong(setbacks.map(({ entry }) => entry))}`,
+        WHERE ${this.#matching(failures.map(({ entry }) => entry))}`,
     );
   }
 
@@ -162,7 +162,7 @@ export class Backlog {
   }
 
   /** A server that has restarted or failed over can give a `seq` out again, so the id must match too. */
-  #isAmong(entries: readonly Entry[]): string {
+  #matching(entries: readonly BacklogEntry[]): string {
     const ids = entries.map(({ id }) => (/^[\w-]+$/.test(id) ? `'${id}'` : this.#dialect.literal(id)));
     return `seq IN (${entries.map(({ seq }) => seq).join()}) AND id IN (${ids.join()})`;
   }

@@ -9,11 +9,11 @@ export interface Dialect extends SqlDialect {
   /** The server's time, in ms since 1970. */
   readonly now: string;
   /** The placeholder of `write`'s value at `position`, from 1. */
-  value(position: number): string;
+  placeholder(position: number): string;
   /** Runs a statement in the subscriber's transaction, and emits how many rows it wrote. */
   write(db: TransactionAdapter, sql: string, values: readonly (string | null)[]): Observable<number>;
   /** Selects a text column whole, whatever the connection's character set. */
-  whole(column: string): string;
+  fullText(column: string): string;
   /** Names the outbox's table for a read in the order of its index. */
   inLaneOrder(table: string): string;
   /** Start statements that find their rows by the primary key, and so wait for no transaction that is adding. */
@@ -27,9 +27,9 @@ export interface Dialect extends SqlDialect {
   /** Whether `end()` was called on the driver's pool. */
   hasEnded(pool: { ending?: boolean; _closed?: boolean }): boolean;
   /** Ends an INSERT into the inbox so that a duplicate leaves the transaction usable. */
-  readonly unlessSeen: string;
+  readonly onDuplicateClause: string;
   /** Whether that INSERT's error says only that the id is there. */
-  isSeen(error: unknown): boolean;
+  isDuplicate(error: unknown): boolean;
   /** Deletes up to `limit` of the inbox's oldest rows that meet `condition`, and emits how many. */
   deleteOldest(statements: Statements, table: string, condition: string, limit: number): Observable<number>;
 }
@@ -52,10 +52,10 @@ interface MysqlLike extends TransactionAdapter {
 const POSTGRESQL: Dialect = {
   ...SQL_DIALECTS.postgresql,
   now: 'floor(extract(epoch FROM statement_timestamp()) * 1000)::bigint',
-  value: (position) => `$${position}`,
+  placeholder: (position) => `$${position}`,
   write: (db, sql, values) =>
     (db as PgLike).query(sql, [...values]).pipe(map(({ rowCount }) => rowCount ?? 0)),
-  whole: (column) => column,
+  fullText: (column) => column,
   inLaneOrder: (table) => table,
   deleteByKey: (table) => `DELETE FROM ${table}`,
   updateByKey: (table) => `UPDATE ${table}`,
@@ -80,8 +80,8 @@ const POSTGRESQL: Dialect = {
   selectIfReadOnly:
     "SELECT 1 WHERE pg_is_in_recovery() OR current_setting('default_transaction_read_only') = 'on'",
   hasEnded: (pool) => pool.ending === true,
-  unlessSeen: ' ON CONFLICT (consumer, id) DO NOTHING',
-  isSeen: () => false,
+  onDuplicateClause: ' ON CONFLICT (consumer, id) DO NOTHING',
+  isDuplicate: () => false,
   deleteOldest: (statements, table, condition, limit) =>
     statements.write(
       `DELETE FROM ${table} WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${table} WHERE ${condition} ORDER BY received_at LIMIT ${limit}))`,
@@ -93,7 +93,7 @@ const MYSQL: Dialect = {
   ...SQL_DIALECTS.mysql,
   now: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
   // In hex, since a connection whose character set lacks a character would store a question mark.
-  value: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
+  placeholder: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
   write(db, sql, values) {
     const mysql = db as MysqlLike;
     const inHex = values.map((value) => (value === null ? null : hexOf(value)));
@@ -101,7 +101,7 @@ const MYSQL: Dialect = {
     const reply = values.length === 0 ? mysql.query(sql) : mysql.execute(sql, inHex);
     return reply.pipe(map(([{ affectedRows }]) => affectedRows));
   },
-  whole: (column) => `CAST(${column} AS BINARY)`,
+  fullText: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
   // Only this form of DELETE can name an index. MariaDB's safe updates refuse it for a list of keys, and are turned off
   // for the one statement by a comment that MySQL skips.
@@ -132,8 +132,8 @@ const MYSQL: Dialect = {
   hasEnded: (pool) => pool._closed === true,
 
   // A failed statement leaves the transaction usable, and IGNORE would hide other errors too.
-  unlessSeen: '',
-  isSeen: (error) => MYSQL.meaningOf(error) === 'duplicate',
+  onDuplicateClause: '',
+  isDuplicate: (error) => MYSQL.errorKindOf(error) === 'duplicate',
   // Found first and deleted by key, since a DELETE locks every row that it looks at, and the gaps between them.
   deleteOldest: (statements, table, condition, limit) =>
     statements

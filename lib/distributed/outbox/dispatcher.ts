@@ -7,7 +7,7 @@ import { settle } from '../../core/context/settle';
 import { causesOf } from '../../core/errors';
 import { backoff } from '../../core/timing/backoff';
 import { finishesWithin } from '../../core/timing/deadline';
-import type { Entry, Setback } from './backlog';
+import type { BacklogEntry, FailedAttempt } from './backlog';
 import { decodeForDelivery, type OutboxMessage } from './message';
 import type { RelaySettings } from './relay-options';
 
@@ -20,15 +20,15 @@ export type Handler = (message: OutboxMessage) => unknown;
 
 /** What has happened since the relay last wrote to the table. */
 export interface Results {
-  readonly delivered: { entry: Entry; message: OutboxMessage }[];
-  readonly failed: (Setback & { error: unknown })[];
+  readonly delivered: { entry: BacklogEntry; message: OutboxMessage }[];
+  readonly failed: (FailedAttempt & { error: unknown })[];
   /** The lanes to let go of. */
   readonly finished: string[];
 }
 
-interface Run {
+interface LaneBatch {
   readonly lane: string;
-  readonly entries: Entry[];
+  readonly entries: BacklogEntry[];
   /** After this time it starts no more messages, and what is left goes back to all relays. */
   readonly until: number;
 }
@@ -42,7 +42,7 @@ export class Dispatcher {
   readonly #supervisor: Supervisor;
   readonly #onChange: () => void;
   readonly #calls = new Subscription();
-  #waiting: Run[] = [];
+  #waiting: LaneBatch[] = [];
   #workers = 0;
   #sliceEnd = 0;
 
@@ -66,7 +66,7 @@ export class Dispatcher {
     return delivered.length + failed.length + finished.length > 0;
   }
 
-  accept(lane: string, entries: Entry[], until: number): void {
+  accept(lane: string, entries: BacklogEntry[], until: number): void {
     if (entries.length === 0 || this.#calls.closed) this.results.finished.push(lane);
     else if (this.hasRoom) void this.#work({ lane, entries, until });
     else this.#waiting.push({ lane, entries, until });
@@ -74,7 +74,7 @@ export class Dispatcher {
 
   /** Gives up the lanes that have waited too long behind slow handlers, so that another relay can have them. */
   dropOverdue(): void {
-    this.#waiting = this.#waiting.filter((run) => this.#keep(run));
+    this.#waiting = this.#waiting.filter((batch) => this.#continueOrFinish(batch));
   }
 
   /** Unsubscribes from the handler's Observables. Its Promises are waited for. */
@@ -87,11 +87,11 @@ export class Dispatcher {
     this.dropOverdue();
   }
 
-  async #work(first: Run): Promise<void> {
+  async #work(first: LaneBatch): Promise<void> {
     this.#workers++;
-    for (let run: Run | undefined = first; run; run = this.#nextRun()) {
-      if (!(await this.#deliver(run.entries.shift() as Entry))) run.entries.length = 0;
-      if (this.#keep(run)) this.#waiting.push(run);
+    for (let batch: LaneBatch | undefined = first; batch; batch = this.#nextBatch()) {
+      if (!(await this.#deliver(batch.entries.shift() as BacklogEntry))) batch.entries.length = 0;
+      if (this.#continueOrFinish(batch)) this.#waiting.push(batch);
       this.#onChange();
       if (performance.now() > this.#sliceEnd) {
         await nextTurn();
@@ -102,21 +102,21 @@ export class Dispatcher {
     this.#onChange();
   }
 
-  #nextRun(): Run | undefined {
-    let run = this.#waiting.shift();
-    while (run && !this.#keep(run)) run = this.#waiting.shift();
-    return run;
+  #nextBatch(): LaneBatch | undefined {
+    let batch = this.#waiting.shift();
+    while (batch && !this.#continueOrFinish(batch)) batch = this.#waiting.shift();
+    return batch;
   }
 
   /** Whether `run` goes on. If not, its lane is finished. */
-  #keep({ lane, entries, until }: Run): boolean {
+  #continueOrFinish({ lane, entries, until }: LaneBatch): boolean {
     const goesOn = entries.length > 0 && !this.#calls.closed && performance.now() < until;
     if (!goesOn) this.results.finished.push(lane);
     return goesOn;
   }
 
   /** Whether the handler took the message. It never rejects. */
-  async #deliver(entry: Entry): Promise<boolean> {
+  async #deliver(entry: BacklogEntry): Promise<boolean> {
     const { timeout } = this.#settings;
     const call = new Subscription();
     this.#calls.add(call);
@@ -143,7 +143,7 @@ export class Dispatcher {
     }
   }
 
-  #fail(entry: Entry, error: unknown): void {
+  #fail(entry: BacklogEntry, error: unknown): void {
     const { maxAttempts, retryDelay } = this.#settings;
     const attempt = entry.attempts + 1;
     const isParked = attempt >= maxAttempts || (maxAttempts !== Infinity && isUndeliverable(error));

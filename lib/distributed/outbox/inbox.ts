@@ -70,14 +70,14 @@ export class Inbox {
     const { dialect } = this.#store;
     const insert =
       `INSERT INTO ${this.#table.name} (consumer, id, format, received_at) ` +
-      `VALUES (${dialect.value(1)}, ${dialect.value(2)}, ${FORMAT}, ${dialect.now})${dialect.unlessSeen}`;
+      `VALUES (${dialect.placeholder(1)}, ${dialect.placeholder(2)}, ${FORMAT}, ${dialect.now})${dialect.onDuplicateClause}`;
     return this.#store
-      .inPlace("An Inbox's record()", () =>
+      .inCallersTransaction("An Inbox's record()", () =>
         this.#store.write(insert, [this.#consumer, aName(id, "message's id")]),
       )
       .pipe(
         map((count) => count > 0),
-        catchError((error: unknown) => (dialect.isSeen(error) ? of(false) : throwError(() => error))),
+        catchError((error: unknown) => (dialect.isDuplicate(error) ? of(false) : throwError(() => error))),
       );
   }
 
@@ -87,7 +87,7 @@ export class Inbox {
    */
   once<T>(id: string): MonoTypeOperatorFunction<T> {
     return (source) =>
-      this.#store.inPlace("An Inbox's once()", ({ unit }) => {
+      this.#store.inCallersTransaction("An Inbox's once()", ({ unit }) => {
         // An id that committed without its work would make every redelivery skip that work.
         const forbidCommit = (failure: Failure): void => {
           unit.rollbackOnly ??= { by: 'scope', scopeName: 'inbox.once', failure };

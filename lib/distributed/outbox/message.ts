@@ -36,7 +36,7 @@ export interface ParkedMessage<Payload = unknown> extends OutboxMessage<Payload>
 }
 
 /** A message as its row has it. */
-export interface Encoded {
+export interface EncodedMessage {
   readonly topic: string;
   readonly key: string | undefined;
   readonly headers: string;
@@ -55,7 +55,7 @@ const CHECKS: Checks<NewMessage> = {
 };
 
 /** Throws if the message could not come back as it is. */
-export function encode(message: unknown): Encoded {
+export function encode(message: unknown): EncodedMessage {
   const checked = checkOptions(message, CHECKS, 'the message of add()');
   const topic = aName(checked.topic, '"topic" in the message of add()');
   const headers = JSON.stringify(checked.headers ?? {});
@@ -70,7 +70,9 @@ export function encode(message: unknown): Encoded {
 
 /** The columns that `decode` takes. */
 export function messageColumns(dialect: Dialect): string {
-  const texts = ['id', 'topic', 'message_key', 'headers', 'payload'].map((column) => dialect.whole(column));
+  const texts = ['id', 'topic', 'message_key', 'headers', 'payload'].map((column) =>
+    dialect.fullText(column),
+  );
   return `attempts, ${texts.join()}, created_at, format`;
 }
 

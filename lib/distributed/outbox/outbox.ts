@@ -9,12 +9,12 @@ import { aTableName } from '../../adapters/sql/sql-dialects';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { Backlog } from './backlog';
 import type { Handler } from './dispatcher';
-import { Doorbell } from './relay-notifier';
+import { RelayNotifier } from './relay-notifier';
 import { FORMAT, laneOf, leaseTable, messageTable, type Table } from './tables';
 import {
   decode,
   encode,
-  type Encoded,
+  type EncodedMessage,
   messageColumns,
   type NewMessage,
   type OutboxMessage,
@@ -48,7 +48,7 @@ export class Outbox<Payload = unknown> {
   readonly #store: Store;
   readonly #messages: Table;
   readonly #leases: Table;
-  readonly #doorbell: Doorbell;
+  readonly #notifier: RelayNotifier;
   readonly #relays = new Supervisor();
 
   /** `db` is a `PgAdapter` or a `MysqlAdapter`. */
@@ -57,7 +57,7 @@ export class Outbox<Payload = unknown> {
     const { table = 'rxtx_outbox', notify = true } = checkOptions(options, CHECKS, 'Outbox options');
     this.#messages = messageTable(this.#store.family, table);
     this.#leases = leaseTable(this.#store.family, table);
-    this.#doorbell = new Doorbell(this.#store, table, notify);
+    this.#notifier = new RelayNotifier(this.#store, table, notify);
   }
 
   /** The statements that create its tables, for your own migration tool. */
@@ -75,7 +75,7 @@ export class Outbox<Payload = unknown> {
    * message that could not be delivered as it is at this call.
    */
   add(message: NewMessage<Payload>): Observable<string> {
-    let encoded: Encoded;
+    let encoded: EncodedMessage;
     try {
       encoded = encode(message);
     } catch (error) {
@@ -85,11 +85,11 @@ export class Outbox<Payload = unknown> {
     const { dialect } = this.#store;
     const insert =
       `INSERT INTO ${this.#messages.name} (format, created_at, lane, size, id, topic, message_key, headers, payload) ` +
-      `VALUES (${FORMAT}, ${dialect.now}, ${[1, 2, 3, 4, 5, 6, 7].map((position) => dialect.value(position)).join(', ')})`;
-    return this.#store.inPlace('add()', (place) => {
+      `VALUES (${FORMAT}, ${dialect.now}, ${[1, 2, 3, 4, 5, 6, 7].map((position) => dialect.placeholder(position)).join(', ')})`;
+    return this.#store.inCallersTransaction('add()', (active) => {
       const id = randomUUID();
       const values = [laneOf(key ?? id), String(size), id, topic, key ?? null, headers, payload];
-      return this.#doorbell.writeAndRing(place, insert, values).pipe(map(() => id));
+      return this.#notifier.writeAndNotify(active, insert, values).pipe(map(() => id));
     });
   }
 
@@ -117,7 +117,7 @@ export class Outbox<Payload = unknown> {
       subscriber.add(() => relay.stop());
       this.#relays.hold();
       runIn(Context.EMPTY, () => {
-        subscriber.add(this.#doorbell.listen(() => relay.wake()));
+        subscriber.add(this.#notifier.listen(() => relay.wake()));
         void relay.run().then(() => this.#relays.release());
       });
     }) as Observable<OutboxMessage<Payload>>;
@@ -141,7 +141,7 @@ export class Outbox<Payload = unknown> {
     );
     const { dialect } = this.#store;
     const rows = this.#store.select(
-      `SELECT ${dialect.whole('last_error')}, ${messageColumns(dialect)} FROM ${this.#messages.name}
+      `SELECT ${dialect.fullText('last_error')}, ${messageColumns(dialect)} FROM ${this.#messages.name}
         WHERE parked = true ORDER BY seq LIMIT ${limit} OFFSET ${offset}`,
     );
     return this.#store
@@ -180,10 +180,10 @@ export class Outbox<Payload = unknown> {
       concatMap((seq) =>
         seq === undefined
           ? of(0)
-          : store.inPlace(caller, (place) =>
-              this.#doorbell.writeAndRing(
-                place,
-                `${change} WHERE seq = ${store.dialect.value(1)} AND parked = true`,
+          : store.inCallersTransaction(caller, (active) =>
+              this.#notifier.writeAndNotify(
+                active,
+                `${change} WHERE seq = ${store.dialect.placeholder(1)} AND parked = true`,
                 [seq],
               ),
             ),

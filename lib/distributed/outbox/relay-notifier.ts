@@ -26,11 +26,11 @@ const relaysOf = new WeakMap<TransactionAdapter, Map<string, Set<() => void>>>()
 const canNotify = new WeakMap<TransactionAdapter, boolean>();
 
 /** Wakes relays at a commit: those of this process by a call, and where there are none, others by NOTIFY. */
-export class Doorbell {
+export class RelayNotifier {
   readonly #store: Store;
   readonly #relays: Set<() => void>;
   readonly #channel: string | undefined;
-  readonly #armed = new WeakSet<AtomicUnit>();
+  readonly #unitsWithHook = new WeakSet<AtomicUnit>();
 
   constructor(store: Store, table: string, notify: boolean) {
     const { adapter } = store;
@@ -43,16 +43,16 @@ export class Doorbell {
   }
 
   /** Runs a statement in `place` and makes the commit ring. Emits how many rows it wrote. */
-  writeAndRing(
+  writeAndNotify(
     { scope, unit }: ActiveTransaction,
     sql: string,
     values: readonly (string | null)[],
   ): Observable<number> {
     const store = this.#store;
     const { adapter } = store;
-    if (!this.#armed.has(unit)) {
-      this.#armed.add(unit);
-      scope.hooks.add('afterCommit', this.#ring, unit);
+    if (!this.#unitsWithHook.has(unit)) {
+      this.#unitsWithHook.add(unit);
+      scope.hooks.add('afterCommit', this.#wakeRelays, unit);
     }
     // PostgreSQL refuses to prepare a transaction that has notified.
     const mayNotify = this.#relays.size === 0 && unit.transaction.session.adapter === adapter;
@@ -88,7 +88,7 @@ export class Doorbell {
     return whole;
   }
 
-  readonly #ring = (): void => {
+  readonly #wakeRelays = (): void => {
     for (const wake of this.#relays) wake();
   };
 }

@@ -35,7 +35,7 @@ export class Relay {
   readonly #supervisor: Supervisor;
   readonly #dispatcher: Dispatcher;
   readonly #changed = new ConditionVariable();
-  readonly #life = new Subscription();
+  readonly #lifetime = new Subscription();
   /** The lanes whose leases it holds. */
   readonly #lanes = new Set<string>();
   /** Set while a step waits for its connection. */
@@ -61,7 +61,7 @@ export class Relay {
   }
 
   stop(): void {
-    this.#life.unsubscribe();
+    this.#lifetime.unsubscribe();
     this.#dispatcher.stop();
     if (this.#lanes.size === 0) this.#borrowing?.abort();
     this.#changed.notify();
@@ -76,7 +76,7 @@ export class Relay {
 
   async #stepUntilStopped(): Promise<void> {
     let failures = 0;
-    while (!this.#life.closed || this.#lanes.size > 0) {
+    while (!this.#lifetime.closed || this.#lanes.size > 0) {
       const wait = this.#nextStepAt() - performance.now();
       if (wait > 0) {
         const timer = setTimeout(() => this.#changed.notify(), Math.min(Math.ceil(wait), MAX_DELAY));
@@ -84,17 +84,17 @@ export class Relay {
         clearTimeout(timer);
         continue;
       }
-      const isLastChance = this.#life.closed && this.#dispatcher.isIdle;
+      const isLastChance = this.#lifetime.closed && this.#dispatcher.isIdle;
       try {
         await this.#step();
         failures = 0;
       } catch (error) {
         const isConflict = ++failures <= QUIET_CONFLICTS && this.#parts.store.adapter.isTransient?.(error);
-        if (!isConflict) this.#complain(error);
+        if (!isConflict) this.#reportFailure(error);
         if (!isConflict && isLastChance) return;
         this.#sweepAt = 0;
-        await pause(backoff(failures, FIRST_PAUSE, LONGEST_PAUSE), this.#life, undefined);
-        while (this.#life.closed && !this.#dispatcher.isIdle) await this.#changed.wait();
+        await pause(backoff(failures, FIRST_PAUSE, LONGEST_PAUSE), this.#lifetime, undefined);
+        while (this.#lifetime.closed && !this.#dispatcher.isIdle) await this.#changed.wait();
       }
     }
   }
@@ -105,30 +105,30 @@ export class Relay {
   }
 
   #nextPageAt(): number {
-    if (this.#life.closed || !this.#dispatcher.hasRoom) return Infinity;
+    if (this.#lifetime.closed || !this.#dispatcher.hasRoom) return Infinity;
     return this.#cursor === undefined ? this.#sweepAt : 0;
   }
 
   #step(): Promise<void> {
     const { store } = this.#parts;
-    const visiting = (this.#borrowing = new AbortController());
-    return store.visit({ supervisor: this.#supervisor, signal: visiting.signal }, async (ask) => {
+    const borrowing = (this.#borrowing = new AbortController());
+    return store.withConnection({ supervisor: this.#supervisor, signal: borrowing.signal }, async (ask) => {
       this.#borrowing = undefined;
       // A refused write cannot be counted on to tell: a relay that sees no messages writes nothing, and MySQL lets
       // an administrator write on a replica.
       if ((await ask(store.dialect.selectIfReadOnly)).length > 0) {
         // This destroys the connection, so that the pool opens another.
-        visiting.abort();
+        borrowing.abort();
         throw serverIsReadOnly();
       }
-      await this.#writeDown(ask);
+      await this.#saveResults(ask);
       if (this.#lanes.size > 0 && performance.now() >= this.#renewAt) await this.#renew(ask);
       if (performance.now() >= this.#nextPageAt()) await this.#takePage(ask);
     });
   }
 
   /** Each statement can be repeated, so results stay in their lists until the server has answered. */
-  async #writeDown(ask: Ask): Promise<void> {
+  async #saveResults(ask: Ask): Promise<void> {
     const { backlog, observer } = this.#parts;
     const { results } = this.#dispatcher;
     // Copied together, so that no lane is let go of before all that was done in it is in the table.
@@ -172,13 +172,13 @@ export class Relay {
   async #takePage(ask: Ask): Promise<void> {
     const { backlog, settings } = this.#parts;
     if (this.#cursor === undefined) this.#sweepAt = Infinity;
-    const { due, wait, next } = await backlog.look(ask, this.#cursor, (lane) => this.#lanes.has(lane));
+    const { due, wait, next } = await backlog.scan(ask, this.#cursor, (lane) => this.#lanes.has(lane));
     const now = performance.now();
     this.#cursor = next;
     if (due.size > 0) this.#foundAt = now;
     const poll = next === undefined ? pollDelay(settings, now - this.#foundAt) : Infinity;
     this.#sweepAt = Math.min(this.#sweepAt, now + Math.min(wait, poll));
-    if (due.size > 0 && !this.#life.closed) await this.#take(ask, due);
+    if (due.size > 0 && !this.#lifetime.closed) await this.#take(ask, due);
     else if (now >= this.#clearAt) {
       await backlog.clearExpiredLeases(ask);
       this.#clearAt = now + CLEARING_INTERVAL;
@@ -201,9 +201,10 @@ export class Relay {
       this.#dispatcher.accept(lane, entries.get(lane) ?? [], until);
   }
 
-  #complain(error: unknown): void {
+  #reportFailure(error: unknown): void {
     const isFinal = error instanceof OutboxConfigurationError || this.#parts.store.poolHasEnded;
-    if (!this.#life.closed && isFinal) this.#parts.observer.error(error);
-    else if (!this.#life.closed || this.#lanes.size > 0) this.#supervisor.report(error, 'a relay', undefined);
+    if (!this.#lifetime.closed && isFinal) this.#parts.observer.error(error);
+    else if (!this.#lifetime.closed || this.#lanes.size > 0)
+      this.#supervisor.report(error, 'a relay', undefined);
   }
 }

@@ -6,9 +6,16 @@ import { contextOf } from '../../core/context/subscribers';
 import { IllegalTransactionStateError } from '../../core/errors';
 import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
 import { invalid } from '../../core/options/checks';
-import { createUnlessThere } from '../../adapters/sql/create-table';
+import { createTableIfMissing } from '../../adapters/sql/create-table';
 import { type SqlConnection, sqlFamilies, type SqlFamily } from '../../adapters/sql/sql-connection';
-import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../../adapters/sql/autocommit-connection';
+import {
+  type Ask,
+  outsideTransaction,
+  type Row,
+  textOfRows,
+  withAutocommitConnection,
+  type BorrowOptions,
+} from '../../adapters/sql/autocommit-connection';
 import { statement } from '../../core/statement/statement';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { ColdObservable } from '../../core/transaction/cold-observable';
@@ -45,17 +52,17 @@ export class Store {
   }
 
   /** Subscribes to `work` in the subscriber's transaction. It errors if there is none. */
-  inPlace<T>(caller: string, work: (place: ActiveTransaction) => Observable<T>): Observable<T> {
+  inCallersTransaction<T>(caller: string, work: (active: ActiveTransaction) => Observable<T>): Observable<T> {
     return new ColdObservable((subscriber) => {
       if (subscriber.closed) return;
-      const place = activeTransactionIn(contextOf(subscriber), this.adapter);
-      if (!place) {
+      const active = activeTransactionIn(contextOf(subscriber), this.adapter);
+      if (!active) {
         throw new IllegalTransactionStateError(
           `${caller} was subscribed outside a transaction of its database, so it could not commit together with ` +
             'your other writes. Nothing was written. Put it under transactional().',
         );
       }
-      work(place).subscribe(subscriber);
+      work(active).subscribe(subscriber);
     });
   }
 
@@ -94,20 +101,20 @@ export class Store {
   }
 
   /** Lends `work` a connection on which statements commit by themselves, and read only what is committed. */
-  async visit<T>(visitor: Visitor, work: (ask: Ask) => Promise<T>): Promise<T> {
+  async withConnection<T>(borrowOptions: BorrowOptions, work: (ask: Ask) => Promise<T>): Promise<T> {
     try {
-      return await visit(this, visitor, ({ ask }) => work(ask));
+      return await withAutocommitConnection(this, borrowOptions, ({ ask }) => work(ask));
     } catch (error) {
       throw this.#explain(error);
     }
   }
 
   setUp(tables: readonly Table[]): Observable<void> {
-    return onItsOwn(UNMANAGED, (visitor) =>
-      this.visit(visitor, async (ask) => {
+    return outsideTransaction(UNMANAGED, (borrowOptions) =>
+      this.withConnection(borrowOptions, async (ask) => {
         for (const { name, columns, ddl } of tables) {
           // PostgreSQL runs the statements of one text as one transaction. MySQL has one for each table.
-          await createUnlessThere(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
+          await createTableIfMissing(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
             misconfigured(
               `The table ${name} could not be created. Check that its schema exists and grant CREATE on that, ` +
                 `or put the ${this.#owner}'s ddl in a migration.`,
@@ -131,7 +138,7 @@ export class Store {
 
   #explain(error: unknown): unknown {
     const owner = this.#owner;
-    switch (this.dialect.meaningOf(error)) {
+    switch (this.dialect.errorKindOf(error)) {
       case 'no such table':
         return misconfigured(
           `The ${owner} lacks a table. Run its setup(), or put its ddl in a migration.`,

@@ -8,11 +8,11 @@ interface Waiter {
   readonly admit: () => void;
 }
 
-interface Gate {
+interface PoolSlots {
   readonly resource: Resource;
   readonly waiters: Set<Waiter>;
   /** The open transactions whose first resource this is. */
-  inside: number;
+  taken: number;
 }
 
 /**
@@ -20,45 +20,48 @@ interface Gate {
  * So only one pool at a time may be filled by transactions that started on it: the other keeps a connection
  * for those that come to it second.
  */
-export class Turnstile {
-  readonly #gates: Map<Resource, Gate>;
+export class AdmissionControl {
+  readonly #pools: Map<Resource, PoolSlots>;
   #arrivals = 0;
 
   constructor(resources: readonly Resource[]) {
-    this.#gates = new Map(
-      resources.map((resource) => [resource, { resource, waiters: new Set(), inside: 0 }]),
+    this.#pools = new Map(
+      resources.map((resource) => [resource, { resource, waiters: new Set(), taken: 0 }]),
     );
   }
 
   /** Lets a transaction start on `resource` if it may now, and gives the function with which it leaves. */
   enter(resource: Resource): (() => void) | undefined {
-    const gate = this.#gates.get(resource) as Gate;
-    return gate.waiters.size === 0 && this.#isOpen(gate) ? this.#pass(gate) : undefined;
+    const pool = this.#pools.get(resource) as PoolSlots;
+    return pool.waiters.size === 0 && this.#mayAdmit(pool) ? this.#takeSlot(pool) : undefined;
   }
 
   /** The wait for a place, in the shape of a pool, so that the core limits and cancels it like any other. */
   queueFor(resource: Resource): TransactionAdapter {
-    const gate = this.#gates.get(resource) as Gate;
+    const pool = this.#pools.get(resource) as PoolSlots;
     return {
       name: resource.adapter.name,
       isolationLevels: [],
       acquireTimeout: acquireTimeoutOf(resource.adapter),
       connect: ({ signal }) =>
         new Promise((resolve, reject) => {
-          const waiter = { arrival: this.#arrivals++, admit: () => resolve(place(this.#pass(gate))) };
-          gate.waiters.add(waiter);
+          const waiter = {
+            arrival: this.#arrivals++,
+            admit: () => resolve(slotAsConnection(this.#takeSlot(pool))),
+          };
+          pool.waiters.add(waiter);
           signal.addEventListener('abort', () => {
-            gate.waiters.delete(waiter);
+            pool.waiters.delete(waiter);
             reject(new Error('The request left the queue.'));
           });
         }),
     };
   }
 
-  #pass(gate: Gate): () => void {
-    gate.inside++;
+  #takeSlot(pool: PoolSlots): () => void {
+    pool.taken++;
     return () => {
-      gate.inside--;
+      pool.taken--;
       this.#admit();
     };
   }
@@ -66,28 +69,28 @@ export class Turnstile {
   /** Those who may go in do so in the order in which they came. */
   #admit(): void {
     for (;;) {
-      let next: { gate: Gate; waiter: Waiter } | undefined;
-      for (const gate of this.#gates.values()) {
-        const [waiter] = gate.waiters;
-        if (waiter && waiter.arrival < (next?.waiter.arrival ?? Infinity) && this.#isOpen(gate))
-          next = { gate, waiter };
+      let next: { pool: PoolSlots; waiter: Waiter } | undefined;
+      for (const pool of this.#pools.values()) {
+        const [waiter] = pool.waiters;
+        if (waiter && waiter.arrival < (next?.waiter.arrival ?? Infinity) && this.#mayAdmit(pool))
+          next = { pool, waiter };
       }
       if (!next) return;
-      next.gate.waiters.delete(next.waiter);
+      next.pool.waiters.delete(next.waiter);
       next.waiter.admit();
     }
   }
 
-  #isOpen(gate: Gate): boolean {
-    const room = roomAt(gate);
-    return room > 1 || (room === 1 && ![...this.#gates.values()].some((other) => roomAt(other) <= 0));
+  #mayAdmit(pool: PoolSlots): boolean {
+    const free = freeSlotsOf(pool);
+    return free > 1 || (free === 1 && ![...this.#pools.values()].some((other) => freeSlotsOf(other) <= 0));
   }
 }
 
-function roomAt({ resource, inside }: Gate): number {
-  return (resource.adapter.capacity?.size ?? Infinity) - inside;
+function freeSlotsOf({ resource, taken }: PoolSlots): number {
+  return (resource.adapter.capacity?.size ?? Infinity) - taken;
 }
 
-function place(release: () => void): AdapterConnection {
+function slotAsConnection(release: () => void): AdapterConnection {
   return { begin: noop, commit: () => Promise.resolve({ outcome: 'committed' }), rollback: noop, release };
 }

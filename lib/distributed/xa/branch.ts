@@ -2,7 +2,7 @@ import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
-import { answeredWithin, type Ask, askerOn } from '../../adapters/sql/autocommit-connection';
+import { answeredWithin, type Ask, askWithin } from '../../adapters/sql/autocommit-connection';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
 import type { Decision, Resource } from './dialect';
 import type { BranchId } from './ids';
@@ -21,7 +21,7 @@ const CANCEL_AFTER = 50;
 type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'over';
 
 /** Gives the parts of a branch's id that all the branches share. */
-type Lineage = () => Pick<BranchId, 'transaction' | 'log'>;
+type SharedIdParts = () => Pick<BranchId, 'transaction' | 'log'>;
 
 /** One resource's part in a global transaction, up to the end of the first phase. */
 export class Branch {
@@ -33,14 +33,14 @@ export class Branch {
   /** The server that its connection leads to, once the protocol has had to ask. */
   server: string | undefined;
   /** Absent if it will never be prepared. */
-  readonly #lineage: Lineage | undefined;
+  readonly #sharedIdParts: SharedIdParts | undefined;
   #id: BranchId | undefined;
   #running: Promise<unknown> | undefined;
 
-  constructor(resource: Resource, connection: SqlConnection, lineage?: Lineage) {
+  constructor(resource: Resource, connection: SqlConnection, sharedIdParts?: SharedIdParts) {
     this.resource = resource;
     this.connection = connection;
-    this.#lineage = lineage;
+    this.#sharedIdParts = sharedIdParts;
   }
 
   get id(): BranchId {
@@ -59,29 +59,34 @@ export class Branch {
 
   async begin(definition: TransactionDefinition, savepoints: readonly string[]): Promise<void> {
     const { connection } = this;
-    const bracket = this.#lineage && this.resource.dialect.bracket;
-    if (bracket) await this.identify();
-    const beginning = connection.begin(definition, bracket?.start(this.id));
+    const xaCommands = this.#sharedIdParts && this.resource.dialect.xaCommands;
+    if (xaCommands) await this.identify();
+    const beginning = connection.begin(definition, xaCommands?.start(this.id));
     if (beginning) await this.run(beginning);
     for (const name of savepoints) await this.run(Promise.resolve(connection.savepoint?.('create', name)));
   }
 
   /** Gives it its id, and says what the log is to keep of it. */
   async identify(): Promise<LoggedBranch> {
-    if (!this.#id && this.#lineage) {
+    if (!this.#id && this.#sharedIdParts) {
       const { key, dialect } = this.resource;
       const { mark, server } = await this.run(dialect.originOf(this.connection));
       this.server = server;
-      this.#id = { ...this.#lineage(), resource: key, mark, database: dialect.databaseOf(this.connection) };
+      this.#id = {
+        ...this.#sharedIdParts(),
+        resource: key,
+        mark,
+        database: dialect.databaseOf(this.connection),
+      };
     }
     return { ...this.id, server: this.server, isRolledBack: false };
   }
 
   /** Tells the server that no more statements follow, where it wants to know. */
   async close(): Promise<void> {
-    const bracket = this.resource.dialect.bracket;
-    if (this.state !== 'active' || !bracket || !this.#id) return;
-    await this.run(this.connection.ask(bracket.end(this.#id)));
+    const xaCommands = this.resource.dialect.xaCommands;
+    if (this.state !== 'active' || !xaCommands || !this.#id) return;
+    await this.run(this.connection.ask(xaCommands.end(this.#id)));
     this.state = 'closed';
   }
 
@@ -107,7 +112,7 @@ export class Branch {
       return { outcome: 'rolled-back', error };
     }
     this.state = 'over';
-    return this.connection.commit(this.#id && this.resource.dialect.bracket?.commitInOnePhase(this.#id));
+    return this.connection.commit(this.#id && this.resource.dialect.xaCommands?.commitInOnePhase(this.#id));
   }
 
   /** For a branch that was not asked to prepare. */
@@ -116,13 +121,13 @@ export class Branch {
     // After a deadlock the server refuses this, and still takes the rollback.
     await this.close().catch(noop);
     this.state = 'over';
-    await this.connection.rollback(this.#id && this.resource.dialect.bracket?.rollback(this.#id));
+    await this.connection.rollback(this.#id && this.resource.dialect.xaCommands?.rollback(this.#id));
   }
 
   /** For the second phase on its own connection. */
-  askerFor(decision: Decision): Ask {
-    const ask = askerOn(this.connection, CLEAN_UP_TIMEOUT);
-    const rollback = decision === 'rollback' && this.resource.dialect.bracket?.rollback(this.id);
+  askFor(decision: Decision): Ask {
+    const ask = askWithin(this.connection, CLEAN_UP_TIMEOUT);
+    const rollback = decision === 'rollback' && this.resource.dialect.xaCommands?.rollback(this.id);
     // Only the adapter's own rollback notices writes that could not be undone.
     return (sql) =>
       sql === rollback ? cleanUp('ROLLBACK', this.connection.rollback(sql)).then(() => []) : ask(sql);

@@ -1,15 +1,15 @@
 /** Turns a server's complaint about its set-up into an error that says what to do. Others pass as they are. */
-import type { Meaning, Resource } from './dialect';
+import type { ErrorKind, Resource } from './dialect';
 import { PREPARE_IS_OFF } from './postgresql';
 import { XaConfigurationError } from './xa-errors';
 
-type Remedies = Partial<Record<Meaning, string>>;
+type AdviceByKind = Partial<Record<ErrorKind, string>>;
 
 export function misconfigured({ key, adapter }: Resource, problem: string, cause?: unknown): Error {
   return new XaConfigurationError(`The resource "${key}" (${adapter.name}) ${problem}`, { cause });
 }
 
-export function ifFailedOver({ key }: Resource): string {
+export function failoverAdvice({ key }: Resource): string {
   return (
     'Point its pool at that server. If this one has taken over from it and has lost no commit, run ' +
     `xa.recover({ failedOver: ['${key}'] }) once.`
@@ -27,7 +27,7 @@ export function explainPrepare(resource: Resource, error: unknown): unknown {
 
 export function explainRecovery(resource: Resource, error: unknown): unknown {
   return explain(resource, error, {
-    'not allowed': `lacks a privilege that recovery needs. ${resource.dialect.privileges}`,
+    'not allowed': `lacks a privilege that recovery needs. ${resource.dialect.privilegeAdvice}`,
   });
 }
 
@@ -39,8 +39,8 @@ export function explainLog(resource: Resource, table: string, error: unknown): u
   });
 }
 
-function explain(resource: Resource, error: unknown, remedies: Remedies): unknown {
-  const meaning = resource.dialect.meaningOf(error);
-  const problem = meaning && remedies[meaning];
+function explain(resource: Resource, error: unknown, advice: AdviceByKind): unknown {
+  const kind = resource.dialect.errorKindOf(error);
+  const problem = kind && advice[kind];
   return problem ? misconfigured(resource, problem, error) : error;
 }

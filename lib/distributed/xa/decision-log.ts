@@ -1,10 +1,10 @@
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { quoteTable } from '../../adapters/sql/sql-dialects';
 import type { Ask } from '../../adapters/sql/autocommit-connection';
-import type { Origin, Resource } from './dialect';
+import type { TransactionOrigin, Resource } from './dialect';
 import { fingerprint, FORMAT, logTagIn, tagOf } from './ids';
 import { entryOf, type LoggedBranch, LogTable } from './log-table';
-import type { Primaries } from './primary-connections';
+import type { PrimaryConnections } from './primary-connections';
 import { explainLog } from './configuration-errors';
 import { LogMovedError } from './xa-errors';
 
@@ -57,7 +57,7 @@ export class DecisionLog {
     connection: SqlConnection,
     transaction: string,
     branches: readonly LoggedBranch[],
-  ): Promise<Origin> {
+  ): Promise<TransactionOrigin> {
     const table = this.#table ?? (await this.#locate(connection));
     const rest = `${FORMAT}, '${branches.map(entryOf).join(' ')}'`;
     const origin = await this.resource.dialect.log
@@ -71,11 +71,14 @@ export class DecisionLog {
   }
 
   /** Works with the table on a connection of its own. `tag` is that of the server that it leads to. */
-  visit<T>(primaries: Primaries, work: (table: LogTable, tag: string) => Promise<T>): Promise<T> {
-    return primaries.visit(this.resource, async (fresh, server) => {
-      const tag = this.#noteServer(server, fresh);
-      const table = this.#table ?? (await this.#locate(fresh));
-      return work(new LogTable(this.resource, table, fresh), tag).catch((error: unknown) => {
+  withConnection<T>(
+    primaries: PrimaryConnections,
+    work: (table: LogTable, tag: string) => Promise<T>,
+  ): Promise<T> {
+    return primaries.withConnection(this.resource, async (connection, server) => {
+      const tag = this.#noteServer(server, connection);
+      const table = this.#table ?? (await this.#locate(connection));
+      return work(new LogTable(this.resource, table, connection), tag).catch((error: unknown) => {
         throw explainLog(this.resource, table, error);
       });
     });

@@ -8,14 +8,14 @@ import type {
 import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { askerOn } from '../../adapters/sql/autocommit-connection';
+import { askWithin } from '../../adapters/sql/autocommit-connection';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Resource } from './dialect';
 import { newTransactionId } from './ids';
-import type { Turnstile } from './admission-control';
+import type { AdmissionControl } from './admission-control';
 import { TwoPhaseCommit } from './two-phase-commit';
 
 /** What the transactions of one `XaAdapter` share. */
@@ -23,7 +23,7 @@ export interface Coordinator {
   readonly name: string;
   readonly resources: readonly Resource[];
   readonly log: DecisionLog;
-  readonly turnstile: Turnstile;
+  readonly admission: AdmissionControl;
 }
 
 /** What the core takes for the connection of an `XaAdapter`: the branches of one transaction. */
@@ -39,7 +39,7 @@ export class GlobalTransaction implements AdapterConnection {
   /** Nothing is prepared in one that writes nothing, or whose branches are savepoints of a test's transaction. */
   #isLocal = false;
   #commit: TwoPhaseCommit | undefined;
-  #leaveTurnstile: (() => void) | undefined;
+  #releaseSlot: (() => void) | undefined;
 
   constructor(coordinator: Coordinator, session: Session) {
     this.#coordinator = coordinator;
@@ -90,7 +90,7 @@ export class GlobalTransaction implements AdapterConnection {
     const used = this.#branches.filter(({ isUsed }) => isUsed);
     const committing =
       used.length < 2 || this.#isLocal
-        ? this.#commitInTurn(used)
+        ? this.#commitOneByOne(used)
         : (this.#commit = new TwoPhaseCommit({
             transaction: () => this.#identify(),
             log,
@@ -110,7 +110,7 @@ export class GlobalTransaction implements AdapterConnection {
   }
 
   release(): void {
-    this.#leaveTurnstile?.();
+    this.#releaseSlot?.();
   }
 
   /** The id is made as late as can be, when the most is known of where the log is. */
@@ -125,13 +125,13 @@ export class GlobalTransaction implements AdapterConnection {
   }
 
   async #open(resource: Resource): Promise<Branch> {
-    const { log, turnstile } = this.#coordinator;
+    const { log, admission } = this.#coordinator;
     // Work inside another transaction must not wait for a place that the other may hold.
-    if (!this.#leaveTurnstile && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
+    if (!this.#releaseSlot && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
       // A place that was waited for is given back by the core.
-      this.#leaveTurnstile =
-        turnstile.enter(resource) ??
-        (await this.#session.borrow(turnstile.queueFor(resource)).then(() => noop));
+      this.#releaseSlot =
+        admission.enter(resource) ??
+        (await this.#session.borrow(admission.queueFor(resource)).then(() => noop));
     }
     const connection = await this.#session.borrow(resource.adapter);
     const mayPrepare = !this.#isLocal && resource !== log.resource;
@@ -141,16 +141,18 @@ export class GlobalTransaction implements AdapterConnection {
       mayPrepare ? () => ({ transaction: this.#identify(), log: log.fingerprint }) : undefined,
     );
     if (!this.#isLocal && resource === log.resource)
-      await log.noteConnection(connection, askerOn(connection, branch.answerTimeout));
+      await log.noteConnection(connection, askWithin(connection, branch.answerTimeout));
     await branch.begin(this.#definition, this.#savepoints);
     this.#branches.push(branch);
     return branch;
   }
 
-  async #commitInTurn(branches: Branch[]): Promise<CommitReply> {
+  async #commitOneByOne(branches: Branch[]): Promise<CommitReply> {
     const { readOnly } = this.#definition;
     // PostgreSQL can refuse a commit, for a deferred constraint, and is better asked first.
-    branches.sort((a, b) => Number(!!a.resource.dialect.bracket) - Number(!!b.resource.dialect.bracket));
+    branches.sort(
+      (a, b) => Number(!!a.resource.dialect.xaCommands) - Number(!!b.resource.dialect.xaCommands),
+    );
     for (const branch of branches) {
       const reply = await branch.commit();
       if (reply.outcome === 'committed') continue;

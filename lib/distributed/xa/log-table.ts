@@ -1,5 +1,5 @@
-import type { Visit } from '../../adapters/sql/autocommit-connection';
-import { type Decision, PATIENCE, type Resource } from './dialect';
+import type { AutocommitConnection } from '../../adapters/sql/autocommit-connection';
+import { type Decision, COORDINATOR_GRACE, type Resource } from './dialect';
 import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
 import { misconfigured } from './configuration-errors';
 
@@ -29,20 +29,20 @@ export interface LogRow {
 export class LogTable {
   /** With its schema, and quoted. */
   readonly name: string;
-  readonly visit: Visit;
+  readonly connection: AutocommitConnection;
   readonly #resource: Resource;
 
-  constructor(resource: Resource, name: string, visit: Visit) {
+  constructor(resource: Resource, name: string, connection: AutocommitConnection) {
     this.#resource = resource;
     this.name = name;
-    this.visit = visit;
+    this.connection = connection;
   }
 
   /** Whether the transaction's row is here, and will be after a crash. */
   async isCommitted(transaction: string, clause = ''): Promise<boolean> {
-    const { ask } = this.visit;
+    const { ask } = this.connection;
     const rows = await ask(`SELECT id FROM ${this.name} WHERE id = '${transaction}' LIMIT 1${clause}`);
-    if (rows.length > 0) await this.#resource.dialect.log.harden?.(ask, this.name, transaction);
+    if (rows.length > 0) await this.#resource.dialect.log.waitUntilDurable?.(ask, this.name, transaction);
     return rows.length > 0;
   }
 
@@ -56,13 +56,13 @@ export class LogTable {
     const { dialect } = this.#resource;
     for (let tries = 1; tries <= TRIES; tries++) {
       if (await this.isCommitted(transaction)) return 'commit';
-      const key = await this.tryKey(transaction);
+      const key = await this.probeKey(transaction);
       // A locking read sees a commit that has only just let go of its locks, and no standby can answer it.
       if (key === 'settled')
         return (await this.isCommitted(transaction, ' FOR UPDATE')) ? 'commit' : 'rollback';
       if (key !== 'held' || tries === TRIES) continue;
-      await dialect.log.evictWriter(this.visit, this.name, transaction).catch((error: unknown) => {
-        if (dialect.meaningOf(error) !== 'not allowed') throw error;
+      await dialect.log.disconnectWriter(this.connection, this.name, transaction).catch((error: unknown) => {
+        if (dialect.errorKindOf(error) !== 'not allowed') throw error;
       });
     }
     return undefined;
@@ -72,19 +72,19 @@ export class LogTable {
    * Waits until no open transaction holds `key`. Inserting it twice in one statement does that and then always
    * fails, so it leaves no row and no open transaction, wherever this process is paused or killed.
    */
-  async tryKey(key = `probe:${randomMark()}`): Promise<'settled' | 'held' | 'contended'> {
+  async probeKey(key = `probe:${randomMark()}`): Promise<'settled' | 'held' | 'contended'> {
     const row = `('${key}', ${PROBE}, '')`;
     try {
       const insert = `INSERT INTO ${this.name} (id, format, branches) VALUES ${row}, ${row}`;
-      if (!(await this.visit.attempt(insert, PATIENCE))) return 'held';
+      if (!(await this.connection.attempt(insert, COORDINATOR_GRACE))) return 'held';
     } catch (error) {
-      const meaning = this.#resource.dialect.meaningOf(error);
-      if (meaning === 'duplicate') return 'settled';
-      if (meaning === 'deadlock') return 'contended';
-      if (meaning === 'waited too long') return 'held';
+      const kind = this.#resource.dialect.errorKindOf(error);
+      if (kind === 'duplicate') return 'settled';
+      if (kind === 'deadlock') return 'contended';
+      if (kind === 'waited too long') return 'held';
       throw error;
     }
-    await this.visit.ask(`DELETE FROM ${this.name} WHERE id = '${key}' AND format = ${PROBE}`);
+    await this.connection.ask(`DELETE FROM ${this.name} WHERE id = '${key}' AND format = ${PROBE}`);
     throw misconfigured(
       this.#resource,
       `has no unique key on the log. Make id the primary key of ${this.name}.`,
@@ -97,7 +97,7 @@ export class LogTable {
     page: { after: string | undefined; time: number; limit: number },
   ): Promise<LogRow[]> {
     const { after = idBefore(name, 0), time, limit } = page;
-    const rows = await this.visit.ask(
+    const rows = await this.connection.ask(
       `SELECT id, format, branches, ${this.#resource.dialect.log.now} - kept_at FROM ${this.name} ` +
         `WHERE id > '${after}' AND id < '${idBefore(name, time)}' ORDER BY id LIMIT ${limit}`,
     );
@@ -114,7 +114,9 @@ export class LogTable {
   async keep(transactions: readonly string[]): Promise<void> {
     const { log } = this.#resource.dialect;
     for (const id of transactions)
-      await this.visit.ask(`UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durably}`);
+      await this.connection.ask(
+        `UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durableClause}`,
+      );
   }
 
   /** Keeps a row from pruning for good, so that every pass reports what its server does not remember. */
@@ -134,16 +136,16 @@ export class LogTable {
       const ids = rows.filter(({ keptFor }) => isKept === (keptFor !== undefined));
       if (ids.length === 0) continue;
       const condition = `id IN (${ids.map(({ transaction }) => `'${transaction}'`).join()})`;
-      await this.visit.ask(
+      await this.connection.ask(
         `${this.#resource.dialect.log.deleteFrom(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
       );
     }
   }
 
   #amend(transaction: string, from: string, to: string): Promise<unknown> {
-    return this.visit.ask(
+    return this.connection.ask(
       `UPDATE ${this.name} SET branches = REPLACE(branches, '${from}', '${to}') ` +
-        `WHERE id = '${transaction}'${this.#resource.dialect.log.durably}`,
+        `WHERE id = '${transaction}'${this.#resource.dialect.log.durableClause}`,
     );
   }
 }

@@ -46,7 +46,7 @@ export const inspect: Dialect['inspect'] = async (ask, { isLog }) => {
     );
   }
   return {
-    obstacle: isBefore(since)
+    blocker: isBefore(since)
       ? `rolls a prepared branch back when its connection closes. Upgrade the server to ${since} or later.`
       : undefined,
     warnings,

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { errnoOf } from '../../adapters/sql/sql-dialects';
 import { type Ask, textOfRows } from '../../adapters/sql/autocommit-connection';
-import { type Handover, type Origin, PATIENCE } from './dialect';
+import { type BranchTakeover, type TransactionOrigin, COORDINATOR_GRACE } from './dialect';
 import { type BranchId, randomMark, textOf } from './ids';
 import { SERVER, serverIn } from './mysql-server';
 
@@ -13,12 +13,12 @@ const NOT_OWNER_OF_THREAD = 1095;
 const LOOK_AGAIN_AFTER = 50;
 
 /** How many ms to stay clear of the instant in which a connection closes. `Handover` says why. */
-const CLEARANCE = 200;
+const DISCONNECT_MARGIN = 200;
 
-const origins = new WeakMap<object, Promise<Origin>>();
+const origins = new WeakMap<object, Promise<TransactionOrigin>>();
 
 /** A connection's id is used again after a restart. A lock that it holds for life names it alone. */
-export function originOf(connection: SqlConnection): Promise<Origin> {
+export function originOf(connection: SqlConnection): Promise<TransactionOrigin> {
   const { serverSession } = connection;
   let marking = origins.get(serverSession);
   if (!marking) {
@@ -49,11 +49,11 @@ export async function kill(ask: Ask, thread: string | undefined): Promise<void> 
   }
 }
 
-export const HANDOVER: Handover = {
-  async detach(ask, ids, areOurs) {
+export const TAKEOVER: BranchTakeover = {
+  async detach(ask, ids, isCoordinator) {
     const look = async (): Promise<Map<BranchId, string>> => {
       // A coordinator that has finished its branch keeps the connection, for other transactions.
-      const prepared = areOurs ? undefined : new Set(await listPrepared(ask));
+      const prepared = isCoordinator ? undefined : new Set(await listPrepared(ask));
       const threads = new Map<BranchId, string>();
       for (const id of ids.filter((each) => prepared?.has(textOf(each)) ?? true)) {
         const [[thread] = []] = await ask(`SELECT IS_USED_LOCK('rxtx:${id.mark}') LIMIT 1`);
@@ -69,11 +69,12 @@ export const HANDOVER: Handover = {
       }
     };
 
-    for (const thread of (await heldAfter(areOurs ? 0 : PATIENCE)).values()) await kill(ask, thread);
-    const held = await heldAfter(PATIENCE);
+    for (const thread of (await heldAfter(isCoordinator ? 0 : COORDINATOR_GRACE)).values())
+      await kill(ask, thread);
+    const held = await heldAfter(COORDINATOR_GRACE);
     const prepared = new Set(await listPrepared(ask));
     const free = ids.filter((id) => !held.has(id) && prepared.has(textOf(id)));
-    if (free.length > 0) await sleep(CLEARANCE);
+    if (free.length > 0) await sleep(DISCONNECT_MARGIN);
     return { held: [...held.keys()], free };
   },
 

@@ -1,7 +1,7 @@
 import { errnoOf, SQL_DIALECTS } from '../../adapters/sql/sql-dialects';
 import type { Dialect, LogDialect } from './dialect';
 import { type BranchId, fingerprint, qualifierOf, randomMark, textOf } from './ids';
-import { HANDOVER, kill, listPrepared, originOf } from './mysql-takeover';
+import { TAKEOVER, kill, listPrepared, originOf } from './mysql-takeover';
 import { inspect, isMariaDb, serverOf } from './mysql-server';
 
 const NO_SUCH_BRANCH = 1397;
@@ -37,13 +37,13 @@ const LOG: LogDialect = {
   },
 
   // With no binary log, a row shows before its commit is in the redo log. A later commit waits for both.
-  harden: (ask, table, transaction) =>
+  waitUntilDurable: (ask, table, transaction) =>
     ask(`UPDATE ${table} SET writer = '${randomMark()}' WHERE id = '${transaction}'`),
 
-  async evictWriter(visit, table, transaction) {
-    const { ask } = visit;
+  async disconnectWriter(connection, table, transaction) {
+    const { ask } = connection;
     // If the SELECT does not run, the level waits for the connection's next transaction.
-    visit.discard();
+    connection.discard();
     await ask('SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED');
     const [[thread] = []] = await ask(
       `SELECT IS_USED_LOCK(CONCAT('rxtx:', writer)) FROM ${table} WHERE id = '${transaction}' LIMIT 1`,
@@ -55,30 +55,30 @@ const LOG: LogDialect = {
   // MariaDB's sql_safe_updates does not see that it uses the key. An alias would need a default database.
   deleteFrom: (table) =>
     `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
-  durably: '',
+  durableClause: '',
   now: 'unix_timestamp()',
 };
 
 export const MYSQL: Dialect = {
   ...SQL_DIALECTS.mysql,
   log: LOG,
-  handover: HANDOVER,
-  privileges:
+  takeover: TAKEOVER,
+  privilegeAdvice:
     'Connect with the account that prepared the branch, or grant CONNECTION ADMIN. On MySQL 8, also grant ' +
     'XA_RECOVER_ADMIN.',
 
-  bracket: {
+  xaCommands: {
     start: (id) => `XA START ${xidOf(id)}`,
     end: (id) => `XA END ${xidOf(id)}`,
     commitInOnePhase: (id) => `XA COMMIT ${xidOf(id)} ONE PHASE`,
     rollback: (id) => `XA ROLLBACK ${xidOf(id)}`,
   },
 
-  meaningOf(error) {
+  errorKindOf(error) {
     const isRecoverRefused =
       errnoOf(error) === XA_FATAL_ERROR && (error as { sql?: string }).sql === 'XA RECOVER';
     if (isRecoverRefused) return 'not allowed';
-    return errnoOf(error) === NO_SUCH_BRANCH ? 'no such branch' : SQL_DIALECTS.mysql.meaningOf(error);
+    return errnoOf(error) === NO_SUCH_BRANCH ? 'no such branch' : SQL_DIALECTS.mysql.errorKindOf(error);
   },
 
   serverOf,

@@ -1,18 +1,18 @@
 import { SQL_DIALECTS } from '../../adapters/sql/sql-dialects';
 import type { Ask } from '../../adapters/sql/autocommit-connection';
-import type { Dialect, Fate, LogDialect, Meaning } from './dialect';
+import type { Dialect, TransactionStatus, LogDialect, ErrorKind } from './dialect';
 import { fingerprint, textOf } from './ids';
 
 const UNDEFINED_OBJECT = '42704';
 
 /** These codes have other causes too, such as a trigger that PREPARE runs. The routine's name is not translated. */
-const MEANINGS_BY_ROUTINE: Partial<Record<string, Meaning>> = {
+const ERROR_KINDS_BY_ROUTINE: Partial<Record<string, ErrorKind>> = {
   '53200 MarkAsPreparing': 'no room to prepare',
   '55000 MarkAsPreparing': 'prepare is off',
   '55000 LockGXact': 'branch is busy',
 };
 
-const FATES: Partial<Record<string, Fate>> = {
+const STATUSES: Partial<Record<string, TransactionStatus>> = {
   committed: 'commit',
   aborted: 'rollback',
   'in progress': 'open',
@@ -64,7 +64,7 @@ const LOG: LogDialect = {
   },
 
   // One that is working, or waiting for a replica to confirm its commit, is left to it.
-  evictWriter: ({ ask }, _table, transaction) =>
+  disconnectWriter: ({ ask }, _table, transaction) =>
     ask(
       `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
         WHERE locktype = 'advisory' AND objsubid = 1 AND classid::bigint << 32 | objid::bigint = ${lockOf(transaction)}
@@ -72,19 +72,21 @@ const LOG: LogDialect = {
     ),
 
   deleteFrom: (table) => `DELETE FROM ${table}`,
-  durably: ` RETURNING ${COMMIT_DURABLY}`,
+  durableClause: ` RETURNING ${COMMIT_DURABLY}`,
   now: 'floor(extract(epoch FROM clock_timestamp()))',
 };
 
 export const POSTGRESQL: Dialect = {
   ...SQL_DIALECTS.postgresql,
   log: LOG,
-  privileges: 'Recover with the account that prepared the branch, or as a superuser.',
+  privilegeAdvice: 'Recover with the account that prepared the branch, or as a superuser.',
 
-  meaningOf(error) {
+  errorKindOf(error) {
     const { code, routine } = Object(error) as { code?: string; routine?: string };
     if (code === UNDEFINED_OBJECT) return 'no such branch';
-    return SQL_DIALECTS.postgresql.meaningOf(error) ?? MEANINGS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`];
+    return (
+      SQL_DIALECTS.postgresql.errorKindOf(error) ?? ERROR_KINDS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`]
+    );
   },
 
   async serverOf(ask) {
@@ -110,7 +112,7 @@ export const POSTGRESQL: Dialect = {
     try {
       await ask(command);
     } catch (error) {
-      if (this.meaningOf(error) !== 'not allowed') throw error;
+      if (this.errorKindOf(error) !== 'not allowed') throw error;
       await askInDefaultRole(ask, command);
     }
     return decision;
@@ -121,11 +123,11 @@ export const POSTGRESQL: Dialect = {
     return rows.map(([gid = '']) => gid);
   },
 
-  async fates(ask, marks) {
+  async statusesOf(ask, marks) {
     const rows = await ask(
       `SELECT txid_status(mark) FROM unnest('{${marks.join()}}'::bigint[]) WITH ORDINALITY AS given (mark, place) ORDER BY place`,
     );
-    return rows.map(([status = '']) => FATES[status]);
+    return rows.map(([status = '']) => STATUSES[status]);
   },
 
   async inspect(ask, { isLog }) {
@@ -133,7 +135,7 @@ export const POSTGRESQL: Dialect = {
       "SELECT current_setting('max_prepared_transactions'), current_setting('fsync')",
     );
     return {
-      obstacle: !isLog && slots === '0' ? PREPARE_IS_OFF : undefined,
+      blocker: !isLog && slots === '0' ? PREPARE_IS_OFF : undefined,
       warnings: fsync === 'on' ? [] : ['has fsync off, so a power cut can undo part of a transaction.'],
     };
   },

@@ -1,4 +1,8 @@
-import { type Visit, visit, type Visitor } from '../../adapters/sql/autocommit-connection';
+import {
+  type AutocommitConnection,
+  withAutocommitConnection,
+  type BorrowOptions,
+} from '../../adapters/sql/autocommit-connection';
 import type { Resource } from './dialect';
 import { WrongServerError } from './xa-errors';
 
@@ -9,29 +13,32 @@ import { WrongServerError } from './xa-errors';
  * can lead to a replica, and each of its connections to another server, where anything may be missing. So one
  * piece of work, such as a pass of recovery, deals with one writable server for each resource.
  */
-export class Primaries {
-  readonly visitor: Visitor;
+export class PrimaryConnections {
+  readonly borrowOptions: BorrowOptions;
   readonly #servers: Map<Resource, string>;
 
   /** A resource that is not among `known` is held to the first server that answers. */
-  constructor(visitor: Visitor, known: Iterable<readonly [Resource, string]> = []) {
-    this.visitor = visitor;
+  constructor(borrowOptions: BorrowOptions, known: Iterable<readonly [Resource, string]> = []) {
+    this.borrowOptions = borrowOptions;
     this.#servers = new Map(known);
   }
 
   /** After a failure the connection is closed, since a new one may reach the right server. */
-  visit<T>(resource: Resource, work: (visit: Visit, server: string) => Promise<T>): Promise<T> {
-    return visit(resource, this.visitor, async (fresh) => {
+  withConnection<T>(
+    resource: Resource,
+    work: (connection: AutocommitConnection, server: string) => Promise<T>,
+  ): Promise<T> {
+    return withAutocommitConnection(resource, this.borrowOptions, async (connection) => {
       try {
-        return await work(fresh, await this.#check(resource, fresh));
+        return await work(connection, await this.#check(resource, connection));
       } catch (error) {
-        fresh.discard();
+        connection.discard();
         throw error;
       }
     });
   }
 
-  async #check(resource: Resource, { ask }: Visit): Promise<string> {
+  async #check(resource: Resource, { ask }: AutocommitConnection): Promise<string> {
     const { server, isReplica } = await resource.dialect.serverOf(ask);
     if (isReplica)
       throw new WrongServerError(resource, 'is a replica, or is read-only. Point its pool at the primary.');

@@ -1,8 +1,8 @@
 import type { Resource } from './dialect';
 import type { LoggedBranch, LogRow } from './log-table';
-import type { Pass } from './recovery';
-import type { Tally } from './recovery-report';
-import { explainRecovery, ifFailedOver } from './configuration-errors';
+import type { RecoveryPass } from './recovery';
+import type { MutableReport } from './recovery-report';
+import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';
 
 const PAGE = 1_000;
@@ -11,40 +11,42 @@ const PAGE = 1_000;
  * Deletes the rows whose branches have all been committed. A row is committed after its last PREPARE, and the
  * servers that prepared are asked after the row was read, so a branch that they do not list has ended.
  */
-export async function prune(pass: Pass): Promise<void> {
-  const { name, log, recoverAfter, primaries, tally } = pass;
+export async function prune(pass: RecoveryPass): Promise<void> {
+  const { name, log, recoverAfter, primaries, report } = pass;
   const time = Date.now() - recoverAfter + 1;
   const unreachable = new Set<Resource>();
   try {
     for (let after: string | undefined; ;) {
-      const rows = await log.visit(primaries, (table) => table.read(name, { after, time, limit: PAGE }));
+      const rows = await log.withConnection(primaries, (table) =>
+        table.read(name, { after, time, limit: PAGE }),
+      );
       const finished = await finishedAmong(rows, pass, unreachable);
-      if (finished.length > 0) await log.visit(primaries, (table) => table.remove(finished));
-      tally.pruned += finished.length;
+      if (finished.length > 0) await log.withConnection(primaries, (table) => table.remove(finished));
+      report.pruned += finished.length;
       if (rows.length < PAGE) return;
       after = rows.at(-1)?.transaction;
     }
   } catch (error) {
-    fail(tally, log.resource, error);
+    fail(report, log.resource, error);
   }
 }
 
 async function finishedAmong(
   rows: readonly LogRow[],
-  pass: Pass,
+  pass: RecoveryPass,
   unreachable: Set<Resource>,
 ): Promise<LogRow[]> {
-  const { resources, log, tally } = pass;
+  const { resources, log, report } = pass;
   const kept = new Set<string>();
   for (const { transaction, branches } of rows) {
-    const stranger = branches?.find(({ resource }) => !resources.some(({ key }) => key === resource));
-    if (branches && !stranger) continue;
+    const unknownBranch = branches?.find(({ resource }) => !resources.some(({ key }) => key === resource));
+    if (branches && !unknownBranch) continue;
     kept.add(transaction);
-    const why = stranger
-      ? `names the resource "${stranger.resource}", which this adapter lacks. Recover with one that has it, or delete the row if that database is gone.`
+    const why = unknownBranch
+      ? `names the resource "${unknownBranch.resource}", which this adapter lacks. Recover with one that has it, or delete the row if that database is gone.`
       : 'is of a later format. Recover with the release that wrote it.';
     const error = new XaConfigurationError(`The log's row for ${transaction} ${why}`);
-    tally.failures.push({ resource: log.resource.key, transactionId: transaction, error });
+    report.failures.push({ resource: log.resource.key, transactionId: transaction, error });
   }
   await Promise.all(
     resources.map(async (resource) => {
@@ -57,7 +59,7 @@ async function finishedAmong(
         if (left.length > 0 && !unreachable.has(resource)) left = await unfinishedOn(resource, left, pass);
       } catch (error) {
         unreachable.add(resource);
-        fail(tally, resource, explainRecovery(resource, error));
+        fail(report, resource, explainRecovery(resource, error));
       }
       for (const { transaction } of left) kept.add(transaction);
     }),
@@ -68,55 +70,64 @@ async function finishedAmong(
 type Candidate = LoggedBranch & Pick<LogRow, 'keptFor'>;
 
 /** Those of `branches` that are not known to be committed. */
-async function unfinishedOn(resource: Resource, branches: Candidate[], pass: Pass): Promise<Candidate[]> {
+async function unfinishedOn(
+  resource: Resource,
+  branches: Candidate[],
+  pass: RecoveryPass,
+): Promise<Candidate[]> {
   const { key, dialect } = resource;
-  const { log, primaries, tally } = pass;
+  const { log, primaries, report } = pass;
   const hasFailedOver = pass.failedOver.includes(key);
   const isElsewhere = (branch: Candidate, server: string): boolean => (branch.server ?? server) !== server;
 
-  const { server, here, uptime, prepared, fates } = await primaries.visit(resource, async (fresh, server) => {
-    const here = branches.filter((branch) => hasFailedOver || !isElsewhere(branch, server));
-    if (here.length < branches.length) {
-      fresh.discard();
-      const problem = `is not the server that prepared some branches in the log, so their rows stay. ${ifFailedOver(resource)}`;
-      fail(tally, resource, new WrongServerError(resource, problem));
-    }
-    return {
-      server,
-      here,
-      uptime: await dialect.handover?.uptime(fresh.ask),
-      prepared: new Set((await dialect.list(fresh.ask)).map((text) => text.split(':', 3).join(':'))),
-      fates: await dialect.fates?.(
-        fresh.ask,
-        here.map(({ mark }) => mark),
-      ),
-    };
-  });
+  const { server, here, uptime, prepared, statuses } = await primaries.withConnection(
+    resource,
+    async (connection, server) => {
+      const here = branches.filter((branch) => hasFailedOver || !isElsewhere(branch, server));
+      if (here.length < branches.length) {
+        connection.discard();
+        const problem = `is not the server that prepared some branches in the log, so their rows stay. ${failoverAdvice(resource)}`;
+        fail(report, resource, new WrongServerError(resource, problem));
+      }
+      return {
+        server,
+        here,
+        uptime: await dialect.takeover?.uptime(connection.ask),
+        prepared: new Set((await dialect.list(connection.ask)).map((text) => text.split(':', 3).join(':'))),
+        statuses: await dialect.statusesOf?.(
+          connection.ask,
+          here.map(({ mark }) => mark),
+        ),
+      };
+    },
+  );
 
   const finished = new Set(
     here.filter(({ transaction, isRolledBack, keptFor }, index) => {
-      const fate = isRolledBack ? 'rollback' : fates?.[index];
-      if (fate === 'rollback') noteHeuristic(tally, transaction, key);
+      const serverStatus = isRolledBack ? 'rollback' : statuses?.[index];
+      if (serverStatus === 'rollback') noteHeuristic(report, transaction, key);
       // Both are rounded to seconds.
       const mayBeHidden = (uptime ?? -Infinity) + 1 >= (keptFor ?? Infinity);
-      return !prepared.has(transaction) && fate !== 'rollback' && fate !== 'open' && !mayBeHidden;
+      return (
+        !prepared.has(transaction) && serverStatus !== 'rollback' && serverStatus !== 'open' && !mayBeHidden
+      );
     }),
   );
   // The rows that stay need no second word of the failover.
   const moved = here.filter((branch) => !finished.has(branch) && isElsewhere(branch, server));
-  if (moved.length > 0) await log.visit(primaries, (table) => table.reassign(moved, server));
+  if (moved.length > 0) await log.withConnection(primaries, (table) => table.reassign(moved, server));
   return branches.filter((branch) => !finished.has(branch));
 }
 
 /** The pass may have seen it happen. */
-function noteHeuristic(tally: Tally, transactionId: string, resource: string): void {
-  if (tally.heuristic.some((known) => known.transactionId === transactionId && known.resource === resource))
+function noteHeuristic(report: MutableReport, transactionId: string, resource: string): void {
+  if (report.heuristic.some((known) => known.transactionId === transactionId && known.resource === resource))
     return;
-  tally.heuristic.push(heuristic('commit', { transactionId, resource }));
+  report.heuristic.push(heuristic('commit', { transactionId, resource }));
 }
 
 /** A resource that is down is reported once in a pass. */
-function fail({ failures }: Tally, { key }: Resource, error: unknown): void {
+function fail({ failures }: MutableReport, { key }: Resource, error: unknown): void {
   if (failures.some(({ resource, transactionId }) => resource === key && transactionId === undefined)) return;
   failures.push({ resource: key, transactionId: undefined, error });
 }

@@ -30,7 +30,7 @@ export interface RecoveryReport {
 }
 
 /** A report while its pass is under way. */
-export interface Tally extends RecoveryReport {
+export interface MutableReport extends RecoveryReport {
   readonly committed: BranchInfo[];
   readonly rolledBack: BranchInfo[];
   readonly heuristic: HeuristicOutcomeError[];

@@ -1,16 +1,16 @@
-import type { Visitor } from '../../adapters/sql/autocommit-connection';
+import type { BorrowOptions } from '../../adapters/sql/autocommit-connection';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
-import { finishElsewhere, type Order } from './second-phase';
+import { finishElsewhere, type DecidedBranch } from './second-phase';
 import { ageOf, type BranchId, isOf, logTagIn, parseBranchId } from './ids';
-import { Primaries } from './primary-connections';
+import { PrimaryConnections } from './primary-connections';
 import { prune } from './prune';
-import type { RecoveryReport, Tally } from './recovery-report';
-import { explainRecovery, ifFailedOver } from './configuration-errors';
+import type { RecoveryReport, MutableReport } from './recovery-report';
+import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, inDoubt } from './xa-errors';
 
 /** What a pass works on. */
-export interface Territory {
+export interface RecoverySettings {
   readonly name: string;
   readonly resources: readonly Resource[];
   readonly log: DecisionLog;
@@ -18,26 +18,26 @@ export interface Territory {
 }
 
 /** What the steps of one pass share. */
-export interface Pass extends Territory {
-  readonly primaries: Primaries;
+export interface RecoveryPass extends RecoverySettings {
+  readonly primaries: PrimaryConnections;
   /** The keys of the resources whose servers are said to have all that their predecessors committed. */
   readonly failedOver: readonly string[];
-  readonly tally: Tally;
+  readonly report: MutableReport;
 }
 
 /** One pass: finishes the branches that are due as the log says, then prunes the log. Never rejects. */
 export async function recover(
-  territory: Territory,
-  visitor: Visitor,
+  settings: RecoverySettings,
+  borrowOptions: BorrowOptions,
   failedOver: readonly string[],
 ): Promise<RecoveryReport> {
-  const pass: Pass = {
-    ...territory,
+  const pass: RecoveryPass = {
+    ...settings,
     // It is run once, and must not miss the transactions that the failover cut short.
-    recoverAfter: failedOver.length > 0 ? 0 : territory.recoverAfter,
-    primaries: new Primaries(visitor),
+    recoverAfter: failedOver.length > 0 ? 0 : settings.recoverAfter,
+    primaries: new PrimaryConnections(borrowOptions),
     failedOver,
-    tally: { committed: [], rolledBack: [], heuristic: [], failures: [], pruned: 0 },
+    report: { committed: [], rolledBack: [], heuristic: [], failures: [], pruned: 0 },
   };
   const found = await Promise.all(
     pass.resources.map(async (resource) => ({ resource, ids: await findDue(resource, pass) })),
@@ -48,29 +48,29 @@ export async function recover(
   );
   await Promise.all(
     found.map(({ resource, ids }) => {
-      const orders = ids.flatMap((id) => {
+      const branches = ids.flatMap((id) => {
         const decision = decisions.get(id.transaction);
         return decision ? { id, decision } : [];
       });
-      return carryOut(resource, orders, pass);
+      return applyDecisions(resource, branches, pass);
     }),
   );
   await prune(pass);
-  return pass.tally;
+  return pass.report;
 }
 
-async function findDue(resource: Resource, pass: Pass): Promise<BranchId[]> {
+async function findDue(resource: Resource, pass: RecoveryPass): Promise<BranchId[]> {
   const { name, resources, log, recoverAfter, primaries } = pass;
-  const { failures } = pass.tally;
+  const { failures } = pass.report;
   const { key, dialect } = resource;
   const leave = (transactionId: string, why: string): [] => {
     failures.push({ resource: key, transactionId, error: inDoubt(why, { transactionId, resource: key }) });
     return [];
   };
   try {
-    const [texts, database] = await primaries.visit(
+    const [texts, database] = await primaries.withConnection(
       resource,
-      async (fresh) => [await dialect.list(fresh.ask), dialect.databaseOf(fresh)] as const,
+      async (connection) => [await dialect.list(connection.ask), dialect.databaseOf(connection)] as const,
     );
     return texts
       .filter((text) => isOf(name, text))
@@ -96,27 +96,27 @@ async function findDue(resource: Resource, pass: Pass): Promise<BranchId[]> {
   }
 }
 
-async function decide(ids: readonly BranchId[], pass: Pass): Promise<Map<string, Decision>> {
-  const { log, primaries, failedOver, tally } = pass;
+async function decide(ids: readonly BranchId[], pass: RecoveryPass): Promise<Map<string, Decision>> {
+  const { log, primaries, failedOver, report } = pass;
   const decisions = new Map<string, Decision>();
-  const doubts = new Map<string, string>();
+  const undecided = new Map<string, string>();
   const elsewhere =
     `the log's resource "${log.resource.key}" has no row for it, but is not the server that decided it. ` +
-    ifFailedOver(log.resource);
+    failoverAdvice(log.resource);
   let cause: unknown;
   if (ids.length === 0) return decisions;
   await log
-    .visit(primaries, async (table, tag) => {
+    .withConnection(primaries, async (table, tag) => {
       for (const transaction of new Set(ids.map((id) => id.transaction))) {
         if ((logTagIn(transaction) ?? tag) === tag || failedOver.includes(log.resource.key)) {
           const decision = await table.decisionOn(transaction);
           if (decision) decisions.set(transaction, decision);
-          else doubts.set(transaction, STILL_DECIDING);
+          else undecided.set(transaction, STILL_DECIDING);
         } else {
-          table.visit.discard();
+          table.connection.discard();
           // A row proves a commit wherever it is found.
           if (await table.isCommitted(transaction)) decisions.set(transaction, 'commit');
-          else doubts.set(transaction, elsewhere);
+          else undecided.set(transaction, elsewhere);
         }
       }
     })
@@ -124,7 +124,7 @@ async function decide(ids: readonly BranchId[], pass: Pass): Promise<Map<string,
 
   for (const { transaction: transactionId, resource } of ids) {
     if (decisions.has(transactionId)) continue;
-    const why = doubts.get(transactionId);
+    const why = undecided.get(transactionId);
     const error = why
       ? inDoubt(why, { transactionId, resource })
       : inDoubt('the log could not be read (see the cause). Recovery will try again.', {
@@ -132,7 +132,7 @@ async function decide(ids: readonly BranchId[], pass: Pass): Promise<Map<string,
           resource,
           cause,
         });
-    tally.failures.push({ resource, transactionId, error });
+    report.failures.push({ resource, transactionId, error });
   }
   return decisions;
 }
@@ -141,19 +141,19 @@ const STILL_DECIDING =
   "its coordinator has not ended its transaction on the log's resource. If that connection is stuck, close it, " +
   'or recover with the same account so that recovery can.';
 
-async function carryOut(
+async function applyDecisions(
   resource: Resource,
-  orders: readonly Order[],
-  { primaries, log, tally }: Pass,
+  branches: readonly DecidedBranch[],
+  { primaries, log, report }: RecoveryPass,
 ): Promise<void> {
-  if (orders.length === 0) return;
-  const finisher = { primaries, log, areOurs: false };
-  for (const [index, result] of (await finishElsewhere(resource, orders, finisher)).entries()) {
-    const { id, decision } = orders[index] as Order;
+  if (branches.length === 0) return;
+  const context = { primaries, log, isCoordinator: false };
+  for (const [index, result] of (await finishElsewhere(resource, branches, context)).entries()) {
+    const { id, decision } = branches[index] as DecidedBranch;
     const branch = { transactionId: id.transaction, resource: id.resource };
-    if (result.status === 'finished') tally[decision === 'commit' ? 'committed' : 'rolledBack'].push(branch);
-    if (result.status === 'rolled back') tally.heuristic.push(heuristic(decision, branch));
+    if (result.status === 'finished') report[decision === 'commit' ? 'committed' : 'rolledBack'].push(branch);
+    if (result.status === 'rolled back') report.heuristic.push(heuristic(decision, branch));
     if (result.status === 'in doubt')
-      tally.failures.push({ ...branch, error: inDoubt(result.why, { ...branch, cause: result.cause }) });
+      report.failures.push({ ...branch, error: inDoubt(result.why, { ...branch, cause: result.cause }) });
   }
 }

@@ -1,9 +1,9 @@
-import { createUnlessThere } from '../../adapters/sql/create-table';
-import type { Visit, Visitor } from '../../adapters/sql/autocommit-connection';
+import { createTableIfMissing } from '../../adapters/sql/create-table';
+import type { AutocommitConnection, BorrowOptions } from '../../adapters/sql/autocommit-connection';
 import type { Resource } from './dialect';
 import type { LogTable } from './log-table';
-import { Primaries } from './primary-connections';
-import type { Territory } from './recovery';
+import { PrimaryConnections } from './primary-connections';
+import type { RecoverySettings } from './recovery';
 import { explainRecovery, misconfigured } from './configuration-errors';
 
 /** What `setup()` found. */
@@ -12,48 +12,51 @@ export interface SetupReport {
   readonly warnings: readonly string[];
 }
 
-export async function setUp({ resources, log }: Territory, visitor: Visitor): Promise<SetupReport> {
-  const primaries = new Primaries(visitor);
+export async function setUp(
+  { resources, log }: RecoverySettings,
+  borrowOptions: BorrowOptions,
+): Promise<SetupReport> {
+  const primaries = new PrimaryConnections(borrowOptions);
   const warnings: string[] = [];
   for (const resource of resources) {
-    const found = await primaries.visit(resource, (fresh) =>
-      inspect(resource, fresh, resource === log.resource),
+    const found = await primaries.withConnection(resource, (connection) =>
+      inspect(resource, connection, resource === log.resource),
     );
     warnings.push(...found.map((warning) => `The resource "${resource.key}" ${warning}`));
   }
-  await log.visit(primaries, async (table) => {
+  await log.withConnection(primaries, async (table) => {
     await create(log.resource, table);
-    await tryOut(log.resource, table);
+    await checkTable(log.resource, table);
   });
   return { warnings };
 }
 
-async function inspect(resource: Resource, { ask }: Visit, isLog: boolean): Promise<string[]> {
-  const { obstacle, warnings } = await resource.dialect.inspect(ask, { isLog });
-  if (obstacle) throw misconfigured(resource, obstacle);
+async function inspect(resource: Resource, { ask }: AutocommitConnection, isLog: boolean): Promise<string[]> {
+  const { blocker, warnings } = await resource.dialect.inspect(ask, { isLog });
+  if (blocker) throw misconfigured(resource, blocker);
   await resource.dialect.list(ask).catch((error: unknown) => {
     throw explainRecovery(resource, error);
   });
   return warnings;
 }
 
-function create(resource: Resource, { name, visit: { ask } }: LogTable): Promise<void> {
+function create(resource: Resource, { name, connection: { ask } }: LogTable): Promise<void> {
   const table = {
     name,
     columns: 'id, format, branches, writer, kept_at',
     ddl: resource.dialect.log.create(name),
   };
-  const remedy = 'Check that its schema exists and grant CREATE on that, or put xa.ddl in a migration.';
-  return createUnlessThere(ask, resource.dialect, table, (cause) =>
-    misconfigured(resource, `may not create the log table ${name}. ${remedy}`, cause),
+  const advice = 'Check that its schema exists and grant CREATE on that, or put xa.ddl in a migration.';
+  return createTableIfMissing(ask, resource.dialect, table, (cause) =>
+    misconfigured(resource, `may not create the log table ${name}. ${advice}`, cause),
   );
 }
 
 /** Does all that recovery does with the table, and leaves nothing in it. */
-async function tryOut(resource: Resource, table: LogTable): Promise<void> {
-  const defect = await resource.dialect.defectOf(table.visit.ask, table.name);
+async function checkTable(resource: Resource, table: LogTable): Promise<void> {
+  const defect = await resource.dialect.defectOf(table.connection.ask, table.name);
   if (defect) throw misconfigured(resource, `has a log table that ${defect}`);
-  await table.tryKey();
+  await table.probeKey();
   await table.keep(['']);
   await table.remove([{ transaction: '', keptFor: undefined }]);
 }

@@ -5,13 +5,13 @@ import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/dea
 import type { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Decision } from './dialect';
-import { type Finish, finish, finishElsewhere, noteRollback } from './second-phase';
-import { Primaries } from './primary-connections';
+import { type FinishResult, finish, finishElsewhere, noteRollback } from './second-phase';
+import { PrimaryConnections } from './primary-connections';
 import { type BranchDetails, heuristic, inDoubt } from './xa-errors';
 
 const COMMITTED: CommitReply = { outcome: 'committed' };
 
-const OVERDUE: Finish = {
+const OVERDUE: FinishResult = {
   status: 'in doubt',
   why: 'its connection failed, and no other has got through yet. Recovery will finish it.',
 };
@@ -29,27 +29,27 @@ export interface Participants {
 
 /** The commit of a transaction that wrote to several resources. */
 export class TwoPhaseCommit {
-  readonly #party: Participants;
-  #decider: Branch | undefined;
+  readonly #participants: Participants;
+  #logBranch: Branch | undefined;
   /** What the log's server knows the deciding transaction by. */
-  #deciderMark: string | undefined;
+  #logMark: string | undefined;
   #stopped: Failure | undefined;
   #onStop: ((reason: unknown) => void) | undefined;
 
-  constructor(party: Participants) {
-    this.#party = party;
+  constructor(participants: Participants) {
+    this.#participants = participants;
   }
 
   /** Rejects only if the decision was sent, and what became of it cannot be found out. */
   async run(): Promise<CommitReply> {
-    let decider: Branch;
+    let logBranch: Branch;
     try {
-      decider = await new Promise((resolve, reject) => {
+      logBranch = await new Promise((resolve, reject) => {
         this.#onStop = reject;
         this.#prepare().then(resolve, reject);
       });
       this.#check();
-      if (decider.connection.isLost) throw this.#party.session.fault?.error;
+      if (logBranch.connection.isLost) throw this.#participants.session.fault?.error;
     } catch (error) {
       this.#stopped ??= { error };
       return this.#rollBack(error);
@@ -57,10 +57,10 @@ export class TwoPhaseCommit {
 
     let reply: CommitReply;
     try {
-      reply = await decider.commit();
+      reply = await logBranch.commit();
     } catch (error) {
-      decider.connection.abandon(error);
-      return this.#findOut(error);
+      logBranch.connection.abandon(error);
+      return this.#resolveUnknownOutcome(error);
     }
     return reply.outcome === 'committed' ? this.#commit() : this.#rollBack(reply.error);
   }
@@ -73,21 +73,21 @@ export class TwoPhaseCommit {
 
   /** The first phase. Nothing is prepared until the row is written: `DecisionLog` says why. */
   async #prepare(): Promise<Branch> {
-    const { transaction, log, voters } = this.#party;
-    const decider = await this.#party.enlistLog();
+    const { transaction, log, voters } = this.#participants;
+    const logBranch = await this.#participants.enlistLog();
     this.#check();
     const branches = await Promise.all(voters.map((voter) => voter.identify()));
     this.#check();
-    this.#decider = decider;
+    this.#logBranch = logBranch;
     const [origin] = await Promise.all([
-      decider.run(log.write(decider.connection, transaction(), branches)),
+      logBranch.run(log.write(logBranch.connection, transaction(), branches)),
       ...voters.map((voter) => voter.close()),
     ]);
-    this.#deciderMark = origin.mark;
-    decider.server = origin.server;
+    this.#logMark = origin.mark;
+    logBranch.server = origin.server;
     this.#check();
     await Promise.all(voters.map((voter) => voter.prepare()));
-    return decider;
+    return logBranch;
   }
 
   #check(): void {
@@ -101,19 +101,20 @@ export class TwoPhaseCommit {
   async #rollBack(error: unknown): Promise<CommitReply> {
     const [results] = await Promise.all([
       this.#finishAll('rollback'),
-      this.#decider && this.#undo(this.#decider),
+      this.#logBranch && this.#undo(this.#logBranch),
     ]);
     return this.#replyTo('rollback', results, { outcome: 'rolled-back', error });
   }
 
   /** The decision was sent and no answer came, so the log is asked, as recovery would ask it. */
-  async #findOut(cause: unknown): Promise<CommitReply> {
-    const { transaction, log, session, voters } = this.#party;
-    const mark = this.#deciderMark;
-    const [decision, fate] = await log
-      .visit(this.#primaries(), async (table) => [
+  async #resolveUnknownOutcome(cause: unknown): Promise<CommitReply> {
+    const { transaction, log, session, voters } = this.#participants;
+    const mark = this.#logMark;
+    const [decision, serverStatus] = await log
+      .withConnection(this.#primaries(), async (table) => [
         await table.decisionOn(transaction()),
-        mark && (await log.resource.dialect.fates?.(table.visit.ask, [mark]).catch(() => undefined))?.[0],
+        mark &&
+          (await log.resource.dialect.statusesOf?.(table.connection.ask, [mark]).catch(() => undefined))?.[0],
       ])
       .catch((error: unknown) => {
         session.supervisor.report(error, 'reading the decision', session.name);
@@ -128,19 +129,20 @@ export class TwoPhaseCommit {
     // While this process was paused, recovery may have committed every branch and pruned the row.
     const results = await this.#finishAll('rollback');
     const isCertain =
-      fate === 'rollback' ||
+      serverStatus === 'rollback' ||
       results.some(
-        (result) => result.status === 'finished' || (result.status === 'gone' && result.fate === 'rollback'),
+        (result) =>
+          result.status === 'finished' || (result.status === 'gone' && result.serverStatus === 'rollback'),
       );
     if (!isCertain) throw cause;
     return this.#replyTo('rollback', results, { outcome: 'rolled-back', error: cause });
   }
 
   /** Ends the voters, and reports those that are left for recovery. */
-  #finishAll(decision: Decision): Promise<Finish[]> {
-    const { supervisor, name } = this.#party.session;
+  #finishAll(decision: Decision): Promise<FinishResult[]> {
+    const { supervisor, name } = this.#participants.session;
     return Promise.all(
-      this.#party.voters.map(async (voter) => {
+      this.#participants.voters.map(async (voter) => {
         const result = await (decision === 'commit' ? this.#finish(voter, decision) : this.#undo(voter));
         if (result.status === 'in doubt')
           supervisor.report(
@@ -153,7 +155,7 @@ export class TwoPhaseCommit {
     );
   }
 
-  async #undo(branch: Branch): Promise<Finish> {
+  async #undo(branch: Branch): Promise<FinishResult> {
     await branch.interrupt();
     if (branch.mayBePrepared) return this.#finish(branch, 'rollback');
     await cleanUp('ROLLBACK', branch.rollback()).catch((error: unknown) =>
@@ -163,13 +165,13 @@ export class TwoPhaseCommit {
   }
 
   /** Tries the branch's own connection, and then a fresh one. Never rejects. */
-  async #finish(branch: Branch, decision: Decision): Promise<Finish> {
+  async #finish(branch: Branch, decision: Decision): Promise<FinishResult> {
     const { resource } = branch;
-    const { log, session } = this.#party;
-    const order = { id: branch.id, decision };
+    const { log, session } = this.#participants;
+    const decided = { id: branch.id, decision };
     let result = OVERDUE;
     try {
-      result = await finish(resource, branch.askerFor(decision), order, true);
+      result = await finish(resource, branch.askFor(decision), decided, true);
       if (result.status !== 'rolled back') return result;
       // The session may still have the branch's locks and isolation level.
       branch.connection.abandon(heuristic(decision, this.#detailsOf(branch, undefined)));
@@ -177,47 +179,52 @@ export class TwoPhaseCommit {
       this.#giveUp(branch, error, 'the second phase');
     }
     // It may be the only one that the log's pool has.
-    if (decision === 'commit') this.#decider?.connection.abandon(session.fault?.error);
-    const finisher = { primaries: this.#primaries(), log, areOurs: true };
+    if (decision === 'commit') this.#logBranch?.connection.abandon(session.fault?.error);
+    const context = { primaries: this.#primaries(), log, isCoordinator: true };
     // The subscriber need not wait for a pool whose connections may all be waiting for this branch's locks.
     await finishesWithin(
       CLEAN_UP_TIMEOUT,
       result.status === 'rolled back'
-        ? noteRollback(branch.id, finisher)
-        : finishElsewhere(resource, [order], finisher).then(([first = OVERDUE]) => (result = first)),
+        ? noteRollback(branch.id, context)
+        : finishElsewhere(resource, [decided], context).then(([first = OVERDUE]) => (result = first)),
     );
     return result;
   }
 
   /** A fresh connection counts only if it leads to the server that the transaction ran on. */
-  #primaries(): Primaries {
-    const { session, voters } = this.#party;
-    const known = [this.#decider, ...voters].flatMap((branch) =>
+  #primaries(): PrimaryConnections {
+    const { session, voters } = this.#participants;
+    const known = [this.#logBranch, ...voters].flatMap((branch) =>
       branch?.server ? [[branch.resource, branch.server] as const] : [],
     );
-    return new Primaries(session, known);
+    return new PrimaryConnections(session, known);
   }
 
   #giveUp({ connection }: Branch, error: unknown, during: string): void {
-    const { supervisor, name } = this.#party.session;
+    const { supervisor, name } = this.#participants.session;
     connection.abandon(error);
     if (error !== this.#stopped?.error) supervisor.report(error, during, name);
   }
 
   /** Gives `reply`, unless a branch went against the decision. */
-  #replyTo(decision: Decision, results: readonly Finish[], reply: CommitReply): CommitReply {
-    const dissenter = this.#party.voters.find(({ state }, index) => {
+  #replyTo(decision: Decision, results: readonly FinishResult[], reply: CommitReply): CommitReply {
+    const heuristicBranch = this.#participants.voters.find(({ state }, index) => {
       const result = results[index];
       if (result?.status === 'rolled back') return true;
       // After a crash, the server gives the id of a transaction that was never prepared to another.
-      return state === 'prepared' && result?.status === 'gone' && (result.fate ?? decision) !== decision;
+      return (
+        state === 'prepared' && result?.status === 'gone' && (result.serverStatus ?? decision) !== decision
+      );
     });
-    if (!dissenter) return reply;
-    return { outcome: 'mixed', error: heuristic(decision, this.#detailsOf(dissenter, this.#stopped?.error)) };
+    if (!heuristicBranch) return reply;
+    return {
+      outcome: 'mixed',
+      error: heuristic(decision, this.#detailsOf(heuristicBranch, this.#stopped?.error)),
+    };
   }
 
   #detailsOf({ resource }: Branch, cause: unknown): BranchDetails {
-    const { transaction, session } = this.#party;
+    const { transaction, session } = this.#participants;
     return { transactionId: transaction(), resource: resource.key, transactionName: session.name, cause };
   }
 }

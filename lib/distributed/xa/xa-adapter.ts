@@ -7,13 +7,13 @@ import { Supervisor, UNMANAGED } from '../../core/connection/supervisor';
 import { checkOptions } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../../adapters/sql/commands';
-import { onItsOwn } from '../../adapters/sql/autocommit-connection';
+import { outsideTransaction } from '../../adapters/sql/autocommit-connection';
 import { DecisionLog } from './decision-log';
 import { type Coordinator, GlobalTransaction } from './global-transaction';
-import { recover, type Territory } from './recovery';
+import { recover, type RecoverySettings } from './recovery';
 import type { RecoveryReport } from './recovery-report';
 import { setUp, type SetupReport } from './setup';
-import { Turnstile } from './admission-control';
+import { AdmissionControl } from './admission-control';
 import { LogMovedError, WrongServerError, XaConfigurationError } from './xa-errors';
 import {
   failedOverIn,
@@ -39,13 +39,13 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
   readonly defaultTimeout: number = 30_000;
   readonly supportsSavepoints: boolean = true;
   readonly acquireTimeout: number;
-  readonly #state: Coordinator & Territory;
+  readonly #state: Coordinator & RecoverySettings;
 
   constructor(options: XaOptions<Key>) {
     const settings = settingsFrom(options);
     const { name, resources, recoverAfter } = settings;
     const log = new DecisionLog(settings.log, settings.table);
-    this.#state = { name, resources, recoverAfter, log, turnstile: new Turnstile(resources) };
+    this.#state = { name, resources, recoverAfter, log, admission: new AdmissionControl(resources) };
     membersOf.set(
       this,
       resources.map(({ adapter }) => adapter),
@@ -63,7 +63,7 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
 
   /** Checks each server's settings and privileges, and creates the log table unless it is there. Emits once. */
   setup(): Observable<SetupReport> {
-    return onItsOwn(UNMANAGED, (visitor) => setUp(this.#state, visitor));
+    return outsideTransaction(UNMANAGED, (borrowOptions) => setUp(this.#state, borrowOptions));
   }
 
   /**
@@ -122,6 +122,6 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
   }
 
   #pass(supervisor: Supervisor, failedOver: readonly string[]): Observable<RecoveryReport> {
-    return onItsOwn(supervisor, (visitor) => recover(this.#state, visitor, failedOver));
+    return outsideTransaction(supervisor, (borrowOptions) => recover(this.#state, borrowOptions, failedOver));
   }
 }
