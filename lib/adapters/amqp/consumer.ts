@@ -7,7 +7,7 @@ import { frameMaxOf, isNotFound } from './driver';
 import type { FailureCounts } from './failure-counts';
 import type { ChannelHandle } from './channel-handle';
 import type { Publisher } from './publisher';
-import { TrackedDelivery } from './tracked-delivery';
+import { type DeliveryOwner, TrackedDelivery } from './tracked-delivery';
 import type { TransactedChannel } from './transacted-channel';
 
 /** How long a stopped consumer keeps deliveries on which no transaction works. */
@@ -27,7 +27,7 @@ interface Listener {
 }
 
 /** One subscription to a queue, on a channel of its own, which outlives it until its deliveries are settled. */
-export class Consumer {
+export class Consumer implements DeliveryOwner {
   readonly settings: ConsumeSettings;
   readonly publisher: Publisher;
   readonly failures: FailureCounts;

@@ -3,10 +3,12 @@ import type { CommitReply } from '../../core/adapter/adapter';
 import type { RunOutcome } from '../../core/manager/run-watcher';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
-import type { Consumer } from './consumer';
+import type { ConsumeSettings } from './amqp-options';
+import type { CommitQueue } from './commit-queue';
 import { deadLetter, type DeadLetterReason } from './dead-letter';
 import { isNotFound } from './driver';
-import { returnsOf } from './failure-counts';
+import { type FailureCounts, returnsOf } from './failure-counts';
+import type { Publisher } from './publisher';
 
 const LONGEST_RETRY_DELAY = 60_000;
 /** Between tries at a dead-letter queue that is out of reach. */
@@ -27,9 +29,26 @@ const STREAM_OFFSET = 'x-stream-offset';
  */
 type State = 'open' | 'claimed' | 'failed' | 'leaving' | 'over';
 
+/** What a delivery needs of the `Consumer` that received it, where each method is described. */
+export interface DeliveryOwner {
+  readonly settings: ConsumeSettings;
+  readonly publisher: Publisher;
+  readonly failures: FailureCounts;
+  readonly commitQueue: CommitQueue;
+  readonly isStopped: boolean;
+  readonly isConnected: boolean;
+  readonly frameMax: number;
+  abandon(cause: unknown): void;
+  repeat(message: ConsumeMessage): void;
+  isNotToBlame(delivery: TrackedDelivery): boolean;
+  oldestWaiting(): TrackedDelivery | undefined;
+  remove(delivery: TrackedDelivery): void;
+  windDown(): void;
+}
+
 /** A delivery's life, from its arrival until the broker has it back or has been told to drop it. */
 export class TrackedDelivery {
-  readonly consumer: Consumer;
+  readonly consumer: DeliveryOwner;
   readonly message: ConsumeMessage;
   readonly attempt: number;
   /** A scope is known to have been opened for it, so it waits in no operator's buffer. */
@@ -42,7 +61,7 @@ export class TrackedDelivery {
   #failsWhenIdle = false;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(consumer: Consumer, message: ConsumeMessage) {
+  constructor(consumer: DeliveryOwner, message: ConsumeMessage) {
     this.consumer = consumer;
     this.message = message;
     this.#failures = consumer.failures.take(consumer.settings.queue, message);

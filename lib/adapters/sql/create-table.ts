@@ -1,5 +1,5 @@
 import type { SqlDialect } from './sql-dialects';
-import type { Ask } from './autocommit-connection';
+import type { Ask } from './ask';
 
 /**
  * Runs `ddl` unless the table is there with `columns`. It looks first, since even IF NOT EXISTS takes the right to

@@ -1,7 +1,7 @@
 /** What the library's own tables need to know of each kind of server. */
 import { type Check, satisfying } from '../../core/options/checks';
 import type { SqlFamily } from './sql-connection';
-import type { Ask } from './autocommit-connection';
+import type { Ask } from './ask';
 
 /** What a server's error says about a statement on such a table. */
 export type TableErrorKind =

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { Ask, Row } from '../../adapters/sql/autocommit-connection';
+import type { Ask, Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { messageColumns } from './message';
 

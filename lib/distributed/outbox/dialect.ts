@@ -2,7 +2,7 @@ import { concatMap, map, type Observable, of } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { SqlFamily } from '../../adapters/sql/sql-connection';
 import { hexOf, SQL_DIALECTS, type SqlDialect } from '../../adapters/sql/sql-dialects';
-import type { Ask, Row } from '../../adapters/sql/autocommit-connection';
+import type { Ask, Row } from '../../adapters/sql/ask';
 
 /** What the servers say differently. Each `table` is quoted already, and each `lane` is digits. */
 export interface Dialect extends SqlDialect {

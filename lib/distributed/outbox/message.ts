@@ -1,5 +1,5 @@
 import { checkOptions, type Checks } from '../../core/options/checks';
-import type { Row } from '../../adapters/sql/autocommit-connection';
+import type { Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { toJson } from './json';
 import { FORMAT } from './tables';

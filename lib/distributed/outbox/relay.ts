@@ -1,6 +1,6 @@
 import { type Observer, Subscription } from 'rxjs';
 import { Supervisor } from '../../core/connection/supervisor';
-import type { Ask } from '../../adapters/sql/autocommit-connection';
+import type { Ask } from '../../adapters/sql/ask';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { pause } from '../../core/timing/pause';

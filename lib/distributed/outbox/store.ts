@@ -8,11 +8,9 @@ import { ReactiveTransactionManager } from '../../core/manager/reactive-transact
 import { invalid } from '../../core/options/checks';
 import { createTableIfMissing } from '../../adapters/sql/create-table';
 import { type SqlConnection, sqlFamilies, type SqlFamily } from '../../adapters/sql/sql-connection';
+import { type Ask, type Row, textOfRows } from '../../adapters/sql/ask';
 import {
-  type Ask,
   outsideTransaction,
-  type Row,
-  textOfRows,
   withAutocommitConnection,
   type BorrowOptions,
 } from '../../adapters/sql/autocommit-connection';

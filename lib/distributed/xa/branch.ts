@@ -2,7 +2,7 @@ import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
-import { answeredWithin, type Ask, askWithin } from '../../adapters/sql/autocommit-connection';
+import { answeredWithin, type Ask, askWithin } from '../../adapters/sql/ask';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
 import type { Decision, Resource } from './dialect';
 import type { BranchId } from './ids';

@@ -1,6 +1,6 @@
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { quoteTable } from '../../adapters/sql/sql-dialects';
-import type { Ask } from '../../adapters/sql/autocommit-connection';
+import type { Ask } from '../../adapters/sql/ask';
 import type { TransactionOrigin, Resource } from './dialect';
 import { fingerprint, FORMAT, logTagIn, tagOf } from './ids';
 import { entryOf, type LoggedBranch, LogTable } from './log-table';

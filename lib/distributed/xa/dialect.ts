@@ -1,7 +1,8 @@
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import type { SqlDialect, TableErrorKind } from '../../adapters/sql/sql-dialects';
-import type { Ask, AutocommitConnection } from '../../adapters/sql/autocommit-connection';
+import type { Ask } from '../../adapters/sql/ask';
+import type { AutocommitConnection } from '../../adapters/sql/autocommit-connection';
 import type { BranchId } from './ids';
 
 export type Decision = 'commit' | 'rollback';

@@ -8,7 +8,7 @@ import type {
 import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { askWithin } from '../../adapters/sql/autocommit-connection';
+import { askWithin } from '../../adapters/sql/ask';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';

@@ -1,5 +1,5 @@
 /** Which MySQL or MariaDB server this is, and whether it is fit for two-phase commit. */
-import type { Ask, Row } from '../../adapters/sql/autocommit-connection';
+import type { Ask, Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { fingerprint } from './ids';
 

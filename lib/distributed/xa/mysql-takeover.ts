@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { errnoOf } from '../../adapters/sql/sql-dialects';
-import { type Ask, textOfRows } from '../../adapters/sql/autocommit-connection';
+import { type Ask, textOfRows } from '../../adapters/sql/ask';
 import { type BranchTakeover, type TransactionOrigin, COORDINATOR_GRACE } from './dialect';
 import { type BranchId, randomMark, textOf } from './ids';
 import { SERVER, serverIn } from './mysql-server';

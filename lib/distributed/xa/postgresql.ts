@@ -1,5 +1,5 @@
 import { SQL_DIALECTS } from '../../adapters/sql/sql-dialects';
-import type { Ask } from '../../adapters/sql/autocommit-connection';
+import type { Ask } from '../../adapters/sql/ask';
 import type { Dialect, TransactionStatus, LogDialect, ErrorKind } from './dialect';
 import { fingerprint, textOf } from './ids';
 

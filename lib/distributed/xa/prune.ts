@@ -1,6 +1,6 @@
 import type { Resource } from './dialect';
 import type { LoggedBranch, LogRow } from './log-table';
-import type { RecoveryPass } from './recovery';
+import type { RecoveryPass } from './recovery-pass';
 import type { MutableReport } from './recovery-report';
 import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';

@@ -1,29 +1,13 @@
 import type { BorrowOptions } from '../../adapters/sql/autocommit-connection';
-import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
 import { finishElsewhere, type DecidedBranch } from './second-phase';
 import { ageOf, type BranchId, isOf, logTagIn, parseBranchId } from './ids';
 import { PrimaryConnections } from './primary-connections';
 import { prune } from './prune';
-import type { RecoveryReport, MutableReport } from './recovery-report';
+import type { RecoveryPass, RecoverySettings } from './recovery-pass';
+import type { RecoveryReport } from './recovery-report';
 import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, inDoubt } from './xa-errors';
-
-/** What a pass works on. */
-export interface RecoverySettings {
-  readonly name: string;
-  readonly resources: readonly Resource[];
-  readonly log: DecisionLog;
-  readonly recoverAfter: number;
-}
-
-/** What the steps of one pass share. */
-export interface RecoveryPass extends RecoverySettings {
-  readonly primaries: PrimaryConnections;
-  /** The keys of the resources whose servers are said to have all that their predecessors committed. */
-  readonly failedOver: readonly string[];
-  readonly report: MutableReport;
-}
 
 /** One pass: finishes the branches that are due as the log says, then prunes the log. Never rejects. */
 export async function recover(

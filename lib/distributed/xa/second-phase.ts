@@ -1,6 +1,6 @@
 /** The second phase for prepared branches, which coordinators and recovery share. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Ask } from '../../adapters/sql/autocommit-connection';
+import type { Ask } from '../../adapters/sql/ask';
 import type { DecisionLog } from './decision-log';
 import type { Decision, Resource } from './dialect';
 import { type BranchId, textOf } from './ids';

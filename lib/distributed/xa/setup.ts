@@ -3,7 +3,7 @@ import type { AutocommitConnection, BorrowOptions } from '../../adapters/sql/aut
 import type { Resource } from './dialect';
 import type { LogTable } from './log-table';
 import { PrimaryConnections } from './primary-connections';
-import type { RecoverySettings } from './recovery';
+import type { RecoverySettings } from './recovery-pass';
 import { explainRecovery, misconfigured } from './configuration-errors';
 
 /** What `setup()` found. */
