@@ -1,4 +1,5 @@
 import type { Channel } from 'amqplib';
+import { noop } from 'rxjs';
 import { CannotCreateTransactionError } from '../../core/errors';
 import { finishesWithin } from '../../core/timing/deadline';
 
@@ -37,7 +38,7 @@ export class ChannelHandle<Kind extends Channel = Channel> {
   ): Promise<ChannelHandle<Kind>> {
     const wrapping = opening.then((channel) => new ChannelHandle(channel, timeout));
     if (await finishesWithin(timeout, wrapping)) return wrapping;
-    wrapping.then((late) => late.close(), ignore);
+    wrapping.then((late) => late.close(), noop);
     throw notSentInTime(timeout);
   }
 
@@ -59,7 +60,7 @@ export class ChannelHandle<Kind extends Channel = Channel> {
     if (!this.isOpen) return;
     this.cause ??= cause;
     // It fails only if the connection is going, and that closes the channel too.
-    this.channel.close().catch(ignore);
+    this.channel.close().catch(noop);
     this.#end();
   }
 
@@ -80,8 +81,4 @@ export function reopening<T extends { readonly isOpen: boolean }>(open: () => Pr
       .then((opened) => (current = opened))
       .finally(() => (opening = undefined)));
   };
-}
-
-function ignore(): void {
-  // The caller has had its answer.
 }

@@ -11,6 +11,8 @@ export interface SqlDialect<ErrorKind extends string = TableErrorKind> {
   quote(identifier: string): string;
   /** An expression for `text` that no setting of the session can read otherwise. */
   literal(text: string): string;
+  /** Starts a DELETE that finds its rows by the primary key, and so waits for no transaction that is inserting others. */
+  deleteByKey(table: string): string;
   errorKindOf(error: unknown): ErrorKind | undefined;
   /** Why the table, which is quoted, would not keep a row through a crash, or with its transaction. */
   defectOf(ask: Ask, table: string): Promise<string | undefined>;
@@ -51,6 +53,7 @@ export const hexOf = (text: string): string => Buffer.from(text).toString('hex')
 const POSTGRESQL: SqlDialect = {
   quote: (identifier) => `"${identifier.replaceAll('"', '""')}"`,
   literal: (text) => `convert_from(decode('${hexOf(text)}', 'hex'), 'UTF8')`,
+  deleteByKey: (table) => `DELETE FROM ${table}`,
   errorKindOf: (error) => SQL_STATES[(Object(error) as { code?: string }).code ?? ''],
 
   async defectOf(ask, table) {
@@ -64,6 +67,11 @@ const POSTGRESQL: SqlDialect = {
 const MYSQL: SqlDialect = {
   quote: (identifier) => `\`${identifier.replaceAll('`', '``')}\``,
   literal: (text) => `_utf8mb4 X'${hexOf(text)}'`,
+  // A scan would wait for uncommitted rows, and only this form of DELETE can name an index. It has no alias, which would
+  // need a default database. MariaDB's sql_safe_updates does not see that it uses the key, and would refuse it. So a
+  // comment that MySQL skips turns that setting off for the one statement.
+  deleteByKey: (table) =>
+    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
   errorKindOf: (error) => ERRNOS[errnoOf(error)],
 
   async defectOf(ask, table) {

@@ -16,8 +16,7 @@ export interface Dialect extends SqlDialect {
   fullText(column: string): string;
   /** Names the outbox's table for a read in the order of its index. */
   inLaneOrder(table: string): string;
-  /** Start statements that find their rows by the primary key, and so wait for no transaction that is adding. */
-  deleteByKey(table: string): string;
+  /** Like `deleteByKey`, for an UPDATE. */
   updateByKey(table: string): string;
   /** Takes or renews the leases that no other holder has, and gives the lanes that `holder` has now. */
   claim(ask: Ask, table: string, lanes: readonly string[], holder: string, ms: number): Promise<string[]>;
@@ -57,7 +56,6 @@ const POSTGRESQL: Dialect = {
     (db as PgLike).query(sql, [...values]).pipe(map(({ rowCount }) => rowCount ?? 0)),
   fullText: (column) => column,
   inLaneOrder: (table) => table,
-  deleteByKey: (table) => `DELETE FROM ${table}`,
   updateByKey: (table) => `UPDATE ${table}`,
 
   async claim(ask, table, lanes, holder, ms) {
@@ -103,10 +101,6 @@ const MYSQL: Dialect = {
   },
   fullText: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
-  // Only this form of DELETE can name an index. MariaDB's safe updates refuse it for a list of keys, and are turned off
-  // for the one statement by a comment that MySQL skips.
-  deleteByKey: (table) =>
-    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
   updateByKey: (table) => `UPDATE ${table} FORCE INDEX (PRIMARY)`,
 
   async claim(ask, table, lanes, holder, ms) {

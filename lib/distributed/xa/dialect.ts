@@ -100,7 +100,6 @@ export interface LogDialect {
   waitUntilDurable?(ask: Ask, table: string, transaction: string): Promise<unknown>;
   /** Closes the connection that has written the row of `transaction`, and has not committed it. */
   disconnectWriter(connection: AutocommitConnection, table: string, transaction: string): Promise<unknown>;
-  deleteFrom(table: string): string;
   /** The clause that makes a write last through a crash. */
   readonly durableClause: string;
   /** The server's time, in whole seconds since 1970. */

@@ -137,7 +137,7 @@ export class LogTable {
       if (ids.length === 0) continue;
       const condition = `id IN (${ids.map(({ transaction }) => `'${transaction}'`).join()})`;
       await this.connection.ask(
-        `${this.#resource.dialect.log.deleteFrom(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
+        `${this.#resource.dialect.deleteByKey(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
       );
     }
   }

@@ -51,10 +51,6 @@ const LOG: LogDialect = {
     await kill(ask, thread);
   },
 
-  // A scan would wait for the rows of transactions that are deciding, and only this form of DELETE takes a hint.
-  // MariaDB's sql_safe_updates does not see that it uses the key. An alias would need a default database.
-  deleteFrom: (table) =>
-    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
   durableClause: '',
   now: 'unix_timestamp()',
 };

@@ -71,7 +71,6 @@ const LOG: LogDialect = {
           AND datname = current_database() AND wait_event_type IN ('Client', 'Lock')`,
     ),
 
-  deleteFrom: (table) => `DELETE FROM ${table}`,
   durableClause: ` RETURNING ${COMMIT_DURABLY}`,
   now: 'floor(extract(epoch FROM clock_timestamp()))',
 };
