@@ -94,14 +94,14 @@ export class AmqpAdapter implements TransactionAdapter {
     return this.publish('', aQueue(queue, 'queue of sendToQueue()'), content, options);
   }
 
-  /** For the manager: a session, which waits for nothing. */
+  /** For the manager: makes a session. It holds no channel, so there is nothing to wait for. */
   connect(): Promise<AdapterConnection> {
     return Promise.resolve(new AmqpSession(this.#setup.publisher, this.#shared));
   }
 
   #deliveryOf(tracked: TrackedDelivery): Delivery {
     const { content, fields, properties } = tracked.message;
-    // Copies, since the originals are what gets acknowledged, recognised and dead-lettered.
+    // The user gets copies, since the originals are what gets acknowledged, recognised and dead-lettered.
     const copy = Buffer.from(content);
     return {
       get content() {

@@ -17,7 +17,7 @@ export type Settlement = 'ack' | 'reject';
  */
 export class AmqpSession implements AdapterConnection {
   readonly #publisher: Publisher;
-  /** For a transaction that settles nothing. */
+  /** Commits a transaction that settles no delivery, and so needs no consumer's channel. */
   readonly #shared: CommitQueue;
   readonly #messages: OutgoingMessage[] = [];
   #claims = new Map<TrackedDelivery, Settlement>();
@@ -44,7 +44,8 @@ export class AmqpSession implements AdapterConnection {
     try {
       this.#claim(delivery, settlement);
     } catch (error) {
-      // Even if this is caught: the message comes again, and what was published for it would be published twice.
+      // The commit is blocked even if the user catches this error. The message comes again, so what was published for
+      // it would be published twice.
       this.#commitBlocker ??= { error };
       throw error;
     }
@@ -58,7 +59,7 @@ export class AmqpSession implements AdapterConnection {
   }
 
   async commit(): Promise<CommitReply> {
-    // From here on, a release must leave them alone.
+    // From here on, `release()` must not give these claims up.
     const claims = this.#claims;
     this.#claims = new Map();
     const deliveries = [...claims.keys()];
@@ -123,7 +124,8 @@ export class AmqpSession implements AdapterConnection {
     if (this.#commitBlocker) return { outcome: 'rolled-back', error: this.#commitBlocker.error };
     if (!first && this.#messages.length === 0) return { outcome: 'committed' };
     try {
-      // Ahead of the commit, in which a queue that refused the copy would not stop the acknowledgement.
+      // The copies are made before the commit. Inside it, a queue that refused a copy would not stop the
+      // acknowledgement.
       for (const [delivery, settlement] of claims) {
         if (settlement === 'reject' && delivery.consumer.isConnected)
           await delivery.copyToDeadLetters('rejected');
@@ -138,17 +140,21 @@ export class AmqpSession implements AdapterConnection {
 
   #write(channel: Channel, deliveries: Iterable<TrackedDelivery>): void {
     if (this.#commitBlocker) throw this.#commitBlocker.error;
-    // Again, since a connection that has recovered may have reached a node with another limit.
+    // The sizes are checked again, since a connection that has recovered may have reached a node with another limit.
     for (const { frameSize } of this.#messages) checkFrameSize(frameSize, channel);
     const publish = ({ exchange, routingKey, content, options }: OutgoingMessage): boolean =>
       channel.publish(exchange, routingKey, content, options);
     for (const message of this.#messages) if (!message.isDirectReply) publish(message);
     for (const { message } of deliveries) channel.ack(message);
-    // Up to RabbitMQ 4.1 these do not wait for the commit. As the last, they are ignored if anything else is refused.
+    // Up to RabbitMQ 4.1, direct replies do not wait for the commit. They go last, so that the broker ignores them if
+    // it refuses anything else.
     for (const message of this.#messages) if (message.isDirectReply) publish(message);
   }
 
-  /** The deliveries are gone from their queue, and not all that should have come of them exists. */
+  /**
+   * Makes the error for a partial commit. Its deliveries have left their queue while some of its messages were lost, so
+   * each acknowledged delivery is first copied to the dead-letter queue.
+   */
   async #handlePartialCommit(
     claims: ReadonlyMap<TrackedDelivery, Settlement>,
     cause: unknown,
@@ -168,7 +174,10 @@ export class AmqpSession implements AdapterConnection {
   }
 }
 
-/** With no `reply` the channel is gone, and the broker decides whether the message comes again. */
+/**
+ * Tells a delivery how its commit ended. With no `reply` the channel is gone, and the broker decides whether the
+ * message comes again.
+ */
 function applyOutcome(delivery: TrackedDelivery, reply: CommitReply | undefined): void {
   if (reply?.outcome !== 'rolled-back') {
     delivery.settle();

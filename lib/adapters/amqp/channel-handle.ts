@@ -20,7 +20,10 @@ export class ChannelHandle<Kind extends Channel = Channel> {
   readonly channel: Kind;
   readonly timeout: number;
   isOpen = true;
-  /** Why it ended, if the broker said so or a reply was overdue. A lost connection gives its channels no reason. */
+  /**
+   * Why the channel ended, if the broker said so or a reply was overdue. A lost connection gives its channels no
+   * reason.
+   */
   cause: unknown;
   onEnd: (() => void) | undefined;
 
@@ -31,7 +34,7 @@ export class ChannelHandle<Kind extends Channel = Channel> {
     channel.on('close', () => this.#end());
   }
 
-  /** A recovering connection keeps the request until it is back, so a channel may come when nobody waits. */
+  /** A recovering connection keeps the request until it is back. A channel that arrives after the timeout is closed. */
   static async open<Kind extends Channel>(
     opening: Promise<Kind>,
     timeout: number,
@@ -42,7 +45,10 @@ export class ChannelHandle<Kind extends Channel = Channel> {
     throw notSentInTime(timeout);
   }
 
-  /** Like `reply`, for a request that prepares the way, and after which no message has been sent. */
+  /**
+   * Like `reply`, for a request that comes before any message is sent. If it is overdue, the error says that nothing
+   * was sent.
+   */
   replyBeforeSend<T>(request: Promise<T>): Promise<T> {
     return this.reply(request, notSentInTime);
   }
@@ -55,11 +61,11 @@ export class ChannelHandle<Kind extends Channel = Channel> {
     throw error;
   }
 
-  /** Does not wait for the broker, which then requeues what was not acknowledged. */
+  /** Closes the channel without waiting for the broker, which then requeues what was not acknowledged. */
   close(cause?: unknown): void {
     if (!this.isOpen) return;
     this.cause ??= cause;
-    // It fails only if the connection is going, and that closes the channel too.
+    // Closing fails only if the connection is closing, and that closes the channel too.
     this.channel.close().catch(noop);
     this.#end();
   }

@@ -2,7 +2,7 @@ import type { CommitReply } from '../../core/adapter/adapter';
 import type { TransactedChannel, Writer } from './transacted-channel';
 import { Mutex } from './mutex';
 
-/** The lock on a transacted channel, under which no transaction can commit another's work. */
+/** Runs the commits of a transacted channel one at a time, so that no transaction can commit another's work. */
 export class CommitQueue {
   readonly mutex: Mutex;
   readonly #channel: () => Promise<TransactedChannel>;
@@ -12,7 +12,7 @@ export class CommitQueue {
     this.#channel = channel;
   }
 
-  /** Rejects if the outcome is unknown. Failing to get a turn or a channel is a rollback. */
+  /** Rejects if the outcome is unknown. Failing to get the mutex or a channel is a rollback. */
   async commit(write: Writer): Promise<CommitReply> {
     let sent: Promise<CommitReply> | undefined;
     try {

@@ -9,7 +9,7 @@ import type { OutgoingMessage } from './outgoing-message';
 
 interface PendingPublish {
   readonly message: OutgoingMessage;
-  /** Resolves with whether the broker took it. */
+  /** Resolves with whether the broker took the message. */
   readonly confirmed: Promise<boolean>;
   isReturned: boolean;
 }
@@ -17,7 +17,7 @@ interface PendingPublish {
 /** A channel on which any number of messages wait for their confirms at once. */
 export class ConfirmChannel {
   readonly #handle: ChannelHandle<DriverChannel>;
-  /** The mandatory messages, by what a return shows of them. It bears no sequence number. */
+  /** The unconfirmed mandatory messages, by `returnKeyOf`. A returned message has no sequence number to find it by. */
   readonly #pendingByKey = new Map<string, Set<PendingPublish>>();
 
   constructor(handle: ChannelHandle<DriverChannel>) {
@@ -43,13 +43,13 @@ export class ConfirmChannel {
     const returnKey = returnKeyOf(exchange, routingKey, options.messageId, content);
     const { timeout } = this.#handle;
     const deadline = performance.now() + timeout;
-    // Messages that look alike must be alike, or one could be blamed for the other's return.
+    // Pending messages with one return key must have the same options, or one could be blamed for the other's return.
     for (
       let conflicting = this.#conflicting(returnKey, message);
       conflicting;
       conflicting = this.#conflicting(returnKey, message)
     ) {
-      // Copies of the rival do not wait, and a steady flow of them would keep this one out for ever.
+      // Copies of the conflicting message do not wait, so a steady flow of them would keep this one out for ever.
       if (performance.now() > deadline) throw notSentInTime(timeout);
       await this.#handle.replyBeforeSend(conflicting.confirmed);
       this.#forget(returnKey, conflicting);
@@ -99,12 +99,13 @@ export class ConfirmChannel {
     }
     throw new CommitOutcomeUnknownError(
       'A message was sent and no confirm came, so it may or may not be queued. If you send it again, give it ' +
-        'the same messageId, by which its consumers can tell.',
+        'the same messageId, so that its consumers can recognise a duplicate.',
       { cause: handle.cause },
     );
   }
 }
 
+/** A hash of the parts by which a returned message is recognised. */
 function returnKeyOf(exchange: string, routingKey: string, messageId: unknown, content: Buffer): string {
   return createHash('sha256')
     .update(JSON.stringify([exchange, routingKey, messageId]))

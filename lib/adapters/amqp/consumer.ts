@@ -26,21 +26,27 @@ interface Listener {
   error(error: unknown): void;
 }
 
-/** One subscription to a queue, on a channel of its own, which outlives it until its deliveries are settled. */
+/**
+ * One subscription to a queue, on a channel of its own. The channel stays open after the subscription has ended, until
+ * its deliveries are settled.
+ */
 export class Consumer implements DeliveryOwner {
   readonly settings: ConsumeSettings;
   readonly publisher: Publisher;
   readonly failures: FailureCounts;
   readonly commitQueue: CommitQueue;
-  /** In the order of their arrival. */
+  /** The unsettled deliveries, in order of arrival. */
   readonly #deliveries = new Set<TrackedDelivery>();
-  /** Absent once it is stopped. */
+  /** Absent once the consumer is stopped. */
   #listener: Listener | undefined;
   #handle: ChannelHandle | undefined;
   #tag: string | undefined;
-  /** What the subscriber was working on when it left, perhaps because of an error over those very messages. */
+  /**
+   * The deliveries that the subscriber was working on when it unsubscribed. An error over one of them may be why it
+   * did.
+   */
   #inUseAtStop: readonly TrackedDelivery[] = [];
-  /** As `take()` does. */
+  /** Whether the subscriber unsubscribed while a delivery was being emitted, as `take()` does. */
   #hasLeftInEmission = false;
   #linger: NodeJS.Timeout | undefined;
 
@@ -92,11 +98,15 @@ export class Consumer implements DeliveryOwner {
     if (!this.isStopped) this.#receive({ ...message, fields: { ...message.fields, redelivered: true } });
   }
 
-  /** Whether a scope of `receipt` that was cancelled fell to another's error, or to a shutdown. */
+  /**
+   * Whether a cancelled scope of `delivery` was cancelled by a shutdown or another delivery's error, and not by its
+   * own.
+   */
   isNotToBlame(delivery: TrackedDelivery): boolean {
     return this.isStopped && (this.#hasLeftInEmission || !this.#inUseAtStop.includes(delivery));
   }
 
+  /** The oldest open delivery for which no scope has been opened, as when it waits in an operator's buffer. */
   oldestWaiting(): TrackedDelivery | undefined {
     for (const delivery of this.#deliveries) {
       if (delivery.isOpen && !delivery.isBeingHandled && !delivery.isStarted) return delivery;
@@ -104,12 +114,13 @@ export class Consumer implements DeliveryOwner {
     return undefined;
   }
 
+  /** Forgets a delivery that is over. */
   remove(delivery: TrackedDelivery): void {
     this.#deliveries.delete(delivery);
     this.windDown();
   }
 
-  /** Winds a stopped consumer down, as far as its deliveries allow. */
+  /** Closes a stopped consumer's channel if no delivery is left. Otherwise it sets the timer that requeues idle ones. */
   windDown(): void {
     if (!this.isStopped) return;
     clearTimeout(this.#linger);
@@ -123,13 +134,13 @@ export class Consumer implements DeliveryOwner {
     const { channel } = handle;
     this.#handle = handle;
     handle.onEnd = () => this.#onChannelEnd();
-    // If it is stopped by now, this closes the channel.
+    // If the consumer was stopped while the channel opened, this closes the channel.
     this.windDown();
     if (!handle.isOpen) return;
-    // First, so that a misspelt name leaves no dead-letter queue behind.
+    // The queue is checked first, so that a misspelt name leaves no dead-letter queue behind.
     await topology.requireQueue(queue);
     await topology.ensureDeadLetterQueue(this.settings).catch((error: unknown) => {
-      // Its node is down, which matters only to the messages that must go there.
+      // The dead-letter queue's node is down, which matters only to the messages that must go there.
       if (!isNotFound(error)) throw error;
     });
     await handle.reply(channel.prefetch(prefetch));

@@ -20,7 +20,8 @@ export function deadLetter(
     'x-rxtx-exchange': fields.exchange,
     'x-rxtx-routing-key': fields.routingKey,
   };
-  // With these it would expire, be refused as another user's, or be routed to other queues too.
+  // With `expiration` the copy would expire, with `userId` it would be refused as another user's, and with CC or BCC it
+  // would be routed to other queues too.
   const kept = { ...properties, expiration: undefined, userId: undefined, deliveryMode: 2 };
   const headers = { ...properties.headers, CC: undefined, BCC: undefined, ...WITHOUT_COUNTS };
   try {

@@ -22,7 +22,9 @@ export function sendTx(channel: Channel, method: keyof typeof TX_METHODS): Promi
   return (channel as unknown as RpcChannel).rpc(id, {}, id + 1);
 }
 
-/** What the channel's connection has negotiated. If a release of amqplib does not tell, the broker is the judge. */
+/**
+ * The `frame_max` of the channel's connection. If a release of amqplib does not show it, only the broker checks sizes.
+ */
 export function frameMaxOf(channel: Channel): number {
   const { frameMax } = Object(channel.connection) as { frameMax?: unknown };
   return typeof frameMax === 'number' && frameMax > 0 ? frameMax : Infinity;

@@ -10,15 +10,16 @@ const DELIVERY_COUNT = 'x-delivery-count';
 export const WITHOUT_COUNTS: object = { [DELIVERY_COUNT]: undefined, 'x-acquired-count': undefined };
 
 /**
- * How often the messages that went back to the broker have failed in this process. A classic queue gives them
- * neither a counter nor an identity. Those that look alike are interchangeable, so each takes one of their counts.
+ * How often each message that went back to the broker has failed in this process. A classic queue gives a message
+ * neither a counter nor an identity. Messages that look alike are interchangeable, so each takes any one of their
+ * counts.
  */
 export class FailureCounts {
-  /** The one that failed last is the last. */
+  /** By fingerprint, with the most recent failure last. */
   readonly #counts = new Map<string, number[]>();
   #size = 0;
 
-  /** Removes the count of a message that has come again. */
+  /** Removes and returns the count of a message that has come again. */
   take(queue: string, message: Message): number {
     return message.fields.redelivered ? this.#shift(fingerprint(queue, message)) : 0;
   }
@@ -43,7 +44,7 @@ export class FailureCounts {
   }
 }
 
-/** The broker's count, which every process sees, or 0 if it keeps none. */
+/** How often the broker has had the message back, which every process sees. It is 0 if the broker keeps no count. */
 export function returnsOf({ fields, properties }: Message): number {
   const count: unknown = properties.headers?.[DELIVERY_COUNT];
   // On a first delivery it can only be a header that the publisher passed on.

@@ -55,7 +55,7 @@ function tableSize(table: object): number {
   return bytes;
 }
 
-/** With the byte that tells its type. */
+/** The size of a value, with the byte that tells its type. */
 function fieldSize(value: unknown): number {
   if (typeof value === 'string' || value instanceof Uint8Array) return 5 + Buffer.byteLength(value);
   if (typeof value === 'number') return 1 + numberSize(value);

@@ -38,7 +38,7 @@ export function copyHeaders(headers: unknown, label: string): Record<string, unk
     if (Array.isArray(value)) return Array.from(value, (item) => copy(item, name, depth + 1));
     if (isTable(value)) return copyTable(value, depth + 1);
     throw refusal(
-      `${JSON.stringify(name)} is no string, finite number, boolean, null, Buffer, array or plain object`,
+      `${JSON.stringify(name)} is not a string, finite number, boolean, null, Buffer, array or plain object`,
     );
   };
 

@@ -16,7 +16,7 @@ export class Mutex {
       if (!isAcquired) throw notSentInTime(this.#timeout);
       return task();
     });
-    // Without the results, which would keep one another for ever.
+    // The results are dropped, or each would keep the one before it in memory for ever.
     this.#last = Promise.allSettled([ahead, result]).then(() => undefined);
     return result;
   }

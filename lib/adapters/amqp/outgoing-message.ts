@@ -13,13 +13,13 @@ export interface OutgoingMessage {
   readonly options: Options.Publish;
   /** The bytes of the frame that holds its properties and headers. */
   readonly frameSize: number;
-  /** It goes straight to a queue, and is refused if there is none. */
+  /** The message goes straight to a queue, and is refused if there is none. */
   readonly needsQueue: boolean;
-  /** It goes to a requester's channel, by RabbitMQ's direct reply-to. */
+  /** The message goes to a requester's channel, by RabbitMQ's direct reply-to. */
   readonly isDirectReply: boolean;
 }
 
-/** Unlike other checks, these do not show the value: it is part of a message. */
+/** Makes a check whose error does not show the value, which is part of a user's message. */
 function redactedCheck<T>(expected: string, test: (value: unknown) => boolean): Check<T> {
   return (value, label) => {
     if (!test(value)) throw new TypeError(`Invalid ${label}: expected ${expected}.`);
@@ -42,7 +42,7 @@ const aBody: Check<Uint8Array | string> = redactedCheck(
   (value) => typeof value === 'string' || value instanceof Uint8Array,
 );
 
-/** With arguments out of place, it may be the content. */
+/** The options are redacted too: if the caller mixed up the arguments, they may be the content. */
 const someOptions: Check<unknown> = redactedCheck(
   'an object',
   (value) => value === undefined || typeof value === 'object',

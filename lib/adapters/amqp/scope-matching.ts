@@ -1,7 +1,7 @@
 /**
- * Works out which deliveries a scope was opened for, so that a failure ahead of `ack()` brings those again.
- * RxJS does not say which value an operator took from its buffer, so there are three grades of evidence, and a
- * better one replaces a worse:
+ * Works out which deliveries a scope was opened for, so that those come again if it fails before `ack()`. RxJS does not
+ * say which value an operator took from its buffer. So there are three grades of evidence, listed from the weakest, and
+ * a stronger one replaces a weaker:
  *
  * - A guess. Each delivery is emitted in a context of its own, which names it to the scopes opened from that emission.
  *   One that waited in the buffer of `concatMap` is started in an earlier one's context instead. So a scope whose
@@ -31,7 +31,10 @@ const HANDLER_SCOPE: ContextKey<HandlerScope | undefined> = { fallback: undefine
 /** The delivery from whose emission the running code descends. */
 const EMITTED: ContextKey<TrackedDelivery | undefined> = { fallback: undefined };
 
-/** What was used outside a scope since the last microtask, for the next scope that opens in the same context. */
+/**
+ * The deliveries that were used outside a scope since the last microtask. The next scope that opens in the same context
+ * is for them.
+ */
 const justUsed = new Map<Context, Set<TrackedDelivery>>();
 
 /** The outermost scope that was opened for a delivery, or for a batch of them. */
@@ -85,21 +88,22 @@ function watchEmitted(outer: Context): HandlerScope | undefined {
 
 function watchGuessed(emitted: TrackedDelivery, outer: Context): HandlerScope {
   const handler = new HandlerScope(outer);
-  // If none waits, it carries on after a failure that was caught.
+  // If no delivery waits, the scope carries on with the emitted one, after a failure that was caught.
   handler.note(emitted.isOpen ? emitted : (emitted.consumer.oldestWaiting() ?? emitted), EVIDENCE.guess);
   return handler;
 }
 
 /**
- * `retry()` subscribes again in the context of the delivery that failed, which the new consumer must not keep.
- * A transaction's context stays the same object, since that is how its own handover is found.
+ * The context that a new consumer starts from. `retry()` subscribes again in the context of the delivery that failed,
+ * which the new consumer must not keep. A transaction's context is returned as the same object, since the transaction's
+ * own handover is found by that identity.
  */
 export function baseContextOf(subscriber: Subscription): Context {
   const context = contextOf(subscriber);
   return transactionIn(context) ? context : context.with(RUN_WATCHER, undefined);
 }
 
-/** Emits `value` so that the scopes opened for it are attributed to `receipt`. */
+/** Emits `value` so that the scopes opened for it are matched to `delivery`. */
 export function emitFor<T>(
   delivery: TrackedDelivery,
   subscriber: Subscriber<T>,
@@ -124,7 +128,7 @@ export function deliveriesInUse(): TrackedDelivery[] {
 
 /** The running code has read a delivery's content. */
 export function noteRead(delivery: TrackedDelivery): void {
-  // Between two scopes, one that is finished is read only to report on it.
+  // Code outside a scope reads a finished delivery only to report on it, so that is no evidence.
   if (delivery.isOpen || runningHandler()) noteUse(delivery);
 }
 

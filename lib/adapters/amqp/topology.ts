@@ -10,10 +10,11 @@ import { Mutex } from './mutex';
 const MAX_KNOWN = 1_000;
 
 /**
- * Asks what exists, on a channel of its own: the broker closes a channel that names what does not.
+ * Asks which exchanges and queues exist. It has a channel of its own, as the broker closes a channel that names a
+ * missing one.
  *
- * A refusal to tell is no sign that something is missing. RabbitMQ 4.2.6 and 4.3.0 tell only a user who may configure
- * it, and another connection's exclusive queue may not be looked at, but takes messages.
+ * A refused check does not mean that something is missing. RabbitMQ 4.2.6 and 4.3.0 answer only a user who may
+ * configure the queue or exchange. And another connection's exclusive queue cannot be checked, but takes messages.
  */
 export class Topology {
   readonly #handle: () => Promise<ChannelHandle>;
@@ -25,7 +26,7 @@ export class Topology {
     this.#mutex = new Mutex(timeout);
   }
 
-  /** Rejects if the message does not fit a frame, or if its exchange is missing, or the queue that it needs. */
+  /** Rejects if the message does not fit a frame, or if its exchange or the queue that it needs is missing. */
   async check({
     exchange,
     routingKey,
@@ -49,14 +50,14 @@ export class Topology {
           : `RabbitMQ has no ${target}, and nothing was sent. ${remedy}`;
         throw new PublishRefusedError(message, { cause });
       }
-      // No return would tell that its requester has gone, so each reply asks.
+      // The broker returns no direct reply whose requester has gone, so each reply is checked afresh.
       if (isDirectReply) return;
       if (this.#known.size >= MAX_KNOWN) this.forget();
       this.#known.add(target);
     });
   }
 
-  /** Something has gone wrong, so what was there may be gone. */
+  /** Empties the cache after a failure, since what existed may be gone. */
   forget(): void {
     this.#known.clear();
   }
@@ -68,8 +69,8 @@ export class Topology {
   }
 
   /**
-   * Leaves a queue that exists as it is, whatever its type and arguments. If it exists and is out of reach, even
-   * declaring it is "not found".
+   * Declares the dead-letter queue unless it exists, whatever its type and arguments. If it exists and is out of reach,
+   * the broker answers even the declaration with "not found".
    */
   ensureDeadLetterQueue({ deadLetterQueue, deadLetterQueueType }: ConsumeSettings): Promise<void> {
     return this.#mutex.run(async () => {

@@ -11,7 +11,7 @@ import { type FailureCounts, returnsOf } from './failure-counts';
 import type { Publisher } from './publisher';
 
 const LONGEST_RETRY_DELAY = 60_000;
-/** Between tries at a dead-letter queue that is out of reach. */
+/** The pauses between tries at a dead-letter queue that is out of reach. */
 const FIRST_PAUSE = 100;
 const LONGEST_PAUSE = 5_000;
 
@@ -51,12 +51,14 @@ export class TrackedDelivery {
   readonly consumer: DeliveryOwner;
   readonly message: ConsumeMessage;
   readonly attempt: number;
-  /** A scope is known to have been opened for it, so it waits in no operator's buffer. */
+  /** A scope is known to have been opened for this delivery, so it waits in no operator's buffer. */
   isStarted = false;
-  /** Those that this process has seen. The count is this receipt's until the message goes back. */
+  /**
+   * The message's failures that this process has seen. The count stays here until the message goes back to the broker.
+   */
   #failures: number;
   #state: State = 'open';
-  /** The scopes that work on it. They may retry, so a failure counts only when the last has ended. */
+  /** How many scopes work on this delivery. They may retry, so a failure counts only when the last has ended. */
   #scopes = 0;
   #failsWhenIdle = false;
   #timer: NodeJS.Timeout | undefined;
@@ -76,7 +78,10 @@ export class TrackedDelivery {
     return this.#scopes > 0 || this.#state === 'claimed';
   }
 
-  /** Returns whether to emit it. Not so if its last attempt failed, and lost the channel before it was moved. */
+  /**
+   * Returns whether to emit the delivery. It is not emitted if it has used up its attempts, which happens when the
+   * channel was lost before the message reached the dead-letter queue.
+   */
   begin(): boolean {
     const { maxAttempts, ackTimeout } = this.consumer.settings;
     if (this.#failures >= maxAttempts) void this.#moveToDeadLetters();
@@ -84,7 +89,10 @@ export class TrackedDelivery {
     return this.isOpen;
   }
 
-  /** A scope that takes over after a failure keeps the delivery, which fails again unless the scope settles it. */
+  /**
+   * A scope starts work on the delivery. After a failure the scope takes it over, and it fails again unless the scope
+   * settles it.
+   */
   enter(): void {
     this.#scopes++;
     if (this.#state !== 'failed') return;
@@ -92,7 +100,7 @@ export class TrackedDelivery {
     this.#moveTo('open');
   }
 
-  /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
+  /** A scope has ended. With no `outcome`, the scope has turned out to be for another delivery. */
   leave(outcome?: RunOutcome): void {
     this.#scopes--;
     if (outcome === 'cancelled' && this.consumer.isNotToBlame(this) && this.#scopes === 0)
@@ -139,12 +147,12 @@ export class TrackedDelivery {
     this.#failures = this.attempt;
   }
 
-  /** Requeues it at once, with no failure counted, unless it is claimed or has failed. */
+  /** Requeues the delivery at once, with no failure counted, unless it is claimed or has failed. */
   requeueIfOpen(): void {
     if (this.isOpen) void this.#requeue();
   }
 
-  /** Its channel has ended. A claim ends with its transaction, which cannot commit now. */
+  /** The channel has ended. A claimed delivery is left to its transaction, which cannot commit now. */
   onChannelEnd(): void {
     if (this.#state !== 'claimed') this.#markReturned();
   }
@@ -168,13 +176,17 @@ export class TrackedDelivery {
       return this.#sendSettlement(() =>
         consumer.commitQueue.commit((channel) => channel.reject(message, true)),
       );
-    // A stream takes nothing back, and closes the connection of whoever tries. If the header was only passed on by a
-    // publisher, this is right too: the message stays unacknowledged, so the end of the channel requeues it.
+    // A stream cannot requeue, and closes the connection of whoever tries, so the message is emitted again from memory.
+    // That is also safe if a publisher only passed the header on: the message stays unacknowledged, so the end of the
+    // channel requeues it.
     this.#moveTo('over');
     consumer.repeat(message);
   }
 
-  /** In two steps. In one transaction, a queue that refused the copy would not stop the acknowledgement. */
+  /**
+   * Copies, and only then acknowledges. In one transaction, a queue that refused the copy would not stop the
+   * acknowledgement.
+   */
   async #moveToDeadLetters(tries = 1, since = performance.now()): Promise<void> {
     const { consumer } = this;
     this.#moveTo('leaving');
@@ -194,7 +206,10 @@ export class TrackedDelivery {
     return this.#sendSettlement(() => consumer.commitQueue.commit((channel) => channel.ack(this.message)));
   }
 
-  /** If that fails, the end of the channel is the one way left to give the message back. */
+  /**
+   * Commits a requeue or an acknowledgement. If that fails, closing the channel is the only way left to give the
+   * message back.
+   */
   async #sendSettlement(send: () => Promise<CommitReply>): Promise<void> {
     this.#moveTo('leaving');
     try {
@@ -206,7 +221,7 @@ export class TrackedDelivery {
     this.#moveTo('over');
   }
 
-  /** The broker has it back, or will have. */
+  /** The broker has the message back, or soon will. */
   #markReturned(): void {
     this.#saveFailureCount();
     this.#moveTo('over');

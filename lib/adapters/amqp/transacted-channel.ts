@@ -8,8 +8,8 @@ import { ChannelHandle } from './channel-handle';
 export type Writer = (channel: Channel) => void;
 
 /**
- * A channel in transaction mode. A commit covers all that was written to the channel, so nothing is written
- * but by `commit`, and its callers must take turns.
+ * A channel in transaction mode. A commit covers all that was written to the channel. So only `commit` writes to it,
+ * and `CommitQueue` lets one caller in at a time.
  */
 export class TransactedChannel {
   readonly handle: ChannelHandle;
@@ -34,7 +34,8 @@ export class TransactedChannel {
   async commit(write: Writer): Promise<CommitReply> {
     const { handle } = this;
     if (!handle.isOpen) {
-      const message = 'Its channel was lost before the commit. Nothing was published or acknowledged.';
+      const message =
+        'The RabbitMQ channel was lost before the commit. Nothing was published or acknowledged.';
       return { outcome: 'rolled-back', error: new UnexpectedRollbackError(message, { cause: handle.cause }) };
     }
     try {
@@ -57,7 +58,7 @@ export class TransactedChannel {
     if (this.#returned === 0) return { outcome: 'committed' };
     return {
       outcome: 'mixed',
-      error: new Error(`No queue was found for ${this.#returned} of its mandatory messages.`),
+      error: new Error(`No queue was found for ${this.#returned} of the transaction's mandatory messages.`),
     };
   }
 }

@@ -5,7 +5,7 @@ import { isServerError, isTemporary, NO_SUCH_TRANSACTION } from './driver-errors
 import type { MongoSession } from './mongo-session';
 import { withTimeLimit } from './time-limit';
 
-/** With TransactionTooOld and TransactionCommitted, the answers that say that nothing is open. */
+/** NoSuchTransaction, TransactionTooOld and TransactionCommitted: the answers that say that nothing is open. */
 const NOT_OPEN: readonly unknown[] = [NO_SUCH_TRANSACTION, 225, 256];
 /** The session's own killSessions can hit the abort. */
 const INTERRUPTED = 11601;

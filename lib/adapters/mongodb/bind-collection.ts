@@ -84,7 +84,10 @@ export function bindCollection<T extends Document>(
   return collection as unknown as MongoCollection<T>;
 }
 
-/** Checks the arguments now, the transaction when the turn comes, and then gives the call to make. */
+/**
+ * Works in three stages: it checks the arguments now, checks the transaction when the statement's turn comes, and then
+ * returns the call to make.
+ */
 function checkCall(
   collections: DriverCollections,
   name: MethodName,
@@ -113,7 +116,10 @@ function checkOwnOptions(options: unknown, method: string): Document {
   );
 }
 
-/** The transaction's own hold. The driver drops an operation's for some methods, and the server refuses the rest. */
+/**
+ * In a transaction, only its own concerns apply. The driver drops an operation's concerns for some methods, and the
+ * server refuses the rest.
+ */
 function withoutConcerns(options: Document): Document {
   return Object.fromEntries(Object.entries(options).filter(([key]) => !CONCERNS.includes(key)));
 }

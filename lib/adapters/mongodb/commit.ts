@@ -33,7 +33,7 @@ export async function commitSession(
   const deadline = performance.now() + MAX_DURATION;
 
   for (let tries = 1; ; tries++) {
-    // Only a majority can speak for an earlier try. One member may be an old primary that never saw it.
+    // Only a majority can tell how an earlier try ended. A single member may be an old primary that never saw it.
     const w = tries === 1 ? (concern?.w ?? 'majority') : 'majority';
     const fields = {
       writeConcern: { w, wtimeout, ...(j !== undefined && { j }) },
@@ -55,8 +55,8 @@ export async function commitSession(
 }
 
 /**
- * Only this answer speaks for the earlier tries too. Any other error, even one that is labelled transient,
- * can follow a try that did commit.
+ * Only NoSuchTransaction proves that the earlier tries did not commit either. Any other error, even one that is
+ * labelled transient, can follow a try that did commit.
  */
 function provesAbort(error: unknown): boolean {
   return isServerError(error) && error.code === NO_SUCH_TRANSACTION && !error.writeConcernError;

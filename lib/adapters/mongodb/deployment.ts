@@ -2,7 +2,10 @@ import type { Document, MongoClient } from 'mongodb';
 import { CannotCreateTransactionError, UnsupportedTransactionOptionError } from '../../core/errors';
 import { NoAnswerError, withTimeLimit } from './time-limit';
 
-/** Every member of a deployment gives the same answer, so a failover leaves this true. A refusal is not kept. */
+/**
+ * The clients whose deployments have transactions. Every member gives the same answer, so a failover changes nothing. A
+ * refusal is not remembered.
+ */
 const capable = new WeakSet<MongoClient>();
 
 /** Refuses a standalone server, whose own error the driver replaces with advice about retryable writes. */

@@ -11,10 +11,10 @@ const TEMPORARY_LABELS = [TRANSIENT, 'RetryableWriteError', 'RetryableError', 'S
 /** An election, a shutdown, or a mongos that lost a shard: the codes of MongoDB's retryable writes. */
 const TEMPORARY_CODES: readonly unknown[] = [6, 7, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
 
-/** Errors of work that was not part of a transaction, or of a commit. It may have taken effect. */
+/** Errors of a commit, or of work outside a transaction. Such work may have taken effect, so it must not be retried. */
 const unrepeatable = new WeakSet<MongoError>();
 
-/** By shape, since Mongoose may bring a copy of the driver of its own. */
+/** Goes by shape and not by class, since Mongoose may bring its own copy of the driver. */
 export function isDriverError(error: unknown): error is MongoError {
   return typeof (error as Partial<MongoError> | null | undefined)?.hasErrorLabel === 'function';
 }

@@ -7,7 +7,7 @@ import { isSavedDocumentsKey, SavedDocuments } from './mongoose-documents';
 
 const TRANSACTION_METHODS = ['startTransaction', 'withTransaction', 'commitTransaction', 'abortTransaction'];
 
-/** What a lent session asks of its connection. */
+/** What a lent session needs of the connection that lends it. */
 export interface SessionOwner {
   /** Absent outside a transaction. */
   readonly definition: TransactionDefinition | undefined;
@@ -18,15 +18,19 @@ export interface SessionOwner {
 }
 
 /**
- * A session behind a guard, which serves all the callbacks of a transaction because Mongoose's documents
- * keep it. The driver reads `hasEnded` when an operation starts and again as it builds the command, so that
- * is where a stray one is stopped. It is stopped by a throw, because Mongoose answers `true` by dropping
- * the session from a document and saving it outside any transaction.
+ * The session that `use()` lends, behind a proxy that guards it. One proxy serves all the callbacks of a transaction,
+ * because Mongoose's documents keep their session.
+ *
+ * The driver reads `hasEnded` when an operation starts, and again as it builds the command, so that is where the guard
+ * stops a stray operation. The guard throws there. If it answered `true`, Mongoose would drop the session from a
+ * document and save the document outside any transaction.
  */
 export class LentSession {
   readonly guard: ClientSession;
   readonly documents: SavedDocuments = new SavedDocuments();
-  /** The objections of the callbacks that are running, from the outermost. */
+  /**
+   * For each running callback, from the outermost: a function that gives the error if the session may not be used now.
+   */
   readonly loans: (() => Error | undefined)[] = [];
   readonly #owner: SessionOwner;
   readonly #transactionOfCaller: () => TransactionDefinition | undefined;
@@ -72,13 +76,15 @@ export class LentSession {
     this.#owner.onReply();
   }
 
-  /** Throws unless the session may be used, or may be taken for an ordinary one that has ended. */
+  /**
+   * Answers false if the session may be used, and true if it may pass for an ordinary ended one. Otherwise it throws.
+   */
   #hasEnded(): boolean {
     const { definition, trouble, isEnding } = this.#owner;
     const caller = this.#transactionOfCaller();
     if (caller && caller !== definition) {
       throw new IllegalTransactionStateError(
-        'A session from use() was used inside another transaction, and would have missed it. If a Mongoose ' +
+        'A session from use() was used inside another transaction, so its operation would have run outside that one. If a Mongoose ' +
           'document remembers it, pass the current one: save({ session }).',
         { transactionName: caller.name },
       );

@@ -84,7 +84,7 @@ export class MongoAdapter<Client extends AnyClient = MongoClient> implements Tra
     );
   }
 
-  /** For the manager: a session, which waits for nothing. */
+  /** For the manager: makes a session. It holds no socket, so there is nothing to wait for. */
   connect(): Promise<AdapterConnection> {
     return Promise.resolve(new MongoConnection(this.#client, this.#settings));
   }

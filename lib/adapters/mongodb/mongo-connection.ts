@@ -100,7 +100,7 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
     return this.#abort();
   }
 
-  /** It ends the whole transaction, which has no savepoint to go back to. */
+  /** Stops the running operation. That ends the whole transaction, since MongoDB has no savepoint to go back to. */
   async cancel(): Promise<void> {
     const running = this.#running;
     if (!running) return;
@@ -127,7 +127,7 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
     }
   }
 
-  /** MongoDB has no read-only transactions, so this stands in for the server. */
+  /** MongoDB has no read-only transactions, so the adapter refuses the write itself. */
   refuseIfReadOnly(method: string): void {
     if (this.definition?.readOnly) throw writeInReadOnly(method, this.definition.name);
   }
@@ -162,7 +162,10 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
     };
   }
 
-  /** An operation that the abort overtook may have begun the transaction after it. */
+  /**
+   * Aborts again if a reply comes after the abort, since an operation that the abort overtook may have begun the
+   * transaction.
+   */
   onReply(): void {
     const session = this.#session;
     if (!session || !this.#aborting) return;
@@ -190,7 +193,7 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
     const { native } = session;
     const unread = this.#lent ? takeCursors(this.#client, this.#lent.guard) : [];
     if (this.#mayBeOpen) await this.#abort().catch(noop);
-    // A transaction takes its cursors with it.
+    // The server closes a transaction's cursors when the transaction ends.
     if (!this.isInTransaction && unread.length > 0) {
       const killing = Promise.allSettled(unread.map((cursor) => killCursor(cursor, native)));
       if (!(await finishesWithin(CLEAN_UP_TIMEOUT, killing))) session.preventReuse();
@@ -204,7 +207,10 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
     return (this.#aborting ??= this.#session ? abortSession(this.#session) : Promise.resolve());
   }
 
-  /** Gives the abort a head start on the error. If it takes longer, it goes on after the release. */
+  /**
+   * Waits a while for the abort before the caller gets its error. If the abort takes longer, it goes on after the
+   * release.
+   */
   async #tryToAbort(): Promise<void> {
     await finishesWithin(CLEAN_UP_TIMEOUT, this.#abort()).catch(noop);
   }

@@ -20,11 +20,14 @@ interface WriteSettings {
   readonly wtimeoutMS?: number | undefined;
 }
 
-/** The options of a `MongoAdapter`. Where one is not set, the client's holds. */
+/** The options of a `MongoAdapter`. Where one is not set, the client's own setting applies. */
 export interface MongoAdapterOptions extends AdapterOptions {
   /** For transactions that set no `isolation`, and for reads outside one. */
   readonly readConcern?: ReadLevel | { readonly level: ReadLevel } | undefined;
-  /** For commits, and for writes outside a transaction. It replaces the client's whole. A commit's `w` defaults to `'majority'`. */
+  /**
+   * For commits, and for writes outside a transaction. It replaces all of the client's write concern. A commit's `w`
+   * defaults to `'majority'`.
+   */
   readonly writeConcern?: WriteSettings | undefined;
   /** For reads outside a transaction. Inside one, MongoDB reads from the primary only. */
   readonly readPreference?: ReadPreferenceLike | undefined;
@@ -47,7 +50,7 @@ export const READ_LEVELS = new Map<Isolation, ReadLevel>([
 const aReadLevel = oneOf([...READ_LEVELS.values()]);
 const aReadMode = oneOf(['primary', 'primaryPreferred', 'secondary', 'secondaryPreferred', 'nearest']);
 
-/** With the older spellings, which the driver's own `WriteConcern` carries beside the new. */
+/** These accept the older spellings too, which the driver's own `WriteConcern` carries beside the new. */
 const WRITE_CHECKS: Checks<WriteSettings & { j?: boolean; wtimeout?: number }> = {
   w: satisfying("'majority', a tag or a number from 1, since a transaction must be acknowledged", (value) =>
     typeof value === 'string' ? !/^0*$/.test(value) : Number.isInteger(value) && Number(value) >= 1,

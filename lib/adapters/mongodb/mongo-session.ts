@@ -20,7 +20,7 @@ export class MongoSession {
   readonly #client: MongoClient;
   readonly #internals: SessionInternals | undefined;
   readonly #poolClearsAtStart: number;
-  /** The driver forgets a transaction that is over for it with the session's next command, such as killCursors. */
+  /** Kept here, because the driver forgets an ended transaction at the session's next command, such as killCursors. */
   #hasTriedToEnd = false;
 
   constructor(client: MongoClient, options: TransactionOptions) {
@@ -39,15 +39,18 @@ export class MongoSession {
   get hasUnansweredOperation(): boolean {
     const internals = this.#internals;
     if (!internals) return false;
-    // The count can be too high, so it decides only where it must. Once the driver has cleared its pool, it no
-    // longer marks a session as dirty, and on a pinned socket a commit would take the operation's reply for its own.
+    // `missingReplies` can be too high, so it decides in only two cases. Once the driver has cleared its pool, it no
+    // longer marks a session as dirty. And on a pinned socket, a commit would take the operation's reply for its own.
     const wasPoolCleared = poolClearsOf(this.#client) > this.#poolClearsAtStart;
     if (this.missingReplies > 0 && (wasPoolCleared || pinnedSocketOf(this.native))) return true;
     const isStarting = internals.transaction.state === 'STARTING_TRANSACTION';
     return (isStarting && this.#hasReachedServer) || internals.serverSession.isDirty;
   }
 
-  /** One try. The first goes to the transaction's own mongos, and later ones to any, as the driver's do. */
+  /**
+   * Tries once to commit. The first try goes to the transaction's own mongos, and later ones to any, as the driver's
+   * do.
+   */
   async commit(fields: Document, signal: AbortSignal): Promise<void> {
     const transaction = this.#internals?.transaction;
     if (!transaction || !(this.mayBeCommitting || transaction.state === 'TRANSACTION_IN_PROGRESS'))
@@ -60,10 +63,11 @@ export class MongoSession {
     }
   }
 
-  /** One try. It also works after a commit that failed, and after the session has ended. */
+  /** Tries once to abort. It also works after a commit that failed, and after the session has ended. */
   async abort(signal: AbortSignal): Promise<void> {
     const { native } = this;
-    // The driver would send on it although it is busy, and each later command would get the reply of the one before.
+    // The driver would send on the pinned socket although it is busy, and each later command would get the reply of the
+    // one before.
     if (this.missingReplies > 0) pinnedSocketOf(native)?.destroy();
     const transaction = this.#internals?.transaction;
     if (!transaction || !this.#hasReachedServer) {
@@ -132,8 +136,9 @@ export class MongoSession {
 }
 
 /**
- * The driver refuses a session that has ended, though its id and its transaction's number still hold. What the
- * driver writes must reach the session itself, or it would give a load balancer's pinned socket back twice.
+ * Makes an ended session look open. The driver refuses an ended one, though its id and its transaction's number still
+ * hold. This is a proxy and not a copy: what the driver writes must reach the session itself, or the driver would give
+ * a load balancer's pinned socket back twice.
  */
 function asIfOpen(session: ClientSession): ClientSession {
   return new Proxy(session, {

@@ -7,12 +7,12 @@ export type Row = (string | undefined)[];
 /** Runs a command within a time limit, and gives its rows as text. */
 export type Ask = (sql: string) => Promise<Row[]>;
 
-/** Asks on `connection`, and gives it up if an answer takes more than `limit` ms. */
+/** Makes an `Ask` that abandons `connection` if an answer takes more than `limit` ms. */
 export function askWithin(connection: SqlConnection, limit: number): Ask {
   return (sql) => answeredWithin(limit, connection, connection.ask(sql)).then(textOfRows);
 }
 
-/** Waits for an exchange on `connection`, and gives that up if it takes more than `limit` ms. */
+/** Waits for an exchange on `connection`, and abandons the connection if that takes more than `limit` ms. */
 export function answeredWithin<T>(
   limit: number,
   connection: SqlConnection,

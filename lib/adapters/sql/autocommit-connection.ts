@@ -12,23 +12,24 @@ import { type Ask, askWithin } from './ask';
 import type { SqlConnection } from './sql-connection';
 import type { SqlDialect } from './sql-dialects';
 
-/** On whose behalf a database is visited. */
+/** Who supervises a borrowed connection, and the signal that closes it early. */
 export interface BorrowOptions {
   readonly supervisor: Supervisor;
   readonly signal?: AbortSignal;
 }
 
-/** A connection that is borrowed outside any transaction. */
+/** A connection that the library borrows for its own SQL, outside any transaction. */
 export interface AutocommitConnection {
   readonly database: string;
-  /** Gives the connection up if no answer comes within the adapter's `acquireTimeout`. */
+  /** Abandons the connection if no answer comes within the adapter's `acquireTimeout`. */
   readonly ask: Ask;
-  /** Cancels the command after `ms`, and gives false if that had to be done. */
+  /** Runs a command, and cancels it after `ms`. Resolves with false if it had to be cancelled. */
   attempt(sql: string, ms: number): Promise<boolean>;
-  /** Has the connection closed after the visit, so that nobody else gets it. */
+  /** Marks the connection to be closed when the work ends, so that nobody else gets it from the pool. */
   discard(): void;
 }
 
+/** Borrows a connection from the adapter's pool for as long as `work` runs. */
 export async function withAutocommitConnection<T>(
   { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect<string> },
   { supervisor, signal }: BorrowOptions,
@@ -48,7 +49,7 @@ export async function withAutocommitConnection<T>(
   try {
     const connection = await session.borrow(adapter);
     const ask = askWithin(connection, acquireTimeoutOf(adapter));
-    // It may fail with half of its changes made.
+    // `normalize` may fail with half of its changes made.
     const isChanged = await dialect.normalize?.(ask).catch((error: unknown) => {
       discard();
       throw error;
@@ -69,7 +70,7 @@ export async function withAutocommitConnection<T>(
   }
 }
 
-/** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
+/** Runs `work` for each subscriber, outside any transaction. Its signal aborts if the subscriber unsubscribes. */
 export function outsideTransaction<T>(
   supervisor: Supervisor,
   work: (borrowOptions: BorrowOptions) => Promise<T>,

@@ -2,8 +2,8 @@ import type { SqlDialect } from './sql-dialects';
 import type { Ask } from './ask';
 
 /**
- * Runs `ddl` unless the table is there with `columns`. It looks first, since even IF NOT EXISTS takes the right to
- * create tables. `refused` makes the error for a missing right or schema.
+ * Runs `ddl` unless the table exists with `columns`. It looks first, because even CREATE TABLE IF NOT EXISTS needs the
+ * privilege to create tables. `refused` makes the error for a missing privilege or schema.
  */
 export async function createTableIfMissing(
   ask: Ask,
@@ -23,7 +23,7 @@ export async function createTableIfMissing(
   try {
     await ask(ddl);
   } catch (error) {
-    // Another instance may have been quicker.
+    // Another instance may have created the table meanwhile.
     if (await exists()) return;
     const kind = dialect.errorKindOf(error);
     throw kind === 'not allowed' || kind === 'no such table' ? refused(error) : error;

@@ -3,20 +3,22 @@ import { type Check, satisfying } from '../../core/options/checks';
 import type { SqlFamily } from './sql-connection';
 import type { Ask } from './ask';
 
-/** What a server's error says about a statement on such a table. */
+/** What a server's error says about a statement on one of the library's tables. */
 export type TableErrorKind =
   'no such table' | 'no such column' | 'not allowed' | 'duplicate' | 'deadlock' | 'waited too long';
 
 export interface SqlDialect<ErrorKind extends string = TableErrorKind> {
   quote(identifier: string): string;
-  /** An expression for `text` that no setting of the session can read otherwise. */
+  /** An SQL expression for `text` that means the same whatever the session's settings are. */
   literal(text: string): string;
   /** Starts a DELETE that finds its rows by the primary key, and so waits for no transaction that is inserting others. */
   deleteByKey(table: string): string;
   errorKindOf(error: unknown): ErrorKind | undefined;
-  /** Why the table, which is quoted, would not keep a row through a crash, or with its transaction. */
+  /** Says why the table could lose a row in a crash, or keep one after a rollback. `table` is quoted already. */
   defectOf(ask: Ask, table: string): Promise<string | undefined>;
-  /** Undoes the session's settings that leave writes uncommitted or show such, and gives whether there were any. */
+  /**
+   * Undoes session settings that leave writes uncommitted or allow dirty reads. Resolves with whether there were any.
+   */
   normalize?(ask: Ask): Promise<boolean>;
 }
 
@@ -78,7 +80,7 @@ const MYSQL: SqlDialect = {
     const [[, definition = ''] = []] = await ask(`SHOW CREATE TABLE ${table}`);
     return /\bENGINE=(?!InnoDB\b)/.exec(definition) === null
       ? undefined
-      : `has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
+      : `uses a storage engine that has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
   },
 
   async normalize(ask) {
@@ -94,7 +96,7 @@ const MYSQL: SqlDialect = {
 
 export const SQL_DIALECTS: Record<SqlFamily, SqlDialect> = { postgresql: POSTGRESQL, mysql: MYSQL };
 
-/** It leaves room for a suffix in PostgreSQL's 63 characters. */
+/** The limit of 56 leaves room for a suffix within PostgreSQL's 63 characters. */
 export const aTableName: Check<string> = satisfying(
   "a name of up to 56 characters, such as 'events' or 'app.events'",
   (value) => typeof value === 'string' && /^(?:[a-z_]\w{0,62}\.)?[a-z_]\w{0,55}$/i.test(value),

@@ -15,9 +15,9 @@ export interface BacklogEntry {
   readonly seq: string;
   readonly id: string;
   readonly attempts: number;
-  /** Since when it has been due, by the database's clock. */
+  /** When the message became due, by the database's clock. */
   readonly dueAt: number;
-  /** For `decode`. */
+  /** The columns that `decode` takes. */
   readonly row: Row;
 }
 
@@ -25,15 +25,15 @@ export interface BacklogEntry {
 export interface FailedAttempt {
   readonly entry: BacklogEntry;
   readonly summary: string;
-  /** Milliseconds until the next. Without it, the message is parked. */
+  /** Milliseconds until the next attempt. Without a delay, the message is parked. */
   readonly delay: number | undefined;
 }
 
-/** What one look at the table found. */
+/** What one scan of the table found. */
 export interface Page {
   /** For each lane that is free, the `seq`s at its front that are due. */
   readonly due: ReadonlyMap<string, readonly string[]>;
-  /** Milliseconds until the first of the others may be. */
+  /** Milliseconds until the first of the other lanes may be due. */
   readonly wait: number;
   /** The lane after which the next page starts, unless this was the last. */
   readonly next: string | undefined;
@@ -59,7 +59,10 @@ export class Backlog {
     this.#leases = leases;
   }
 
-  /** Goes by lane and not by age, so a lane that is held up costs one page at most, however long it is. */
+  /**
+   * Finds the next page of due messages. It goes by lane and not by age, so a lane that is held up costs one page at
+   * most, however long it is.
+   */
   async scan(ask: Ask, after: string | undefined, isTaken: (lane: string) => boolean): Promise<Page> {
     // Without the `+ 0`, PostgreSQL may walk the whole primary key in search of each minimum.
     const rows = await ask(
@@ -90,15 +93,16 @@ export class Backlog {
     return { due, wait, next: rows.length < PAGE_ROWS ? undefined : rows.at(-1)?.[0] };
   }
 
-  /** Takes or renews leases. In order, so that two relays do not deadlock. */
+  /** Takes or renews leases. The lanes are sorted, so that two relays do not deadlock. */
   claim(ask: Ask, lanes: Iterable<string>, ms: number): Promise<string[]> {
     const sorted = [...lanes].sort((a, b) => a.length - b.length || (a < b ? -1 : 1));
     return this.#dialect.claim(ask, this.#leases, sorted, this.#holder, Math.ceil(ms));
   }
 
   /**
-   * Reads what was due in lanes that are now leased, as far as it still is. The lane that has been due longest comes
-   * first, so a retry goes behind the messages that waited during its last attempt.
+   * Reads the messages that `scan` found, now that their lanes are leased, and skips those that are no longer due. The
+   * lane that has been due longest comes first, so a retry goes behind the messages that waited during its last
+   * attempt.
    */
   async read(ask: Ask, seqs: readonly string[]): Promise<Map<string, BacklogEntry[]>> {
     const rows = await ask(
@@ -155,7 +159,7 @@ export class Backlog {
   /** A relay that died after its lane's last message leaves a lease that nobody would take over. */
   async clearExpiredLeases(ask: Ask): Promise<void> {
     const isExpired = `expires_at < ${this.#dialect.now}`;
-    // Found first and deleted by key, as MySQL's safe updates demand.
+    // The leases are selected first and then deleted by key, as MySQL's `sql_safe_updates` demands.
     const lanes = await ask(`SELECT concat(lane) FROM ${this.#leases} WHERE ${isExpired} LIMIT ${PAGE_ROWS}`);
     if (lanes.length === 0) return;
     await ask(`${this.#dialect.deleteByKey(this.#leases)} WHERE lane IN (${lanes.join()}) AND ${isExpired}`);

@@ -4,7 +4,7 @@ import type { SqlFamily } from '../../adapters/sql/sql-connection';
 import { hexOf, SQL_DIALECTS, type SqlDialect } from '../../adapters/sql/sql-dialects';
 import type { Ask, Row } from '../../adapters/sql/ask';
 
-/** What the servers say differently. Each `table` is quoted already, and each `lane` is digits. */
+/** The SQL that differs between servers. Each `table` is quoted already, and each `lane` is a string of digits. */
 export interface Dialect extends SqlDialect {
   /** The server's time, in ms since 1970. */
   readonly now: string;
@@ -27,13 +27,13 @@ export interface Dialect extends SqlDialect {
   hasEnded(pool: { ending?: boolean; _closed?: boolean }): boolean;
   /** Ends an INSERT into the inbox so that a duplicate leaves the transaction usable. */
   readonly onDuplicateClause: string;
-  /** Whether that INSERT's error says only that the id is there. */
+  /** Whether that INSERT failed only because the id is recorded already. */
   isDuplicate(error: unknown): boolean;
   /** Deletes up to `limit` of the inbox's oldest rows that meet `condition`, and emits how many. */
   deleteOldest(statements: Statements, table: string, condition: string, limit: number): Observable<number>;
 }
 
-/** They run in the subscriber's transaction. */
+/** Runs statements in the subscriber's transaction. */
 interface Statements {
   select(sql: string): Observable<Row[]>;
   write(sql: string, values: readonly (string | null)[]): Observable<number>;
@@ -90,12 +90,12 @@ const POSTGRESQL: Dialect = {
 const MYSQL: Dialect = {
   ...SQL_DIALECTS.mysql,
   now: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
-  // In hex, since a connection whose character set lacks a character would store a question mark.
+  // Values are sent in hex, since a connection whose character set lacks a character would store a question mark.
   placeholder: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
   write(db, sql, values) {
     const mysql = db as MysqlLike;
     const inHex = values.map((value) => (value === null ? null : hexOf(value)));
-    // A text with no placeholders is used once, and the server would keep it prepared.
+    // SQL with no placeholders is used only once, and after `execute` the server would keep it prepared.
     const reply = values.length === 0 ? mysql.query(sql) : mysql.execute(sql, inHex);
     return reply.pipe(map(([{ affectedRows }]) => affectedRows));
   },
@@ -119,16 +119,17 @@ const MYSQL: Dialect = {
   hasPrimaryKey: async (ask, table) =>
     (await ask(`SHOW INDEX FROM ${table} WHERE Key_name = 'PRIMARY'`)).length > 0,
 
-  // Aurora's replicas set only the second. From MariaDB 12, the first is a word and not a number.
+  // Aurora's replicas set only `innodb_read_only`. From MariaDB 12, `read_only` is a word and not a number.
   selectIfReadOnly:
     "SELECT 1 FROM DUAL WHERE concat(@@read_only) NOT IN ('0', 'OFF') OR concat(@@innodb_read_only) NOT IN ('0', 'OFF') LIMIT 1",
 
   hasEnded: (pool) => pool._closed === true,
 
-  // A failed statement leaves the transaction usable, and IGNORE would hide other errors too.
+  // On MySQL a failed statement leaves the transaction usable, and INSERT IGNORE would hide other errors too.
   onDuplicateClause: '',
   isDuplicate: (error) => MYSQL.errorKindOf(error) === 'duplicate',
-  // Found first and deleted by key, since a DELETE locks every row that it looks at, and the gaps between them.
+  // The rows are selected first and then deleted by key, since a DELETE locks every row that it scans, and the gaps
+  // between.
   deleteOldest: (statements, table, condition, limit) =>
     statements
       .select(`SELECT hex(id) FROM ${table} WHERE ${condition} ORDER BY received_at LIMIT ${limit}`)

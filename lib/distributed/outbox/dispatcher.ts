@@ -13,7 +13,7 @@ import type { RelaySettings } from './relay-options';
 
 const LONGEST_RETRY_DELAY = 60_000;
 const LONGEST_SUMMARY = 500;
-/** Handlers that never wait for I/O may keep the event loop, and so the renewal of leases, for this many ms. */
+/** Handlers that never wait for I/O may block the event loop, and so delay the renewal of leases, for this many ms. */
 const TIME_SLICE = 20;
 
 export type Handler = (message: OutboxMessage) => unknown;
@@ -22,20 +22,20 @@ export type Handler = (message: OutboxMessage) => unknown;
 export interface Results {
   readonly delivered: { entry: BacklogEntry; message: OutboxMessage }[];
   readonly failed: (FailedAttempt & { error: unknown })[];
-  /** The lanes to let go of. */
+  /** The lanes whose leases can be released. */
   readonly finished: string[];
 }
 
 interface LaneBatch {
   readonly lane: string;
   readonly entries: BacklogEntry[];
-  /** After this time it starts no more messages, and what is left goes back to all relays. */
+  /** After this time no more of the batch's messages are started, and any relay may take the rest. */
   readonly until: number;
 }
 
 /** Gives the messages that a relay has taken to its handler: lanes in turn, and one message of each at a time. */
 export class Dispatcher {
-  /** Appended to here, and taken out by the relay once they are in the table. */
+  /** The dispatcher appends to these lists. The relay takes each result out once it is in the table. */
   readonly results: Results = { delivered: [], failed: [], finished: [] };
   readonly #handler: Handler;
   readonly #settings: RelaySettings;
@@ -77,7 +77,7 @@ export class Dispatcher {
     this.#waiting = this.#waiting.filter((batch) => this.#continueOrFinish(batch));
   }
 
-  /** Unsubscribes from the handler's Observables. Its Promises are waited for. */
+  /** Unsubscribes from the Observables that the handler returned. Promises that it returned are still waited for. */
   stop(): void {
     try {
       this.#calls.unsubscribe();
@@ -108,14 +108,14 @@ export class Dispatcher {
     return batch;
   }
 
-  /** Whether `run` goes on. If not, its lane is finished. */
+  /** Returns whether the batch goes on. If it does not, its lane is listed as finished. */
   #continueOrFinish({ lane, entries, until }: LaneBatch): boolean {
     const goesOn = entries.length > 0 && !this.#calls.closed && performance.now() < until;
     if (!goesOn) this.results.finished.push(lane);
     return goesOn;
   }
 
-  /** Whether the handler took the message. It never rejects. */
+  /** Calls the handler, and resolves with whether it took the message. Never rejects. */
   async #deliver(entry: BacklogEntry): Promise<boolean> {
     const { timeout } = this.#settings;
     const call = new Subscription();
@@ -160,7 +160,10 @@ function isUndeliverable(error: unknown): boolean {
   );
 }
 
-/** To take such a result for success would delete a message that was never handled. */
+/**
+ * Throws if the handler returned work that nobody will run or await. Counting that as a success would delete a message
+ * that was never handled.
+ */
 function refuseUnfinishedWork(result: unknown): void {
   const isUnfinished = Array.isArray(result)
     ? result.some((item) => item instanceof Promise || isObservable(item))

@@ -35,7 +35,7 @@ export interface ParkedMessage<Payload = unknown> extends OutboxMessage<Payload>
   readonly lastError: string;
 }
 
-/** A message as its row has it. */
+/** A message as it is stored in its row. */
 export interface EncodedMessage {
   readonly topic: string;
   readonly key: string | undefined;
@@ -44,7 +44,7 @@ export interface EncodedMessage {
   readonly size: number;
 }
 
-/** In hex, a message still fits the smallest packet that MySQL allows by default. */
+/** Even in hex, a message of this size fits the smallest packet limit that MySQL has by default. */
 const MAX_SIZE = 2 ** 20;
 
 const CHECKS: Checks<NewMessage> = {
@@ -54,7 +54,7 @@ const CHECKS: Checks<NewMessage> = {
   headers: checkHeaders,
 };
 
-/** Throws if the message could not come back as it is. */
+/** Throws if the message could not be delivered exactly as it was given. */
 export function encode(message: unknown): EncodedMessage {
   const checked = checkOptions(message, CHECKS, 'the message of add()');
   const topic = aName(checked.topic, '"topic" in the message of add()');
@@ -90,7 +90,7 @@ export function decode(row: Row, parse: (json: string) => unknown = parseOrRefus
   };
 }
 
-/** Like `decode`, but it throws rather than give a handler what a later release may mean otherwise. */
+/** Like `decode`, but throws for a row of another format, whose columns a later release may use differently. */
 export function decodeForDelivery(row: Row): OutboxMessage {
   const format = Number(row.at(-1));
   if (format === FORMAT) return decode(row);
@@ -103,7 +103,7 @@ function parseOrRefuse(json: string): unknown {
   try {
     return JSON.parse(json);
   } catch {
-    // The parser's own message quotes the text.
+    // The parser's own message would quote the user's data.
     throw new SyntaxError("The message's row has been changed, and its payload or headers are not JSON.");
   }
 }

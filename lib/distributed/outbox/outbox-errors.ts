@@ -14,7 +14,7 @@ export class MessageParkedError extends TransactionError {
 
   constructor(messageId: string, attempts: number, cause: unknown) {
     super(
-      `The message ${messageId} was parked after attempt ${attempts}, and later ones of its key wait for it. ` +
+      `The message ${messageId} was parked after attempt ${attempts}, and later messages with its key wait for it. ` +
         'Remove the cause, then call replay() or discard().',
       { cause },
     );
@@ -22,7 +22,7 @@ export class MessageParkedError extends TransactionError {
   }
 }
 
-/** Not an `OutboxConfigurationError`, which would end a relay: after a failover, a new connection cures it. */
+/** This is not an `OutboxConfigurationError`, which would end a relay: after a failover, a new connection cures it. */
 export function serverIsReadOnly(): Error {
   return new Error(
     'The connection leads to a read-only server, such as a replica or a former primary, whose rows may be out of ' +

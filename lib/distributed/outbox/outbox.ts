@@ -123,7 +123,7 @@ export class Outbox<Payload = unknown> {
     }) as Observable<OutboxMessage<Payload>>;
   }
 
-  /** Resolves when its relays are unsubscribed and have written down their work. Await it before you end the pool. */
+  /** Resolves when its relays are unsubscribed and have saved their results. Await it before you end the pool. */
   drain(): Promise<void> {
     return this.#relays.drain();
   }
@@ -173,22 +173,24 @@ export class Outbox<Payload = unknown> {
   #unpark(caller: string, id: string, change: string): Observable<boolean> {
     aName(id, `id of ${caller}`);
     const store = this.#store;
-    const isIt = `parked = true AND id = ${store.dialect.literal(id)}`;
-    // Found first and changed by key, since MySQL would lock every row that the change looked at.
-    const changed = store.select(`SELECT concat(seq) FROM ${this.#messages.name} WHERE ${isIt} LIMIT 1`).pipe(
-      map((rows) => rows[0]?.[0]),
-      concatMap((seq) =>
-        seq === undefined
-          ? of(0)
-          : store.inCallersTransaction(caller, (active) =>
-              this.#notifier.writeAndNotify(
-                active,
-                `${change} WHERE seq = ${store.dialect.placeholder(1)} AND parked = true`,
-                [seq],
+    const isTarget = `parked = true AND id = ${store.dialect.literal(id)}`;
+    // The row is selected first and then changed by key, since MySQL would lock every row that the change scanned.
+    const changed = store
+      .select(`SELECT concat(seq) FROM ${this.#messages.name} WHERE ${isTarget} LIMIT 1`)
+      .pipe(
+        map((rows) => rows[0]?.[0]),
+        concatMap((seq) =>
+          seq === undefined
+            ? of(0)
+            : store.inCallersTransaction(caller, (active) =>
+                this.#notifier.writeAndNotify(
+                  active,
+                  `${change} WHERE seq = ${store.dialect.placeholder(1)} AND parked = true`,
+                  [seq],
+                ),
               ),
-            ),
-      ),
-    );
+        ),
+      );
     return store.onPrimary(changed).pipe(map((count) => count > 0));
   }
 }

@@ -15,7 +15,9 @@ const LONGEST_PAUSE = 10_000;
 /** A connection that hears nothing for this long is replaced. It may be dead, or lead to a former primary. */
 const LONGEST_SILENCE = 60_000;
 
-/** CockroachDB lacks the function, and PostgreSQL can withhold it. To call it and see would fail the transaction. */
+/**
+ * CockroachDB lacks `pg_notify`, and PostgreSQL can deny it. Finding that out by calling it would fail the transaction.
+ */
 const SELECT_IF_NOTIFY_WORKS =
   "SELECT 1 FROM pg_catalog.pg_proc WHERE proname = 'pg_notify' AND has_function_privilege(oid, 'EXECUTE')";
 
@@ -25,7 +27,9 @@ const relaysOf = new WeakMap<TransactionAdapter, Map<string, Set<() => void>>>()
 /** Whether an adapter's server takes notifications, once that is known. */
 const canNotify = new WeakMap<TransactionAdapter, boolean>();
 
-/** Wakes relays at a commit: those of this process by a call, and where there are none, others by NOTIFY. */
+/**
+ * Wakes relays at a commit. It calls those of this process, and if there are none, sends a NOTIFY to other processes.
+ */
 export class RelayNotifier {
   readonly #store: Store;
   readonly #relays: Set<() => void>;
@@ -42,7 +46,7 @@ export class RelayNotifier {
     this.#channel = notify && listeners.has(adapter) ? channel : undefined;
   }
 
-  /** Runs a statement in `place` and makes the commit ring. Emits how many rows it wrote. */
+  /** Runs a statement in the active transaction, and has its commit wake the relays. Emits how many rows it wrote. */
   writeAndNotify(
     { scope, unit }: ActiveTransaction,
     sql: string,
@@ -65,11 +69,14 @@ export class RelayNotifier {
       canNotify.set(adapter, works);
       if (works) await connection.ask(`SELECT ${notify}`);
     });
-    // Both take their turns now, so that the write keeps its place among the transaction's statements.
+    // Both statements are queued now, so that the write keeps its position among the transaction's statements.
     return forkJoin([notifying, store.write(sql, values)]).pipe(map(([, count]) => count));
   }
 
-  /** Calls `wake` at each ring until the subscription ends. A lost connection is no error, since relays also poll. */
+  /**
+   * Calls `wake` at each notification until the subscription ends. A lost connection is no error, since relays also
+   * poll.
+   */
   listen(wake: () => void): Subscription {
     const { adapter } = this.#store;
     const notices = (this.#channel && listeners.get(adapter)?.(this.#channel)) || EMPTY;

@@ -20,7 +20,10 @@ export interface RelayOptions {
   readonly timeout?: number | undefined;
   /** Milliseconds between looks at the table when no commit wakes the relay. Default: 20 after a message, 200 after 10 s with none. */
   readonly pollInterval?: number | undefined;
-  /** How many ms the keys of a relay that has died wait for another. A live one renews them. Default: 5,000. */
+  /**
+   * How many ms pass before another relay takes over the keys of one that has died. A live relay renews its leases.
+   * Default: 5,000.
+   */
   readonly lease?: number | undefined;
   /** Gets each failure of the handler or of the database, and each `MessageParkedError`. Default: a process warning. */
   readonly onError?: ErrorHandler | undefined;
@@ -59,7 +62,7 @@ export function relaySettings(options: unknown): RelaySettings {
   return { ...DEFAULTS, ...checkOptions(options, CHECKS, 'options of relay()') };
 }
 
-/** How long to wait for the next look, when the last message came `quietFor` ms ago. */
+/** How long to wait for the next scan, when the last message came `quietFor` ms ago. */
 export function pollDelay({ pollInterval }: RelaySettings, quietFor: number): number {
   return pollInterval ?? (quietFor < 10_000 ? 20 : 200);
 }

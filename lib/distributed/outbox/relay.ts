@@ -15,7 +15,7 @@ import type { Store } from './store';
 const CLEARING_INTERVAL = 60_000;
 const FIRST_PAUSE = 20;
 const LONGEST_PAUSE = 2_000;
-/** Relays that meet on a lease can conflict. That is worth a report only if it goes on. */
+/** Two relays that claim one lease can conflict. A conflict is reported only after this many failures in a row. */
 const QUIET_CONFLICTS = 5;
 
 export interface RelayParts {
@@ -27,8 +27,8 @@ export interface RelayParts {
 }
 
 /**
- * One subscription to `relay()`. It works in steps, each on a connection that it borrows for that step: write down
- * what the handler has done, renew the leases, take the next page. No handler runs on that connection.
+ * One subscription to `relay()`. It works in steps, and borrows a connection for each. A step saves the handler's
+ * results, renews the leases and takes the next page. No handler runs on that connection.
  */
 export class Relay {
   readonly #parts: RelayParts;
@@ -36,11 +36,11 @@ export class Relay {
   readonly #dispatcher: Dispatcher;
   readonly #changed = new ConditionVariable();
   readonly #lifetime = new Subscription();
-  /** The lanes whose leases it holds. */
+  /** The lanes whose leases this relay holds. */
   readonly #lanes = new Set<string>();
   /** Set while a step waits for its connection. */
   #borrowing: AbortController | undefined;
-  /** How far the sweep over the lanes that is under way has come. */
+  /** The last lane that the current sweep over the table has reached. */
   #cursor: string | undefined;
   #sweepAt = 0;
   #renewAt = 0;
@@ -54,7 +54,7 @@ export class Relay {
     this.#dispatcher = new Dispatcher(handler, settings, this.#supervisor, () => this.#changed.notify());
   }
 
-  /** Something may have been committed. */
+  /** Starts a sweep as soon as possible, because a message may have been committed. */
   wake(): void {
     this.#sweepAt = 0;
     this.#changed.notify();
@@ -67,7 +67,7 @@ export class Relay {
     this.#changed.notify();
   }
 
-  /** Resolves once it is stopped, its handlers have ended and what they did is written down. It never rejects. */
+  /** Resolves once the relay is stopped, its handlers have ended and their results are saved. Never rejects. */
   async run(): Promise<void> {
     await this.#stepUntilStopped();
     // The pool may still be opening a connection for a step that was given up.
@@ -114,8 +114,8 @@ export class Relay {
     const borrowing = (this.#borrowing = new AbortController());
     return store.withConnection({ supervisor: this.#supervisor, signal: borrowing.signal }, async (ask) => {
       this.#borrowing = undefined;
-      // A refused write cannot be counted on to tell: a relay that sees no messages writes nothing, and MySQL lets
-      // an administrator write on a replica.
+      // Each step asks whether the server is read-only, because no write may ever be refused: a relay that sees no
+      // messages writes nothing, and MySQL lets an administrator write on a replica.
       if ((await ask(store.dialect.selectIfReadOnly)).length > 0) {
         // This destroys the connection, so that the pool opens another.
         borrowing.abort();
@@ -131,7 +131,7 @@ export class Relay {
   async #saveResults(ask: Ask): Promise<void> {
     const { backlog, observer } = this.#parts;
     const { results } = this.#dispatcher;
-    // Copied together, so that no lane is let go of before all that was done in it is in the table.
+    // The lists are copied together, so that no lane is released before all of its results are in the table.
     const [delivered, failed, finished] = [
       [...results.delivered],
       [...results.failed],
@@ -157,7 +157,7 @@ export class Relay {
     if (finished.length === 0) return;
     await backlog.release(ask, finished);
     for (const lane of results.finished.splice(0, finished.length)) this.#lanes.delete(lane);
-    // Messages that came while a lane was taken have been passed over.
+    // Scans skipped these lanes while this relay held them, so they may have new messages.
     this.#sweepAt = 0;
   }
 

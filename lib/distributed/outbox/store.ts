@@ -41,7 +41,7 @@ export class Store {
     this.family = family;
     this.dialect = DIALECTS[family];
     this.#owner = owner;
-    // No code of the user's runs in its scopes, and the user may have opted out.
+    // These scopes run none of the user's code, and the user may have opted out of `adoptSubscriptions`.
     this.#manager = new ReactiveTransactionManager(db, { adoptSubscriptions: false });
   }
 
@@ -66,7 +66,7 @@ export class Store {
 
   /** Runs `work` in the subscriber's transaction, or else in one of its own, which has a time limit. */
   inTransaction<T>(work: Observable<T>): Observable<T> {
-    // As long again as the wait for a connection, which counts towards it.
+    // Twice `acquireTimeout`, because the wait for a connection counts towards the transaction's timeout.
     const limit = Math.min(2 * acquireTimeoutOf(this.adapter), MAX_DELAY);
     return new ColdObservable((subscriber) => {
       const timeout = activeTransactionIn(contextOf(subscriber), this.adapter) ? undefined : limit;
@@ -75,8 +75,8 @@ export class Store {
   }
 
   /**
-   * Like `inTransaction`, for work that writes only if it finds something. On a replica it could find nothing, and
-   * report that as the truth.
+   * Like `inTransaction`, but refuses a read-only server. It is for work that writes only if it finds something, which
+   * on a replica could find nothing and report that as the truth.
    */
   onPrimary<T>(work: Observable<T>): Observable<T> {
     const check = statement(this.adapter, async (connection) => {
@@ -111,7 +111,7 @@ export class Store {
     return outsideTransaction(UNMANAGED, (borrowOptions) =>
       this.withConnection(borrowOptions, async (ask) => {
         for (const { name, columns, ddl } of tables) {
-          // PostgreSQL runs the statements of one text as one transaction. MySQL has one for each table.
+          // PostgreSQL runs the joined statements as one transaction. On MySQL, a table's `ddl` is a single statement.
           await createTableIfMissing(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
             misconfigured(
               `The table ${name} could not be created. Check that its schema exists and grant CREATE on that, ` +
@@ -148,7 +148,10 @@ export class Store {
           error,
         );
       case 'not allowed':
-        return misconfigured(`Grant SELECT, INSERT, UPDATE and DELETE on the ${owner}'s tables.`, error);
+        return misconfigured(
+          `The database account lacks a privilege. Grant SELECT, INSERT, UPDATE and DELETE on the ${owner}'s tables.`,
+          error,
+        );
       default:
         return error;
     }

@@ -40,7 +40,7 @@ export function messageTable(family: SqlFamily, table: string): Table {
     headers: `${long} NOT NULL`,
     payload: `${long} NOT NULL`,
   };
-  // Partial, so that stale statistics cannot make PostgreSQL look for a `seq` by reading a whole index.
+  // The indexes are partial, so that stale statistics cannot make PostgreSQL look for a `seq` by reading a whole index.
   const indexes: Indexes = isPostgres
     ? { due: '(lane, seq) WHERE NOT parked', parked: '(lane, seq) WHERE parked' }
     : { due: '(parked, lane, seq)' };
@@ -66,7 +66,7 @@ export function inboxTable(family: SqlFamily, table: string): Table {
   return define(family, { table, columns, primaryKey: 'consumer, id', indexes });
 }
 
-/** By name, which on PostgreSQL follows the table's. */
+/** Index definitions by name. On PostgreSQL, the table's name is put in front of each. */
 type Indexes = Record<string, string>;
 
 interface Definition {

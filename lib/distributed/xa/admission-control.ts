@@ -11,14 +11,16 @@ interface Waiter {
 interface PoolSlots {
   readonly resource: Resource;
   readonly waiters: Set<Waiter>;
-  /** The open transactions whose first resource this is. */
+  /** How many open transactions started on this resource. */
   taken: number;
 }
 
 /**
- * Transfers in both directions could fill two pools with transactions that each wait for the other pool.
- * So only one pool at a time may be filled by transactions that started on it: the other keeps a connection
- * for those that come to it second.
+ * Limits how many transactions may start on each resource, so that pools do not deadlock.
+ *
+ * Transfers in both directions could fill two pools with transactions that each wait for the other pool. So only one
+ * pool at a time may be filled by transactions that started on it. Every other pool keeps a connection for transactions
+ * that started elsewhere.
  */
 export class AdmissionControl {
   readonly #pools: Map<Resource, PoolSlots>;
@@ -30,13 +32,13 @@ export class AdmissionControl {
     );
   }
 
-  /** Lets a transaction start on `resource` if it may now, and gives the function with which it leaves. */
+  /** Takes a slot on `resource` if a transaction may start there now, and returns the function that frees the slot. */
   enter(resource: Resource): (() => void) | undefined {
     const pool = this.#pools.get(resource) as PoolSlots;
     return pool.waiters.size === 0 && this.#mayAdmit(pool) ? this.#takeSlot(pool) : undefined;
   }
 
-  /** The wait for a place, in the shape of a pool, so that the core limits and cancels it like any other. */
+  /** Presents the wait for a slot as an adapter's pool, so that the core limits and cancels it like any other wait. */
   queueFor(resource: Resource): TransactionAdapter {
     const pool = this.#pools.get(resource) as PoolSlots;
     return {
@@ -66,7 +68,7 @@ export class AdmissionControl {
     };
   }
 
-  /** Those who may go in do so in the order in which they came. */
+  /** Admits the waiters that may start now, in order of arrival. */
   #admit(): void {
     for (;;) {
       let next: { pool: PoolSlots; waiter: Waiter } | undefined;

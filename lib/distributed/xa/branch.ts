@@ -16,7 +16,7 @@ const CANCEL_AFTER = 50;
  * active ──▶ closed ──▶ preparing ──▶ prepared
  *    └─────────┴────────────┴───────▶ over
  * ```
- * It stays `preparing` if no answer came. From there and from `prepared`, only the second phase ends it.
+ * A branch stays `preparing` if PREPARE got no answer. Only the second phase ends one that is `preparing` or `prepared`.
  */
 type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'over';
 
@@ -27,12 +27,12 @@ type SharedIdParts = () => Pick<BranchId, 'transaction' | 'log'>;
 export class Branch {
   readonly resource: Resource;
   readonly connection: SqlConnection;
-  /** A statement has asked for it. An eager transaction also has branches that none has. */
+  /** Whether a statement has used this branch. With `begin: 'eager'`, branches are opened before any does. */
   isUsed = false;
   state: State = 'active';
-  /** The server that its connection leads to, once the protocol has had to ask. */
+  /** The server that the branch's connection leads to. It is set once the protocol has had to ask. */
   server: string | undefined;
-  /** Absent if it will never be prepared. */
+  /** Absent if the branch will never be prepared. */
   readonly #sharedIdParts: SharedIdParts | undefined;
   #id: BranchId | undefined;
   #running: Promise<unknown> | undefined;
@@ -52,7 +52,7 @@ export class Branch {
     return this.state === 'preparing' || this.state === 'prepared';
   }
 
-  /** How many ms the protocol's own commands get, which wait for none of the transaction's work. */
+  /** The time limit in ms for the protocol's own commands, which never wait for the transaction's statements. */
   get answerTimeout(): number {
     return Math.max(acquireTimeoutOf(this.resource.adapter), CLEAN_UP_TIMEOUT);
   }
@@ -66,7 +66,7 @@ export class Branch {
     for (const name of savepoints) await this.run(Promise.resolve(connection.savepoint?.('create', name)));
   }
 
-  /** Gives it its id, and says what the log is to keep of it. */
+  /** Gives the branch its id if it has none yet, and returns the branch's entry for the log. */
   async identify(): Promise<LoggedBranch> {
     if (!this.#id && this.#sharedIdParts) {
       const { key, dialect } = this.resource;
@@ -82,7 +82,7 @@ export class Branch {
     return { ...this.id, server: this.server, isRolledBack: false };
   }
 
-  /** Tells the server that no more statements follow, where it wants to know. */
+  /** Tells the server that no more statements follow (XA END), if its protocol has such a command. */
   async close(): Promise<void> {
     const xaCommands = this.resource.dialect.xaCommands;
     if (this.state !== 'active' || !xaCommands || !this.#id) return;
@@ -93,7 +93,7 @@ export class Branch {
   /** Rejects with the server's reason, or the connection's. */
   async prepare(): Promise<void> {
     if (!this.connection.isLost) this.state = 'preparing';
-    // It runs deferred checks, so only the transaction's timeout limits it.
+    // PREPARE runs deferred constraint checks, so only the transaction's timeout limits it.
     const reply = await this.#track(this.connection.commit(this.resource.dialect.prepare(this.id)));
     this.state = reply.outcome === 'committed' ? 'prepared' : 'over';
     if (reply.outcome === 'committed') return;
@@ -115,16 +115,16 @@ export class Branch {
     return this.connection.commit(this.#id && this.resource.dialect.xaCommands?.commitInOnePhase(this.#id));
   }
 
-  /** For a branch that was not asked to prepare. */
+  /** Rolls back a branch that was not asked to prepare. */
   async rollback(): Promise<void> {
     if (this.state === 'over' || this.connection.isLost) return;
-    // After a deadlock the server refuses this, and still takes the rollback.
+    // After a deadlock the server refuses XA END, but still accepts the rollback.
     await this.close().catch(noop);
     this.state = 'over';
     await this.connection.rollback(this.#id && this.resource.dialect.xaCommands?.rollback(this.#id));
   }
 
-  /** For the second phase on its own connection. */
+  /** Makes the `Ask` that runs the second phase on the branch's own connection. */
   askFor(decision: Decision): Ask {
     const ask = askWithin(this.connection, CLEAN_UP_TIMEOUT);
     const rollback = decision === 'rollback' && this.resource.dialect.xaCommands?.rollback(this.id);
@@ -138,7 +138,7 @@ export class Branch {
     return this.#track(answeredWithin(this.answerTimeout, this.connection, work));
   }
 
-  /** Stops what is in flight on the server, or else gives up the connection. Never rejects. */
+  /** Cancels the command that is running on the server, and abandons the connection if that fails. Never rejects. */
   async interrupt(): Promise<void> {
     const cancelUntilStopped = async (): Promise<void> => {
       const deadline = performance.now() + CLEAN_UP_TIMEOUT;
@@ -154,7 +154,7 @@ export class Branch {
     );
   }
 
-  /** Notes what is in flight, for `interrupt`. */
+  /** Remembers the running command, so that `interrupt` can cancel it. */
   #track<T>(work: Promise<T>): Promise<T> {
     const done = (): void => {
       if (this.#running === running) this.#running = undefined;

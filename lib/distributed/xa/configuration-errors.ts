@@ -1,4 +1,4 @@
-/** Turns a server's complaint about its set-up into an error that says what to do. Others pass as they are. */
+/** Turns a server's error about its configuration into one that says what to do. Other errors pass through unchanged. */
 import type { ErrorKind, Resource } from './dialect';
 import { PREPARE_IS_OFF } from './postgresql';
 import { XaConfigurationError } from './xa-errors';

@@ -11,17 +11,18 @@ import { LogMovedError } from './xa-errors';
 /**
  * The record of the transactions that were decided to commit. Having no row means rollback.
  *
- * A coordinator writes its row in the log resource's own transaction before it prepares any branch, and decides
- * by committing that. So whoever has seen a prepared branch and then finds its key free knows that this
- * transaction has rolled back, and no other can ever write the row. That needs no record of rollbacks, which
- * is why pruning cannot bring a decided race back.
+ * A coordinator writes its row in the log resource's own transaction before it prepares any branch. It decides by
+ * committing that transaction. Suppose that recovery has seen a prepared branch, and then finds that no row and no open
+ * transaction holds its key. The log's transaction must have rolled back, and no other can ever write the row. So
+ * rollbacks need no record, and pruning cannot reopen a race that has been decided.
  *
- * All that holds only on the server to which the row was written, so a transaction's id has that server's tag.
- * MySQL wants the id before the first statement, so the tag is that of the server last seen, and `write` checks it.
+ * This argument holds only on the server to which the row was written, so a transaction's id carries that server's tag.
+ * MySQL needs the id before the first statement. The tag is therefore that of the server where the log was last seen,
+ * and `write` checks that it is still right.
  */
 export class DecisionLog {
   readonly resource: Resource;
-  /** Part of each branch's id, so that a recoverer with other options does not take a missing row for a rollback. */
+  /** Goes into each branch's id, so that recovery with other log options does not take a missing row for a rollback. */
   readonly fingerprint: string;
   readonly ddl: string;
   readonly #name: string;
@@ -39,12 +40,15 @@ export class DecisionLog {
     if (name.includes('.')) this.#table = quoted;
   }
 
-  /** That of the server where the log was last seen, if it has been. */
+  /** The tag of the server where the log was last seen. Absent until the log has been seen. */
   get tag(): string | undefined {
     return this.#tag;
   }
 
-  /** Looks where a connection leads, unless it has been seen before. A failover brings new ones. */
+  /**
+   * Finds out which server a connection leads to, once for each connection. That is enough, as a failover brings new
+   * ones.
+   */
   async noteConnection(connection: SqlConnection, ask: Ask): Promise<void> {
     if (this.#sessionsSeen.has(connection.serverSession)) return;
     const { server, isReplica } = await this.resource.dialect.serverOf(ask);
@@ -70,7 +74,9 @@ export class DecisionLog {
     return origin;
   }
 
-  /** Works with the table on a connection of its own. `tag` is that of the server that it leads to. */
+  /**
+   * Runs `work` on the log's table, on a connection of its own. `tag` names the server that this connection leads to.
+   */
   withConnection<T>(
     primaries: PrimaryConnections,
     work: (table: LogTable, tag: string) => Promise<T>,

@@ -18,10 +18,10 @@ export interface Resource {
 export type ErrorKind =
   'no such branch' | 'branch is busy' | 'prepare is off' | 'no room to prepare' | TableErrorKind;
 
-/** How a transaction stands, by the server's own record. */
+/** The status of a transaction, as its server records it. */
 export type TransactionStatus = Decision | 'open';
 
-/** A transaction on a server. */
+/** Where a transaction runs: its server, and the mark by which that server knows it. */
 export interface TransactionOrigin {
   /** See `BranchId`. */
   readonly mark: string;
@@ -29,7 +29,7 @@ export interface TransactionOrigin {
   readonly server: string;
 }
 
-/** The commands of a protocol in which a branch is named when it begins, and closed before it ends. */
+/** MySQL's XA commands, with which a branch is named when it begins, and closed before it ends. */
 export interface XaCommands {
   start(id: BranchId): string;
   end(id: BranchId): string;
@@ -38,16 +38,17 @@ export interface XaCommands {
 }
 
 /**
- * For a server on which a prepared branch stays with its connection.
+ * How another connection takes a prepared branch over, on a server that ties it to the connection that prepared it.
  *
- * MariaDB offers a closing connection's branch to others a moment before InnoDB has let go of it. An XA COMMIT in
- * that moment succeeds, commits nothing, and hides the branch until the next restart. So `detach` stays clear of
- * it, and in case that was not enough, the row of such a branch is kept until the server has restarted.
+ * MariaDB offers a closing connection's branch to others a moment before InnoDB has let go of it. An XA COMMIT in that
+ * moment succeeds, commits nothing, and hides the branch until the next restart. So `detach` waits until that moment
+ * has passed. In case the wait was too short, the log keeps such a branch's row until the server has restarted.
  */
 export interface BranchTakeover {
   /**
-   * Closes the connections that do not let go of `ids`. Gives the branches that are held even so, and those that
-   * are free. The rest have ended. `areOurs` says that the connections were given up, so there is no need to wait.
+   * Closes the connections that still hold the branches `ids`. Returns the branches that are held even so, and those
+   * that are free. The rest have ended. With `isCoordinator`, the caller has abandoned those connections itself, so
+   * they get no time to finish.
    */
   detach(
     ask: Ask,
@@ -58,26 +59,31 @@ export interface BranchTakeover {
   uptime(ask: Ask): Promise<number>;
 }
 
-/** One kind of server's part in the protocol. Nothing that it puts in SQL needs quoting. */
+/** What the protocol needs from one kind of server. No id or mark that goes into its SQL needs quoting. */
 export interface Dialect extends SqlDialect<ErrorKind> {
   readonly xaCommands?: XaCommands;
   readonly takeover?: BranchTakeover;
   readonly log: LogDialect;
-  /** What recovery's account needs, to list and finish any instance's branches. */
+  /** Tells the user which privileges recovery's account needs, to list and finish any instance's branches. */
   readonly privilegeAdvice: string;
 
-  /** `server` is a fingerprint that lasts through a restart, and that none of its replicas has once it is writable. */
+  /** `server` is a fingerprint that survives a restart. A replica has a different one by the time it is writable. */
   serverOf(ask: Ask): Promise<{ server: string; isReplica: boolean }>;
   originOf(connection: SqlConnection): Promise<TransactionOrigin>;
   databaseOf(where: Pick<SqlConnection, 'database'>): string;
   prepare(id: BranchId): string;
-  /** Gives how the branch ended. `isOwner` says that this is the connection that prepared it. */
+  /**
+   * Commits or rolls back a prepared branch, and returns how it ended. `isOwner` says that this connection prepared it.
+   */
   finish(ask: Ask, id: BranchId, decision: Decision, isOwner: boolean): Promise<Decision>;
   /** The ids of all prepared branches, whoever made them. */
   list(ask: Ask): Promise<string[]>;
-  /** Where the server remembers how a transaction ended: the fate of each of `marks`. */
+  /**
+   * The status of the transaction behind each of `marks`. Absent if the server does not remember how transactions
+   * ended.
+   */
   statusesOf?(ask: Ask, marks: readonly string[]): Promise<(TransactionStatus | undefined)[]>;
-  /** What stands against two-phase commit on this server, and what makes it less durable. */
+  /** Finds a setting that rules out two-phase commit on this server, and those that make it less durable. */
   inspect(ask: Ask, role: { isLog: boolean }): Promise<{ blocker: string | undefined; warnings: string[] }>;
 }
 
@@ -96,7 +102,7 @@ export interface LogDialect {
     transaction: string,
     rest: string,
   ): Promise<TransactionOrigin>;
-  /** Where a commit shows before it is on disk: waits until that of the row is. */
+  /** Waits until the row's commit is on disk. Only a server that can show a commit before that has this method. */
   waitUntilDurable?(ask: Ask, table: string, transaction: string): Promise<unknown>;
   /** Closes the connection that has written the row of `transaction`, and has not committed it. */
   disconnectWriter(connection: AutocommitConnection, table: string, transaction: string): Promise<unknown>;
@@ -106,5 +112,5 @@ export interface LogDialect {
   readonly now: string;
 }
 
-/** How long recovery lets a coordinator go on by itself, before it closes that coordinator's connection. */
+/** How many ms recovery lets a coordinator go on by itself, before it closes that coordinator's connection. */
 export const COORDINATOR_GRACE = 1_000;

@@ -26,17 +26,19 @@ export interface Coordinator {
   readonly admission: AdmissionControl;
 }
 
-/** What the core takes for the connection of an `XaAdapter`: the branches of one transaction. */
+/** The branches of one transaction. To the core, this is the connection of an `XaAdapter`. */
 export class GlobalTransaction implements AdapterConnection {
   readonly #coordinator: Coordinator;
   readonly #session: Session;
   readonly #start = Date.now();
   #id: string | undefined;
   readonly #branches: Branch[] = [];
-  /** Those that are open, from the outermost. A resource that enlists inside them gets them too. */
+  /** The open savepoints, from the outermost. A resource that enlists inside them gets them too. */
   readonly #savepoints: string[] = [];
   #definition: TransactionDefinition = { isolation: undefined, readOnly: false, name: undefined };
-  /** Nothing is prepared in one that writes nothing, or whose branches are savepoints of a test's transaction. */
+  /**
+   * Whether to skip PREPARE, as the transaction is read-only, or its branches are savepoints of a test's transaction.
+   */
   #isLocal = false;
   #commit: TwoPhaseCommit | undefined;
   #releaseSlot: (() => void) | undefined;
@@ -53,7 +55,7 @@ export class GlobalTransaction implements AdapterConnection {
       this.#coordinator.resources.some(({ adapter }) => inTestTransaction.has(adapter));
   }
 
-  /** For `begin: 'eager'`. */
+  /** Opens a branch on every resource, for `begin: 'eager'`. */
   async flush(): Promise<void> {
     for (const resource of this.#coordinator.resources)
       await (await this.#branchOn(resource)).connection.flush?.();
@@ -67,13 +69,13 @@ export class GlobalTransaction implements AdapterConnection {
       branch.isUsed = true;
       return branch.connection;
     } catch (error) {
-      // Its statement has been evicted and will use no connection, so the other branches need not suffer.
+      // The statement was evicted and will use no connection, so this need not fail the other branches.
       if (error === WITHDRAWN) return this;
       throw error;
     }
   }
 
-  /** Its own work is to wait for its members' pools. */
+  /** Withdraws a request for a connection from a resource's pool, which is all that this object itself waits for. */
   cancel(): Promise<void> {
     this.#session.withdraw();
     return Promise.resolve();
@@ -113,7 +115,7 @@ export class GlobalTransaction implements AdapterConnection {
     this.#releaseSlot?.();
   }
 
-  /** The id is made as late as can be, when the most is known of where the log is. */
+  /** The id is made as late as possible, because it carries the tag of the server where the log was last seen. */
   #identify(): string {
     const { name, log } = this.#coordinator;
     return (this.#id ??= newTransactionId(name, this.#start, log.tag));
@@ -126,9 +128,9 @@ export class GlobalTransaction implements AdapterConnection {
 
   async #open(resource: Resource): Promise<Branch> {
     const { log, admission } = this.#coordinator;
-    // Work inside another transaction must not wait for a place that the other may hold.
+    // A transaction inside another must not wait for a slot, which the outer one may hold.
     if (!this.#releaseSlot && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
-      // A place that was waited for is given back by the core.
+      // The core frees a slot that was waited for, as it releases any borrowed connection.
       this.#releaseSlot =
         admission.enter(resource) ??
         (await this.#session.borrow(admission.queueFor(resource)).then(() => noop));
@@ -149,7 +151,7 @@ export class GlobalTransaction implements AdapterConnection {
 
   async #commitOneByOne(branches: Branch[]): Promise<CommitReply> {
     const { readOnly } = this.#definition;
-    // PostgreSQL can refuse a commit, for a deferred constraint, and is better asked first.
+    // PostgreSQL can refuse a commit, for a deferred constraint, so its branches commit first.
     branches.sort(
       (a, b) => Number(!!a.resource.dialect.xaCommands) - Number(!!b.resource.dialect.xaCommands),
     );
@@ -162,7 +164,9 @@ export class GlobalTransaction implements AdapterConnection {
     return { outcome: 'committed' };
   }
 
-  /** Those that no statement used, or that a failure came ahead of. */
+  /**
+   * Rolls back the branches that are still active: no statement used them, or the commit failed before it reached them.
+   */
   #rollBackTheRest(): Promise<unknown> | undefined {
     const rest = this.#branches.filter(({ state }) => state === 'active');
     if (rest.length === 0) return undefined;
@@ -174,7 +178,7 @@ export class GlobalTransaction implements AdapterConnection {
   }
 }
 
-/** Like `Promise.all`, but nothing is in flight any more when it rejects. */
+/** Like `Promise.all`, but waits for every promise to settle before it rejects. */
 async function allOf(work: readonly Promise<unknown>[]): Promise<void> {
   for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
 }

@@ -16,11 +16,11 @@ export interface BranchId {
   /** `rxtx1:<name>:<start in ms, base 36><the log's tag, or random><random>` */
   readonly transaction: string;
   readonly resource: string;
-  /** What the server knows it by: its transaction id on PostgreSQL, its connection's lock on MySQL. */
+  /** What the server knows the branch by: its transaction id on PostgreSQL, its connection's named lock on MySQL. */
   readonly mark: string;
-  /** The fingerprint of the log that decides it. */
+  /** The fingerprint of the log that decides the branch. */
   readonly log: string;
-  /** The fingerprint of its database, where the server does not keep that itself. */
+  /** The fingerprint of the branch's database, if the server does not record the database itself. */
   readonly database: string;
 }
 
@@ -34,9 +34,12 @@ export function newTransactionId(name: string, start: number, logTag: string | u
   return idBefore(name, start) + (logTag ? logTag + random.slice(logTag.length) : random);
 }
 
-/** Four characters for the place where a log is. The first is a letter from g to z, which a random one never is. */
-export function tagOf(place: string): string {
-  return (16 * 36 ** 3 + (parseInt(fingerprint(place), 16) % (20 * 36 ** 3))).toString(36);
+/**
+ * Four characters that stand for a log's server and database. The first is a letter from g to z. The random part of an
+ * id is hexadecimal, so it is never taken for a tag.
+ */
+export function tagOf(location: string): string {
+  return (16 * 36 ** 3 + (parseInt(fingerprint(location), 16) % (20 * 36 ** 3))).toString(36);
 }
 
 /** The tag of the log that had the transaction's row, if its id has one. */
@@ -54,7 +57,10 @@ export function isOf(name: string, id: string): boolean {
   return /^rxtx\d+:([^:]*):/.exec(id)?.[1] === name;
 }
 
-/** A start in the future comes from a wrong clock, and must not put recovery off until then. */
+/**
+ * How many ms ago the transaction began. A start in the future comes from a wrong clock, and counts as an age too, so
+ * that it does not put recovery off until then.
+ */
 export function ageOf(transaction: string): number {
   const unique = transaction.slice(transaction.lastIndexOf(':') + 1);
   return Math.abs(Date.now() - parseInt(unique.slice(0, TIME_LENGTH), 36));

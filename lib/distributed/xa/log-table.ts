@@ -3,7 +3,7 @@ import { type Decision, COORDINATOR_GRACE, type Resource } from './dialect';
 import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
 import { misconfigured } from './configuration-errors';
 
-/** The format of the rows with which a key is tried. They are never committed. */
+/** The `format` of the rows that `probeKey` inserts. They are never committed. */
 const PROBE = 0;
 const TRIES = 3;
 
@@ -11,7 +11,7 @@ const ROLLED_BACK = ':rolled-back';
 const ENTRY = /^([\w.-]+):([0-9a-f]+)(:rolled-back)?(?::([0-9a-f]{8}))?$/;
 
 export interface LoggedBranch extends Pick<BranchId, 'transaction' | 'resource' | 'mark'> {
-  /** The server that prepared it. Rows of earlier releases do not say. */
+  /** The server that prepared the branch. Rows that earlier releases wrote do not name it. */
   readonly server: string | undefined;
   /** Its server answered the commit with a rollback. */
   readonly isRolledBack: boolean;
@@ -27,7 +27,7 @@ export interface LogRow {
 
 /** What recovery does with the decision log, on one connection. */
 export class LogTable {
-  /** With its schema, and quoted. */
+  /** The table's name, quoted and with its schema. */
   readonly name: string;
   readonly connection: AutocommitConnection;
   readonly #resource: Resource;
@@ -47,10 +47,11 @@ export class LogTable {
   }
 
   /**
-   * The decision on a transaction of which a branch has been seen prepared, or nothing while its coordinator
-   * is still committing. One that is stuck on its row is cut off. A row may have been pruned since the branch
-   * was seen, so `'rollback'` holds only for the branches that are still prepared afterwards. Ask only the server
-   * to which the row was written.
+   * Finds the decision on a transaction, of which the caller has seen a prepared branch. Returns undefined while the
+   * coordinator is still committing. A coordinator that is stuck on its row is disconnected.
+   *
+   * The row may have been pruned since the branch was seen, so `'rollback'` holds only for the branches that are still
+   * prepared afterwards. Call this only on the server to which the row was written.
    */
   async decisionOn(transaction: string): Promise<Decision | undefined> {
     const { dialect } = this.#resource;
@@ -69,7 +70,7 @@ export class LogTable {
   }
 
   /**
-   * Waits until no open transaction holds `key`. Inserting it twice in one statement does that and then always
+   * Waits until no open transaction holds `key`, by inserting the key twice in one statement. That statement always
    * fails, so it leaves no row and no open transaction, wherever this process is paused or killed.
    */
   async probeKey(key = `probe:${randomMark()}`): Promise<'settled' | 'held' | 'contended'> {
@@ -91,7 +92,10 @@ export class LogTable {
     );
   }
 
-  /** Up to `limit` rows of `name`, in order, after the id `after`, whose transactions began before `time`. */
+  /**
+   * Reads up to `limit` rows of the adapter `name` in order of id: those past `after` whose transactions began before
+   * `time`.
+   */
   async read(
     name: string,
     page: { after: string | undefined; time: number; limit: number },
@@ -101,7 +105,7 @@ export class LogTable {
       `SELECT id, format, branches, ${this.#resource.dialect.log.now} - kept_at FROM ${this.name} ` +
         `WHERE id > '${after}' AND id < '${idBefore(name, time)}' ORDER BY id LIMIT ${limit}`,
     );
-    // An id goes back into SQL, so one that this library cannot have written stays unread.
+    // Ids are put into SQL later, so a row is skipped if this library cannot have written its id.
     const own = rows.filter(([id = '']) => /^[\w.:-]+$/.test(id));
     return own.map(([transaction = '', format, list = '', keptFor]) => ({
       transaction,
@@ -110,7 +114,7 @@ export class LogTable {
     }));
   }
 
-  /** Holds rows back from pruning until their branches' servers have restarted. `Handover` says why. */
+  /** Holds rows back from pruning until their branches' servers have restarted. `BranchTakeover` says why. */
   async keep(transactions: readonly string[]): Promise<void> {
     const { log } = this.#resource.dialect;
     for (const id of transactions)
@@ -119,7 +123,9 @@ export class LogTable {
       );
   }
 
-  /** Keeps a row from pruning for good, so that every pass reports what its server does not remember. */
+  /**
+   * Marks a branch as rolled back. Its row is then never pruned, so every pass reports what the server itself forgets.
+   */
   noteRollback({ transaction, resource, mark }: BranchId): Promise<unknown> {
     return this.#amend(transaction, `${resource}:${mark}`, `${resource}:${mark}${ROLLED_BACK}`);
   }
@@ -130,7 +136,7 @@ export class LogTable {
       await this.#amend(branch.transaction, entryOf(branch), entryOf({ ...branch, server }));
   }
 
-  /** A row that has been kept since it was read stays. */
+  /** Deletes rows, except any for which `keep` was first called after it was read. */
   async remove(rows: readonly Pick<LogRow, 'transaction' | 'keptFor'>[]): Promise<void> {
     for (const isKept of [false, true]) {
       const ids = rows.filter(({ keptFor }) => isKept === (keptFor !== undefined));

@@ -3,7 +3,7 @@ import type { Ask, Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { fingerprint } from './ids';
 
-/** The columns for `serverIn`. MariaDB skips the comment, and has no id that stays with its data. */
+/** The columns that `serverIn` takes. MariaDB skips the SQL comment: it has no UUID that stays with its data. */
 export const SERVER = '@@server_id, @@datadir /*!50700 , @@server_uuid */';
 
 /**

@@ -12,12 +12,12 @@ const NOT_OWNER_OF_THREAD = 1095;
 
 const LOOK_AGAIN_AFTER = 50;
 
-/** How many ms to stay clear of the instant in which a connection closes. `Handover` says why. */
+/** How many ms to wait after a connection has closed, before its branch is finished. `BranchTakeover` says why. */
 const DISCONNECT_MARGIN = 200;
 
 const origins = new WeakMap<object, Promise<TransactionOrigin>>();
 
-/** A connection's id is used again after a restart. A lock that it holds for life names it alone. */
+/** Marks a connection with a named lock, which it holds for life. Its id would not do, as a restart reuses ids. */
 export function originOf(connection: SqlConnection): Promise<TransactionOrigin> {
   const { serverSession } = connection;
   let marking = origins.get(serverSession);
@@ -40,7 +40,7 @@ export async function listPrepared(ask: Ask): Promise<string[]> {
   );
 }
 
-/** If the account may not, the branch stays held, which is reported. */
+/** Closes a connection. If the account may not do that, the branch stays held, and is reported as such. */
 export async function kill(ask: Ask, thread: string | undefined): Promise<void> {
   try {
     if (thread) await ask(`KILL CONNECTION ${Number(thread)}`);

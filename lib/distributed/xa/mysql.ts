@@ -94,10 +94,10 @@ export const MYSQL: Dialect = {
       return decision;
     } catch (error) {
       const errno = errnoOf(error);
-      // MariaDB rolls back a branch that wrote nothing when its connection closes. MySQL keeps even that.
+      // When a connection closes, MariaDB rolls back its branch if that wrote nothing. MySQL keeps even such a branch.
       if (errno === ROLLED_BACK && !isOwner && (await isMariaDb(ask))) return decision;
       if (errno === ROLLED_BACK || errno === TIMED_OUT || errno === DEADLOCKED) return 'rollback';
-      // This one comes both when the branch stays prepared and when the server has given it up.
+      // This error comes both when the branch stays prepared and when the server has given it up.
       if (errno === XA_FATAL_ERROR && !(await listPrepared(ask)).includes(textOf(id))) return 'rollback';
       throw error;
     }

@@ -5,7 +5,10 @@ import { fingerprint, textOf } from './ids';
 
 const UNDEFINED_OBJECT = '42704';
 
-/** These codes have other causes too, such as a trigger that PREPARE runs. The routine's name is not translated. */
+/**
+ * These SQLSTATEs have other causes too, such as a trigger that PREPARE runs. So the error's `routine` must match as
+ * well, which unlike its message is never translated.
+ */
 const ERROR_KINDS_BY_ROUTINE: Partial<Record<string, ErrorKind>> = {
   '53200 MarkAsPreparing': 'no room to prepare',
   '55000 MarkAsPreparing': 'prepare is off',
@@ -18,7 +21,9 @@ const STATUSES: Partial<Record<string, TransactionStatus>> = {
   'in progress': 'open',
 };
 
-/** A decision that a crash could take back would leave the other branches committed alone. */
+/**
+ * Turns `synchronous_commit` on if it is off. If a crash undid a decision, the other branches would be committed alone.
+ */
 const COMMIT_DURABLY =
   "CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
 
@@ -63,7 +68,7 @@ const LOG: LogDialect = {
     return { mark: String(mark), server: fingerprint(String(server)) };
   },
 
-  // One that is working, or waiting for a replica to confirm its commit, is left to it.
+  // A backend that is working, or waiting for a replica to confirm its commit, is left alone.
   disconnectWriter: ({ ask }, _table, transaction) =>
     ask(
       `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -97,7 +102,7 @@ export const POSTGRESQL: Dialect = {
     const [[mark, server, role] = []] = await connection.ask(
       `SELECT txid_current(), ${SERVER}, current_setting('role')`,
     );
-    // Only the role that prepared a branch may finish it, and that of a SET LOCAL ROLE is gone by then.
+    // Only the role that prepared a branch may finish it, and a role from SET LOCAL ROLE is gone by the second phase.
     if (role !== 'none') await connection.ask('SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT');
     return { mark: String(mark), server: fingerprint(String(server)) };
   },
@@ -144,7 +149,10 @@ export const PREPARE_IS_OFF: string =
   'has max_prepared_transactions = 0. Set it to max_connections or more and restart the server, or make ' +
   'this resource the log, which is never prepared.';
 
-/** For a session that has set a role for itself. With none, as behind a pooler, it changes nothing. */
+/**
+ * Runs `command` in the session's default role, then restores the role that the session had set. If it had set none, as
+ * behind a pooler, this changes nothing.
+ */
 async function askInDefaultRole(ask: Ask, command: string): Promise<void> {
   const [[restore = ''] = []] = await ask("SELECT format('SET ROLE %L', current_setting('role'))");
   await ask('RESET ROLE');

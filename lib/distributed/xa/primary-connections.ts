@@ -7,17 +7,17 @@ import type { Resource } from './dialect';
 import { WrongServerError } from './xa-errors';
 
 /**
- * The only way to a resource's server outside a branch's own connection.
+ * Lends connections to each resource's primary. Apart from a branch's own connection, this is the only way to a server.
  *
- * The protocol concludes much from what is missing: no row means rollback, and no branch means finished. A pool
- * can lead to a replica, and each of its connections to another server, where anything may be missing. So one
- * piece of work, such as a pass of recovery, deals with one writable server for each resource.
+ * The protocol draws conclusions from what is missing: no row means rollback, and no branch means finished. But a pool
+ * can lead to a replica, or each of its connections to a different server, and there anything may be missing. So one
+ * piece of work, such as a pass of recovery, is pinned to one writable server for each resource.
  */
 export class PrimaryConnections {
   readonly borrowOptions: BorrowOptions;
   readonly #servers: Map<Resource, string>;
 
-  /** A resource that is not among `known` is held to the first server that answers. */
+  /** A resource that is not among `known` is pinned to the first server that answers. */
   constructor(borrowOptions: BorrowOptions, known: Iterable<readonly [Resource, string]> = []) {
     this.borrowOptions = borrowOptions;
     this.#servers = new Map(known);

@@ -8,8 +8,8 @@ import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';
 const PAGE = 1_000;
 
 /**
- * Deletes the rows whose branches have all been committed. A row is committed after its last PREPARE, and the
- * servers that prepared are asked after the row was read, so a branch that they do not list has ended.
+ * Deletes the rows whose branches have all been committed. A row is committed after its last PREPARE, and the servers
+ * that prepared its branches are asked after the row was read. So a branch that they do not list has ended.
  */
 export async function prune(pass: RecoveryPass): Promise<void> {
   const { name, log, recoverAfter, primaries, report } = pass;
@@ -44,7 +44,7 @@ async function finishedAmong(
     kept.add(transaction);
     const why = unknownBranch
       ? `names the resource "${unknownBranch.resource}", which this adapter lacks. Recover with one that has it, or delete the row if that database is gone.`
-      : 'is of a later format. Recover with the release that wrote it.';
+      : 'was written in a later format. Recover with the release that wrote it.';
     const error = new XaConfigurationError(`The log's row for ${transaction} ${why}`);
     report.failures.push({ resource: log.resource.key, transactionId: transaction, error });
   }
@@ -69,7 +69,7 @@ async function finishedAmong(
 
 type Candidate = LoggedBranch & Pick<LogRow, 'keptFor'>;
 
-/** Those of `branches` that are not known to be committed. */
+/** Returns those of `branches` that are not known to be committed. */
 async function unfinishedOn(
   resource: Resource,
   branches: Candidate[],
@@ -106,20 +106,20 @@ async function unfinishedOn(
     here.filter(({ transaction, isRolledBack, keptFor }, index) => {
       const serverStatus = isRolledBack ? 'rollback' : statuses?.[index];
       if (serverStatus === 'rollback') noteHeuristic(report, transaction, key);
-      // Both are rounded to seconds.
+      // The uptime and `keptFor` are both rounded to seconds.
       const mayBeHidden = (uptime ?? -Infinity) + 1 >= (keptFor ?? Infinity);
       return (
         !prepared.has(transaction) && serverStatus !== 'rollback' && serverStatus !== 'open' && !mayBeHidden
       );
     }),
   );
-  // The rows that stay need no second word of the failover.
+  // The rows that stay get the new server's name, so that later passes need no `failedOver`.
   const moved = here.filter((branch) => !finished.has(branch) && isElsewhere(branch, server));
   if (moved.length > 0) await log.withConnection(primaries, (table) => table.reassign(moved, server));
   return branches.filter((branch) => !finished.has(branch));
 }
 
-/** The pass may have seen it happen. */
+/** Reports a heuristic outcome, unless this pass did so when it finished the branch. */
 function noteHeuristic(report: MutableReport, transactionId: string, resource: string): void {
   if (report.heuristic.some((known) => known.transactionId === transactionId && known.resource === resource))
     return;

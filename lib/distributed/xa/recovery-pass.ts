@@ -3,7 +3,7 @@ import type { Resource } from './dialect';
 import type { PrimaryConnections } from './primary-connections';
 import type { MutableReport } from './recovery-report';
 
-/** What a pass works on. */
+/** The settings of an `XaAdapter` that recovery and `setup()` need. */
 export interface RecoverySettings {
   readonly name: string;
   readonly resources: readonly Resource[];
@@ -14,7 +14,7 @@ export interface RecoverySettings {
 /** What the steps of one pass share. */
 export interface RecoveryPass extends RecoverySettings {
   readonly primaries: PrimaryConnections;
-  /** The keys of the resources whose servers are said to have all that their predecessors committed. */
+  /** The keys of the resources whose new servers have every commit of the old ones, by the user's word. */
   readonly failedOver: readonly string[];
   readonly report: MutableReport;
 }

@@ -29,7 +29,7 @@ export interface RecoveryReport {
   readonly pruned: number;
 }
 
-/** A report while its pass is under way. */
+/** A report that its pass is still filling in. */
 export interface MutableReport extends RecoveryReport {
   readonly committed: BranchInfo[];
   readonly rolledBack: BranchInfo[];

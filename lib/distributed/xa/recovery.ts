@@ -9,7 +9,7 @@ import type { RecoveryReport } from './recovery-report';
 import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, inDoubt } from './xa-errors';
 
-/** One pass: finishes the branches that are due as the log says, then prunes the log. Never rejects. */
+/** Makes one pass: finishes the branches that are due, as the log says, then prunes the log. Never rejects. */
 export async function recover(
   settings: RecoverySettings,
   borrowOptions: BorrowOptions,
@@ -17,7 +17,7 @@ export async function recover(
 ): Promise<RecoveryReport> {
   const pass: RecoveryPass = {
     ...settings,
-    // It is run once, and must not miss the transactions that the failover cut short.
+    // A pass with `failedOver` is run only once, so it must not miss the transactions that the failover cut short.
     recoverAfter: failedOver.length > 0 ? 0 : settings.recoverAfter,
     primaries: new PrimaryConnections(borrowOptions),
     failedOver,

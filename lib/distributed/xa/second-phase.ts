@@ -16,11 +16,11 @@ export interface DecidedBranch {
 }
 
 export type FinishResult =
-  /** It was still prepared, and has been ended as decided. */
+  /** The branch was still prepared, and has been ended as decided. */
   | { readonly status: 'finished' }
-  /** It is not prepared. `fate` is how it ended, if the server remembers. */
+  /** The branch is not prepared. `serverStatus` is how it ended, if the server remembers. */
   | { readonly status: 'gone'; readonly serverStatus: Decision | undefined }
-  /** Its server answered the commit with a rollback, and will not remember that. */
+  /** The server answered the commit with a rollback, and will not remember that. */
   | { readonly status: 'rolled back' }
   | { readonly status: 'in doubt'; readonly why: string; readonly cause?: unknown };
 
@@ -53,7 +53,10 @@ export async function finish(
   }
 }
 
-/** Who finishes branches elsewhere. `areOurs` says that it prepared them itself, and gave their connections up. */
+/**
+ * What `finishElsewhere` needs. `isCoordinator` says that the caller prepared the branches, and abandoned their
+ * connections.
+ */
 export interface FinishContext {
   readonly primaries: PrimaryConnections;
   readonly log: DecisionLog;
@@ -101,7 +104,7 @@ export async function noteRollback(id: BranchId, { primaries, log }: FinishConte
     );
 }
 
-/** Gives the orders that can be carried out now, and notes those whose branches are held. */
+/** Returns the branches that can be finished now, and puts those that another connection holds into `results`. */
 async function takeOver(
   resource: Resource,
   branches: readonly DecidedBranch[],

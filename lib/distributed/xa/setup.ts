@@ -52,7 +52,7 @@ function create(resource: Resource, { name, connection: { ask } }: LogTable): Pr
   );
 }
 
-/** Does all that recovery does with the table, and leaves nothing in it. */
+/** Checks that the table is durable, and runs recovery's statements on it. It leaves no row behind. */
 async function checkTable(resource: Resource, table: LogTable): Promise<void> {
   const defect = await resource.dialect.defectOf(table.connection.ask, table.name);
   if (defect) throw misconfigured(resource, `has a log table that ${defect}`);

@@ -13,7 +13,7 @@ const COMMITTED: CommitReply = { outcome: 'committed' };
 
 const OVERDUE: FinishResult = {
   status: 'in doubt',
-  why: 'its connection failed, and no other has got through yet. Recovery will finish it.',
+  why: 'its connection failed, and no other connection has finished it yet. Recovery will finish it.',
 };
 
 export interface Participants {
@@ -40,7 +40,7 @@ export class TwoPhaseCommit {
     this.#participants = participants;
   }
 
-  /** Rejects only if the decision was sent, and what became of it cannot be found out. */
+  /** Rejects only if the deciding COMMIT was sent, and its outcome cannot be found out. */
   async run(): Promise<CommitReply> {
     let logBranch: Branch;
     try {
@@ -106,7 +106,7 @@ export class TwoPhaseCommit {
     return this.#replyTo('rollback', results, { outcome: 'rolled-back', error });
   }
 
-  /** The decision was sent and no answer came, so the log is asked, as recovery would ask it. */
+  /** The deciding COMMIT got no answer, so this asks the log, as recovery would. */
   async #resolveUnknownOutcome(cause: unknown): Promise<CommitReply> {
     const { transaction, log, session, voters } = this.#participants;
     const mark = this.#logMark;
@@ -138,7 +138,7 @@ export class TwoPhaseCommit {
     return this.#replyTo('rollback', results, { outcome: 'rolled-back', error: cause });
   }
 
-  /** Ends the voters, and reports those that are left for recovery. */
+  /** Commits or rolls back the voters, and reports those that are left for recovery. */
   #finishAll(decision: Decision): Promise<FinishResult[]> {
     const { supervisor, name } = this.#participants.session;
     return Promise.all(
@@ -178,7 +178,7 @@ export class TwoPhaseCommit {
     } catch (error) {
       this.#giveUp(branch, error, 'the second phase');
     }
-    // It may be the only one that the log's pool has.
+    // The log branch's connection may be the only one in its pool, and the steps below may need one.
     if (decision === 'commit') this.#logBranch?.connection.abandon(session.fault?.error);
     const context = { primaries: this.#primaries(), log, isCoordinator: true };
     // The subscriber need not wait for a pool whose connections may all be waiting for this branch's locks.
@@ -191,7 +191,7 @@ export class TwoPhaseCommit {
     return result;
   }
 
-  /** A fresh connection counts only if it leads to the server that the transaction ran on. */
+  /** Pins each resource to the server that the transaction ran on, since no other can answer for its branch. */
   #primaries(): PrimaryConnections {
     const { session, voters } = this.#participants;
     const known = [this.#logBranch, ...voters].flatMap((branch) =>
@@ -211,7 +211,7 @@ export class TwoPhaseCommit {
     const heuristicBranch = this.#participants.voters.find(({ state }, index) => {
       const result = results[index];
       if (result?.status === 'rolled back') return true;
-      // After a crash, the server gives the id of a transaction that was never prepared to another.
+      // Only a prepared branch's status counts: after a crash, the server reuses the ids of transactions that were not.
       return (
         state === 'prepared' && result?.status === 'gone' && (result.serverStatus ?? decision) !== decision
       );

@@ -7,14 +7,16 @@ export class XaConfigurationError extends TransactionError {
   readonly code = 'XA_CONFIGURATION';
 }
 
-/** A resource's pool led to a server that cannot speak for it. The next connection may not. */
+/**
+ * A resource's pool led to a replica, or to another server than expected. The next connection may reach the right one.
+ */
 export class WrongServerError extends XaConfigurationError {
   constructor({ key, adapter }: Resource, problem: string) {
     super(`The resource "${key}" (${adapter.name}) ${problem}`);
   }
 }
 
-/** A transaction's id names another server than the one that would keep its decision. It is transient. */
+/** A transaction's id names another server than the one that would keep its decision. This error is transient. */
 export class LogMovedError extends UnexpectedRollbackError {
   constructor({ key }: Resource) {
     super(

@@ -20,7 +20,7 @@ import { XaConfigurationError } from './xa-errors';
 
 /** The options of an `XaAdapter`. Every instance of a service must have the same `name`, keys and log. */
 export interface XaOptions<Key extends string = string> {
-  /** Marks its branches. No other service that uses one of these databases may have the same. */
+  /** Marks this service's branches. Any other service that uses one of these databases must have a different name. */
   readonly name: string;
   /** A `PgAdapter` or `MysqlAdapter` for each database. */
   readonly resources: Readonly<Record<Key, TransactionAdapter>>;
