@@ -3,35 +3,42 @@ import { PublishRefusedError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
 import { type AmqpConnection, isAccessRefused, isNotFound, isRefusal } from './driver';
 import { checkFrameSize, SMALLEST_FRAME_MAX } from './frame-size';
-import { Link, reopening } from './link';
-import type { Outgoing } from './outgoing';
-import { Turns } from './turns';
+import { ChannelHandle, reopening } from './channel-handle';
+import type { OutgoingMessage } from './outgoing-message';
+import { Mutex } from './mutex';
 
 const MAX_KNOWN = 1_000;
 
 /**
- * Asks what exists, on a channel of its own: the broker closes a channel that names what does not.
+ * Asks which exchanges and queues exist. It has a channel of its own, as the broker closes a channel that names a
+ * missing one.
  *
- * A refusal to tell is no sign that something is missing. RabbitMQ 4.2.6 and 4.3.0 tell only a user who may configure
- * it, and another connection's exclusive queue may not be looked at, but takes messages.
+ * A refused check does not mean that something is missing. RabbitMQ 4.2.6 and 4.3.0 answer only a user who may
+ * configure the queue or exchange. And another connection's exclusive queue cannot be checked, but takes messages.
  */
 export class Topology {
-  readonly #link: () => Promise<Link>;
-  readonly #turns: Turns;
+  readonly #handle: () => Promise<ChannelHandle>;
+  readonly #mutex: Mutex;
   readonly #known = new Set<string>();
 
   constructor(connection: AmqpConnection, timeout: number) {
-    this.#link = reopening(() => Link.open(connection.createChannel(), timeout));
-    this.#turns = new Turns(timeout);
+    this.#handle = reopening(() => ChannelHandle.open(connection.createChannel(), timeout));
+    this.#mutex = new Mutex(timeout);
   }
 
-  /** Rejects if the message does not fit a frame, or if its exchange is missing, or the queue that it needs. */
-  async check({ exchange, routingKey, frameSize, needsQueue, isDirectReply }: Outgoing): Promise<void> {
-    if (frameSize > SMALLEST_FRAME_MAX) checkFrameSize(frameSize, (await this.#link()).channel);
+  /** Rejects if the message does not fit a frame, or if its exchange or the queue that it needs is missing. */
+  async check({
+    exchange,
+    routingKey,
+    frameSize,
+    needsQueue,
+    isDirectReply,
+  }: OutgoingMessage): Promise<void> {
+    if (frameSize > SMALLEST_FRAME_MAX) checkFrameSize(frameSize, (await this.#handle()).channel);
     if (exchange === '' && !needsQueue) return;
     const target = exchange ? `exchange ${JSON.stringify(exchange)}` : `queue ${JSON.stringify(routingKey)}`;
     if (this.#known.has(target)) return;
-    await this.#turns.run(async () => {
+    await this.#mutex.run(async () => {
       if (this.#known.has(target)) return;
       const cause = await this.#refusalOf((channel) =>
         exchange ? channel.checkExchange(exchange) : channel.checkQueue(routingKey),
@@ -43,41 +50,41 @@ export class Topology {
           : `RabbitMQ has no ${target}, and nothing was sent. ${remedy}`;
         throw new PublishRefusedError(message, { cause });
       }
-      // No return would tell that its requester has gone, so each reply asks.
+      // The broker returns no direct reply whose requester has gone, so each reply is checked afresh.
       if (isDirectReply) return;
       if (this.#known.size >= MAX_KNOWN) this.forget();
       this.#known.add(target);
     });
   }
 
-  /** Something has gone wrong, so what was there may be gone. */
+  /** Empties the cache after a failure, since what existed may be gone. */
   forget(): void {
     this.#known.clear();
   }
 
   /** Rejects with the broker's reason if it says that the queue cannot be consumed. */
   async requireQueue(queue: string): Promise<void> {
-    const refusal = await this.#turns.run(() => this.#refusalOf((channel) => channel.checkQueue(queue)));
+    const refusal = await this.#mutex.run(() => this.#refusalOf((channel) => channel.checkQueue(queue)));
     if (refusal && !isAccessRefused(refusal)) throw refusal;
   }
 
   /**
-   * Leaves a queue that exists as it is, whatever its type and arguments. If it exists and is out of reach, even
-   * declaring it is "not found".
+   * Declares the dead-letter queue unless it exists, whatever its type and arguments. If it exists and is out of reach,
+   * the broker answers even the declaration with "not found".
    */
   ensureDeadLetterQueue({ deadLetterQueue, deadLetterQueueType }: ConsumeSettings): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       if (!isNotFound(await this.#refusalOf((channel) => channel.checkQueue(deadLetterQueue)))) return;
-      const link = await this.#link();
+      const handle = await this.#handle();
       const options = { durable: true, arguments: { 'x-queue-type': deadLetterQueueType } };
-      await link.prepare(link.channel.assertQueue(deadLetterQueue, options));
+      await handle.replyBeforeSend(handle.channel.assertQueue(deadLetterQueue, options));
     });
   }
 
   async #refusalOf(ask: (channel: Channel) => Promise<unknown>): Promise<Error | undefined> {
-    const link = await this.#link();
+    const handle = await this.#handle();
     try {
-      await link.prepare(ask(link.channel));
+      await handle.replyBeforeSend(ask(handle.channel));
       return undefined;
     } catch (error) {
       if (!isRefusal(error)) throw error;

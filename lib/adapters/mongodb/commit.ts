@@ -22,7 +22,7 @@ const LONGEST_BACKOFF = 1_000;
 export async function commitSession(
   session: MongoSession,
   acquireTimeout: number,
-  unwanted: AbortSignal,
+  cancelSignal: AbortSignal,
 ): Promise<CommitReply> {
   const { writeConcern: concern, maxCommitTimeMS: maxTimeMS } = session.options;
   /* eslint-disable @typescript-eslint/no-deprecated -- users may give either spelling */
@@ -33,7 +33,7 @@ export async function commitSession(
   const deadline = performance.now() + MAX_DURATION;
 
   for (let tries = 1; ; tries++) {
-    // Only a majority can speak for an earlier try. One member may be an old primary that never saw it.
+    // Only a majority can tell how an earlier try ended. A single member may be an old primary that never saw it.
     const w = tries === 1 ? (concern?.w ?? 'majority') : 'majority';
     const fields = {
       writeConcern: { w, wtimeout, ...(j !== undefined && { j }) },
@@ -41,22 +41,22 @@ export async function commitSession(
     };
     try {
       const limit = Math.min(tryLimit, deadline - performance.now());
-      await withTimeLimit(limit, (signal) => session.commit(fields, signal), unwanted);
+      await withTimeLimit(limit, (signal) => session.commit(fields, signal), cancelSignal);
       return { outcome: 'committed' };
     } catch (error) {
       if (provesAbort(error)) return { outcome: 'rolled-back', error };
-      session.retire();
+      session.preventReuse();
       if (isDriverError(error)) error.addErrorLabel('UnknownTransactionCommitResult');
       const delay = backoff(tries, FIRST_BACKOFF, LONGEST_BACKOFF);
       if (!isWorthRepeating(error) || performance.now() + delay >= deadline) throw error;
-      await sleep(delay, undefined, { signal: unwanted });
+      await sleep(delay, undefined, { signal: cancelSignal });
     }
   }
 }
 
 /**
- * Only this answer speaks for the earlier tries too. Any other error, even one that is labelled transient,
- * can follow a try that did commit.
+ * Only NoSuchTransaction proves that the earlier tries did not commit either. Any other error, even one that is
+ * labelled transient, can follow a try that did commit.
  */
 function provesAbort(error: unknown): boolean {
   return isServerError(error) && error.code === NO_SUCH_TRANSACTION && !error.writeConcernError;

@@ -16,22 +16,22 @@ import { commitSession } from './commit';
 import { checkDeployment, isKnownCapable } from './deployment';
 import { killCursor, takeCursors } from './driver';
 import { isDriverError, labelIfTransient, markUnrepeatable } from './driver-errors';
-import { type Lender, LentSession } from './lent-session';
+import { type SessionOwner, LentSession } from './lent-session';
 import { type MongoSettings, transactionOptionsOf } from './mongo-options';
 import { MongoSession } from './mongo-session';
-import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from './refusals';
+import { notAnswered, useInReadOnly, useOnUnknownDriver, writeInReadOnly } from './mongo-errors';
 
 /** How long killSessions gets to stop an operation before its socket is closed, which costs a new login. */
 const KILL_GRACE = 250;
 
 /** What binds one of the driver's operations to a connection. */
-export interface Bound {
+export interface OperationBinding {
   readonly signal: AbortSignal;
   readonly session?: ClientSession;
 }
 
 /** One `ClientSession`. The driver picks a socket from its own pool for each operation. */
-export class MongoConnection implements AdapterConnection, Lender {
+export class MongoConnection implements AdapterConnection, SessionOwner {
   definition: TransactionDefinition | undefined;
   trouble: TransactionTrouble | undefined;
   /** The driver's client keeps a cursor until it is closed. */
@@ -100,7 +100,7 @@ export class MongoConnection implements AdapterConnection, Lender {
     return this.#abort();
   }
 
-  /** It ends the whole transaction, which has no savepoint to go back to. */
+  /** Stops the running operation. That ends the whole transaction, since MongoDB has no savepoint to go back to. */
   async cancel(): Promise<void> {
     const running = this.#running;
     if (!running) return;
@@ -110,7 +110,7 @@ export class MongoConnection implements AdapterConnection, Lender {
 
   /** Runs one operation. A cursor brings its own `controller`, since it can outlast the connection. */
   async run<T>(
-    operation: (bound: Bound) => Promise<T> | T,
+    operation: (binding: OperationBinding) => Promise<T> | T,
     controller = (this.#controller ??= new AbortController()),
   ): Promise<T> {
     let end: (value?: unknown) => void = noop;
@@ -127,7 +127,7 @@ export class MongoConnection implements AdapterConnection, Lender {
     }
   }
 
-  /** MongoDB has no read-only transactions, so this stands in for the server. */
+  /** MongoDB has no read-only transactions, so the adapter refuses the write itself. */
   refuseIfReadOnly(method: string): void {
     if (this.definition?.readOnly) throw writeInReadOnly(method, this.definition.name);
   }
@@ -162,8 +162,11 @@ export class MongoConnection implements AdapterConnection, Lender {
     };
   }
 
-  /** An operation that the abort overtook may have begun the transaction after it. */
-  answered(): void {
+  /**
+   * Aborts again if a reply comes after the abort, since an operation that the abort overtook may have begun the
+   * transaction.
+   */
+  onReply(): void {
     const session = this.#session;
     if (!session || !this.#aborting) return;
     session.kill();
@@ -174,7 +177,7 @@ export class MongoConnection implements AdapterConnection, Lender {
     this.#state = 'released';
     if (this.#mayBeOpen) this.#committing?.abort();
     this.#running?.controller.abort();
-    if (!this.#isCommitted) this.#lent?.documents.undo();
+    if (!this.#isCommitted) this.#lent?.documents.markRolledBack();
     if (this.#session) this.#endSession(this.#session).catch(noop);
   }
 
@@ -190,10 +193,10 @@ export class MongoConnection implements AdapterConnection, Lender {
     const { native } = session;
     const unread = this.#lent ? takeCursors(this.#client, this.#lent.guard) : [];
     if (this.#mayBeOpen) await this.#abort().catch(noop);
-    // A transaction takes its cursors with it.
+    // The server closes a transaction's cursors when the transaction ends.
     if (!this.isInTransaction && unread.length > 0) {
       const killing = Promise.allSettled(unread.map((cursor) => killCursor(cursor, native)));
-      if (!(await finishesWithin(CLEAN_UP_TIMEOUT, killing))) session.retire();
+      if (!(await finishesWithin(CLEAN_UP_TIMEOUT, killing))) session.preventReuse();
     }
     await native.endSession().catch(noop);
     for (const cursor of this.cursors) cursor.close().catch(noop);
@@ -204,7 +207,10 @@ export class MongoConnection implements AdapterConnection, Lender {
     return (this.#aborting ??= this.#session ? abortSession(this.#session) : Promise.resolve());
   }
 
-  /** Gives the abort a head start on the error. If it takes longer, it goes on after the release. */
+  /**
+   * Waits a while for the abort before the caller gets its error. If the abort takes longer, it goes on after the
+   * release.
+   */
   async #tryToAbort(): Promise<void> {
     await finishesWithin(CLEAN_UP_TIMEOUT, this.#abort()).catch(noop);
   }

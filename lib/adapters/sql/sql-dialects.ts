@@ -1,24 +1,28 @@
 /** What the library's own tables need to know of each kind of server. */
 import { type Check, satisfying } from '../../core/options/checks';
 import type { SqlFamily } from './sql-connection';
-import type { Ask } from './visit';
+import type { Ask } from './ask';
 
-/** What a server's error says about a statement on such a table. */
-export type TableMeaning =
+/** What a server's error says about a statement on one of the library's tables. */
+export type TableErrorKind =
   'no such table' | 'no such column' | 'not allowed' | 'duplicate' | 'deadlock' | 'waited too long';
 
-export interface SqlDialect<Meaning extends string = TableMeaning> {
+export interface SqlDialect<ErrorKind extends string = TableErrorKind> {
   quote(identifier: string): string;
-  /** An expression for `text` that no setting of the session can read otherwise. */
+  /** An SQL expression for `text` that means the same whatever the session's settings are. */
   literal(text: string): string;
-  meaningOf(error: unknown): Meaning | undefined;
-  /** Why the table, which is quoted, would not keep a row through a crash, or with its transaction. */
+  /** Starts a DELETE that finds its rows by the primary key, and so waits for no transaction that is inserting others. */
+  deleteByKey(table: string): string;
+  errorKindOf(error: unknown): ErrorKind | undefined;
+  /** Says why the table could lose a row in a crash, or keep one after a rollback. `table` is quoted already. */
   defectOf(ask: Ask, table: string): Promise<string | undefined>;
-  /** Undoes the session's settings that leave writes uncommitted or show such, and gives whether there were any. */
+  /**
+   * Undoes session settings that leave writes uncommitted or allow dirty reads. Resolves with whether there were any.
+   */
   normalize?(ask: Ask): Promise<boolean>;
 }
 
-const SQL_STATES: Partial<Record<string, TableMeaning>> = {
+const SQL_STATES: Partial<Record<string, TableErrorKind>> = {
   '23505': 'duplicate',
   '40P01': 'deadlock',
   '42501': 'not allowed',
@@ -29,7 +33,7 @@ const SQL_STATES: Partial<Record<string, TableMeaning>> = {
   '3F000': 'no such table',
 };
 
-const ERRNOS: Partial<Record<number, TableMeaning>> = {
+const ERRNOS: Partial<Record<number, TableErrorKind>> = {
   1044: 'not allowed',
   1046: 'no such table',
   1049: 'no such table',
@@ -51,7 +55,8 @@ export const hexOf = (text: string): string => Buffer.from(text).toString('hex')
 const POSTGRESQL: SqlDialect = {
   quote: (identifier) => `"${identifier.replaceAll('"', '""')}"`,
   literal: (text) => `convert_from(decode('${hexOf(text)}', 'hex'), 'UTF8')`,
-  meaningOf: (error) => SQL_STATES[(Object(error) as { code?: string }).code ?? ''],
+  deleteByKey: (table) => `DELETE FROM ${table}`,
+  errorKindOf: (error) => SQL_STATES[(Object(error) as { code?: string }).code ?? ''],
 
   async defectOf(ask, table) {
     const [[persistence] = []] = await ask(
@@ -64,13 +69,18 @@ const POSTGRESQL: SqlDialect = {
 const MYSQL: SqlDialect = {
   quote: (identifier) => `\`${identifier.replaceAll('`', '``')}\``,
   literal: (text) => `_utf8mb4 X'${hexOf(text)}'`,
-  meaningOf: (error) => ERRNOS[errnoOf(error)],
+  // A scan would wait for uncommitted rows, and only this form of DELETE can name an index. It has no alias, which would
+  // need a default database. MariaDB's sql_safe_updates does not see that it uses the key, and would refuse it. So a
+  // comment that MySQL skips turns that setting off for the one statement.
+  deleteByKey: (table) =>
+    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
+  errorKindOf: (error) => ERRNOS[errnoOf(error)],
 
   async defectOf(ask, table) {
     const [[, definition = ''] = []] = await ask(`SHOW CREATE TABLE ${table}`);
     return /\bENGINE=(?!InnoDB\b)/.exec(definition) === null
       ? undefined
-      : `has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
+      : `uses a storage engine that has no transactions. Run ALTER TABLE ${table} ENGINE = InnoDB.`;
   },
 
   async normalize(ask) {
@@ -86,7 +96,7 @@ const MYSQL: SqlDialect = {
 
 export const SQL_DIALECTS: Record<SqlFamily, SqlDialect> = { postgresql: POSTGRESQL, mysql: MYSQL };
 
-/** It leaves room for a suffix in PostgreSQL's 63 characters. */
+/** The limit of 56 leaves room for a suffix within PostgreSQL's 63 characters. */
 export const aTableName: Check<string> = satisfying(
   "a name of up to 56 characters, such as 'events' or 'app.events'",
   (value) => typeof value === 'string' && /^(?:[a-z_]\w{0,62}\.)?[a-z_]\w{0,55}$/i.test(value),

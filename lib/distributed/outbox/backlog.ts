@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { Ask, Row } from '../../adapters/sql/visit';
+import type { Ask, Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { messageColumns } from './message';
 
@@ -11,29 +11,29 @@ const PAGE_BYTES = 4 * 2 ** 20;
 const UNSTORABLE_TEXT: unknown[] = ['22021', '22P05'];
 
 /** A stored message that a relay has taken. */
-export interface Entry {
+export interface BacklogEntry {
   readonly seq: string;
   readonly id: string;
   readonly attempts: number;
-  /** Since when it has been due, by the database's clock. */
+  /** When the message became due, by the database's clock. */
   readonly dueAt: number;
-  /** For `decode`. */
+  /** The columns that `decode` takes. */
   readonly row: Row;
 }
 
 /** An attempt that failed. */
-export interface Setback {
-  readonly entry: Entry;
+export interface FailedAttempt {
+  readonly entry: BacklogEntry;
   readonly summary: string;
-  /** Milliseconds until the next. Without it, the message is parked. */
+  /** Milliseconds until the next attempt. Without a delay, the message is parked. */
   readonly delay: number | undefined;
 }
 
-/** What one look at the table found. */
+/** What one scan of the table found. */
 export interface Page {
   /** For each lane that is free, the `seq`s at its front that are due. */
   readonly due: ReadonlyMap<string, readonly string[]>;
-  /** Milliseconds until the first of the others may be. */
+  /** Milliseconds until the first of the other lanes may be due. */
   readonly wait: number;
   /** The lane after which the next page starts, unless this was the last. */
   readonly next: string | undefined;
@@ -59,8 +59,11 @@ export class Backlog {
     this.#leases = leases;
   }
 
-  /** Goes by lane and not by age, so a lane that is held up costs one page at most, however long it is. */
-  async look(ask: Ask, after: string | undefined, isTaken: (lane: string) => boolean): Promise<Page> {
+  /**
+   * Finds the next page of due messages. It goes by lane and not by age, so a lane that is held up costs one page at
+   * most, however long it is.
+   */
+  async scan(ask: Ask, after: string | undefined, isTaken: (lane: string) => boolean): Promise<Page> {
     // Without the `+ 0`, PostgreSQL may walk the whole primary key in search of each minimum.
     const rows = await ask(
       `SELECT concat(m.lane), concat(m.seq), m.size,
@@ -90,23 +93,24 @@ export class Backlog {
     return { due, wait, next: rows.length < PAGE_ROWS ? undefined : rows.at(-1)?.[0] };
   }
 
-  /** Takes or renews leases. In order, so that two relays do not deadlock. */
+  /** Takes or renews leases. The lanes are sorted, so that two relays do not deadlock. */
   claim(ask: Ask, lanes: Iterable<string>, ms: number): Promise<string[]> {
     const sorted = [...lanes].sort((a, b) => a.length - b.length || (a < b ? -1 : 1));
     return this.#dialect.claim(ask, this.#leases, sorted, this.#holder, Math.ceil(ms));
   }
 
   /**
-   * Reads what was due in lanes that are now leased, as far as it still is. The lane that has been due longest comes
-   * first, so a retry goes behind the messages that waited during its last attempt.
+   * Reads the messages that `scan` found, now that their lanes are leased, and skips those that are no longer due. The
+   * lane that has been due longest comes first, so a retry goes behind the messages that waited during its last
+   * attempt.
    */
-  async read(ask: Ask, seqs: readonly string[]): Promise<Map<string, Entry[]>> {
+  async read(ask: Ask, seqs: readonly string[]): Promise<Map<string, BacklogEntry[]>> {
     const rows = await ask(
       `SELECT concat(lane), concat(seq), CASE WHEN parked OR retry_at > ${this.#dialect.now} THEN 1 END,
               concat(greatest(created_at, retry_at)),
               ${messageColumns(this.#dialect)} FROM ${this.#messages} WHERE seq IN (${seqs.join()}) ORDER BY seq LIMIT ${seqs.length}`,
     );
-    const entries = new Map<string, Entry[]>();
+    const entries = new Map<string, BacklogEntry[]>();
     const heldUp = new Set<string>();
     for (const [lane = '', seq = '', isHeldUp, dueAt, ...row] of rows) {
       if (isHeldUp) heldUp.add(lane);
@@ -116,33 +120,33 @@ export class Backlog {
     return new Map([...entries].sort(([, [a]], [, [b]]) => (a?.dueAt ?? 0) - (b?.dueAt ?? 0)));
   }
 
-  async remove(ask: Ask, entries: readonly Entry[]): Promise<void> {
+  async remove(ask: Ask, entries: readonly BacklogEntry[]): Promise<void> {
     for (let from = 0; from < entries.length; from += PAGE_ROWS) {
       const some = entries.slice(from, from + PAGE_ROWS);
-      await ask(`${this.#dialect.deleteByKey(this.#messages)} WHERE ${this.#isAmong(some)}`);
+      await ask(`${this.#dialect.deleteByKey(this.#messages)} WHERE ${this.#matching(some)}`);
     }
   }
 
-  async postpone(ask: Ask, setbacks: readonly Setback[]): Promise<void> {
+  async postpone(ask: Ask, failures: readonly FailedAttempt[]): Promise<void> {
     try {
-      await this.#postpone(ask, setbacks);
+      await this.#postpone(ask, failures);
     } catch (error) {
       if (!UNSTORABLE_TEXT.includes((Object(error) as { code?: unknown }).code)) throw error;
-      const inAscii = setbacks.map((each) => ({ ...each, summary: each.summary.replace(/[^ -~]/gu, '?') }));
+      const inAscii = failures.map((each) => ({ ...each, summary: each.summary.replace(/[^ -~]/gu, '?') }));
       await this.#postpone(ask, inAscii);
     }
   }
 
-  async #postpone(ask: Ask, setbacks: readonly Setback[]): Promise<void> {
-    const each = (valueOf: (setback: Setback) => string | number | boolean): string =>
-      `CASE seq ${setbacks.map((setback) => `WHEN ${setback.entry.seq} THEN ${valueOf(setback).toString()}`).join(' ')} END`;
+  async #postpone(ask: Ask, failures: readonly FailedAttempt[]): Promise<void> {
+    const each = (valueOf: (failure: FailedAttempt) => string | number | boolean): string =>
+      `CASE seq ${failures.map((failure) => `WHEN ${failure.entry.seq} THEN ${valueOf(failure).toString()}`).join(' ')} END`;
     await ask(
       `${this.#dialect.updateByKey(this.#messages)}
           SET attempts = ${each(({ entry }) => entry.attempts + 1)},
               retry_at = ${this.#dialect.now} + ${each(({ delay = 0 }) => Math.ceil(delay))},
               parked = ${each(({ delay }) => delay === undefined)},
               last_error = ${each(({ summary }) => this.#dialect.literal(summary))}
-        WHERE ${this.#isAmong(setbacks.map(({ entry }) => entry))}`,
+        WHERE ${this.#matching(failures.map(({ entry }) => entry))}`,
     );
   }
 
@@ -155,14 +159,14 @@ export class Backlog {
   /** A relay that died after its lane's last message leaves a lease that nobody would take over. */
   async clearExpiredLeases(ask: Ask): Promise<void> {
     const isExpired = `expires_at < ${this.#dialect.now}`;
-    // Found first and deleted by key, as MySQL's safe updates demand.
+    // The leases are selected first and then deleted by key, as MySQL's `sql_safe_updates` demands.
     const lanes = await ask(`SELECT concat(lane) FROM ${this.#leases} WHERE ${isExpired} LIMIT ${PAGE_ROWS}`);
     if (lanes.length === 0) return;
     await ask(`${this.#dialect.deleteByKey(this.#leases)} WHERE lane IN (${lanes.join()}) AND ${isExpired}`);
   }
 
   /** A server that has restarted or failed over can give a `seq` out again, so the id must match too. */
-  #isAmong(entries: readonly Entry[]): string {
+  #matching(entries: readonly BacklogEntry[]): string {
     const ids = entries.map(({ id }) => (/^[\w-]+$/.test(id) ? `'${id}'` : this.#dialect.literal(id)));
     return `seq IN (${entries.map(({ seq }) => seq).join()}) AND id IN (${ids.join()})`;
   }

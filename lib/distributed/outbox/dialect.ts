@@ -2,22 +2,21 @@ import { concatMap, map, type Observable, of } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { SqlFamily } from '../../adapters/sql/sql-connection';
 import { hexOf, SQL_DIALECTS, type SqlDialect } from '../../adapters/sql/sql-dialects';
-import type { Ask, Row } from '../../adapters/sql/visit';
+import type { Ask, Row } from '../../adapters/sql/ask';
 
-/** What the servers say differently. Each `table` is quoted already, and each `lane` is digits. */
+/** The SQL that differs between servers. Each `table` is quoted already, and each `lane` is a string of digits. */
 export interface Dialect extends SqlDialect {
   /** The server's time, in ms since 1970. */
   readonly now: string;
   /** The placeholder of `write`'s value at `position`, from 1. */
-  value(position: number): string;
+  placeholder(position: number): string;
   /** Runs a statement in the subscriber's transaction, and emits how many rows it wrote. */
   write(db: TransactionAdapter, sql: string, values: readonly (string | null)[]): Observable<number>;
   /** Selects a text column whole, whatever the connection's character set. */
-  whole(column: string): string;
+  fullText(column: string): string;
   /** Names the outbox's table for a read in the order of its index. */
   inLaneOrder(table: string): string;
-  /** Start statements that find their rows by the primary key, and so wait for no transaction that is adding. */
-  deleteByKey(table: string): string;
+  /** Like `deleteByKey`, for an UPDATE. */
   updateByKey(table: string): string;
   /** Takes or renews the leases that no other holder has, and gives the lanes that `holder` has now. */
   claim(ask: Ask, table: string, lanes: readonly string[], holder: string, ms: number): Promise<string[]>;
@@ -27,14 +26,14 @@ export interface Dialect extends SqlDialect {
   /** Whether `end()` was called on the driver's pool. */
   hasEnded(pool: { ending?: boolean; _closed?: boolean }): boolean;
   /** Ends an INSERT into the inbox so that a duplicate leaves the transaction usable. */
-  readonly unlessSeen: string;
-  /** Whether that INSERT's error says only that the id is there. */
-  isSeen(error: unknown): boolean;
+  readonly onDuplicateClause: string;
+  /** Whether that INSERT failed only because the id is recorded already. */
+  isDuplicate(error: unknown): boolean;
   /** Deletes up to `limit` of the inbox's oldest rows that meet `condition`, and emits how many. */
   deleteOldest(statements: Statements, table: string, condition: string, limit: number): Observable<number>;
 }
 
-/** They run in the subscriber's transaction. */
+/** Runs statements in the subscriber's transaction. */
 interface Statements {
   select(sql: string): Observable<Row[]>;
   write(sql: string, values: readonly (string | null)[]): Observable<number>;
@@ -52,12 +51,11 @@ interface MysqlLike extends TransactionAdapter {
 const POSTGRESQL: Dialect = {
   ...SQL_DIALECTS.postgresql,
   now: 'floor(extract(epoch FROM statement_timestamp()) * 1000)::bigint',
-  value: (position) => `$${position}`,
+  placeholder: (position) => `$${position}`,
   write: (db, sql, values) =>
     (db as PgLike).query(sql, [...values]).pipe(map(({ rowCount }) => rowCount ?? 0)),
-  whole: (column) => column,
+  fullText: (column) => column,
   inLaneOrder: (table) => table,
-  deleteByKey: (table) => `DELETE FROM ${table}`,
   updateByKey: (table) => `UPDATE ${table}`,
 
   async claim(ask, table, lanes, holder, ms) {
@@ -80,8 +78,8 @@ const POSTGRESQL: Dialect = {
   selectIfReadOnly:
     "SELECT 1 WHERE pg_is_in_recovery() OR current_setting('default_transaction_read_only') = 'on'",
   hasEnded: (pool) => pool.ending === true,
-  unlessSeen: ' ON CONFLICT (consumer, id) DO NOTHING',
-  isSeen: () => false,
+  onDuplicateClause: ' ON CONFLICT (consumer, id) DO NOTHING',
+  isDuplicate: () => false,
   deleteOldest: (statements, table, condition, limit) =>
     statements.write(
       `DELETE FROM ${table} WHERE ctid = ANY (ARRAY (SELECT ctid FROM ${table} WHERE ${condition} ORDER BY received_at LIMIT ${limit}))`,
@@ -92,21 +90,17 @@ const POSTGRESQL: Dialect = {
 const MYSQL: Dialect = {
   ...SQL_DIALECTS.mysql,
   now: "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
-  // In hex, since a connection whose character set lacks a character would store a question mark.
-  value: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
+  // Values are sent in hex, since a connection whose character set lacks a character would store a question mark.
+  placeholder: () => 'CONVERT(UNHEX(?) USING utf8mb4)',
   write(db, sql, values) {
     const mysql = db as MysqlLike;
     const inHex = values.map((value) => (value === null ? null : hexOf(value)));
-    // A text with no placeholders is used once, and the server would keep it prepared.
+    // SQL with no placeholders is used only once, and after `execute` the server would keep it prepared.
     const reply = values.length === 0 ? mysql.query(sql) : mysql.execute(sql, inHex);
     return reply.pipe(map(([{ affectedRows }]) => affectedRows));
   },
-  whole: (column) => `CAST(${column} AS BINARY)`,
+  fullText: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
-  // Only this form of DELETE can name an index. MariaDB's safe updates refuse it for a list of keys, and are turned off
-  // for the one statement by a comment that MySQL skips.
-  deleteByKey: (table) =>
-    `/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE ${table} FROM ${table} FORCE INDEX (PRIMARY)`,
   updateByKey: (table) => `UPDATE ${table} FORCE INDEX (PRIMARY)`,
 
   async claim(ask, table, lanes, holder, ms) {
@@ -125,16 +119,17 @@ const MYSQL: Dialect = {
   hasPrimaryKey: async (ask, table) =>
     (await ask(`SHOW INDEX FROM ${table} WHERE Key_name = 'PRIMARY'`)).length > 0,
 
-  // Aurora's replicas set only the second. From MariaDB 12, the first is a word and not a number.
+  // Aurora's replicas set only `innodb_read_only`. From MariaDB 12, `read_only` is a word and not a number.
   selectIfReadOnly:
     "SELECT 1 FROM DUAL WHERE concat(@@read_only) NOT IN ('0', 'OFF') OR concat(@@innodb_read_only) NOT IN ('0', 'OFF') LIMIT 1",
 
   hasEnded: (pool) => pool._closed === true,
 
-  // A failed statement leaves the transaction usable, and IGNORE would hide other errors too.
-  unlessSeen: '',
-  isSeen: (error) => MYSQL.meaningOf(error) === 'duplicate',
-  // Found first and deleted by key, since a DELETE locks every row that it looks at, and the gaps between them.
+  // On MySQL a failed statement leaves the transaction usable, and INSERT IGNORE would hide other errors too.
+  onDuplicateClause: '',
+  isDuplicate: (error) => MYSQL.errorKindOf(error) === 'duplicate',
+  // The rows are selected first and then deleted by key, since a DELETE locks every row that it scans, and the gaps
+  // between.
   deleteOldest: (statements, table, condition, limit) =>
     statements
       .select(`SELECT hex(id) FROM ${table} WHERE ${condition} ORDER BY received_at LIMIT ${limit}`)

@@ -7,42 +7,42 @@ import { settle } from '../../core/context/settle';
 import { causesOf } from '../../core/errors';
 import { backoff } from '../../core/timing/backoff';
 import { finishesWithin } from '../../core/timing/deadline';
-import type { Entry, Setback } from './backlog';
+import type { BacklogEntry, FailedAttempt } from './backlog';
 import { decodeForDelivery, type OutboxMessage } from './message';
 import type { RelaySettings } from './relay-options';
 
 const LONGEST_RETRY_DELAY = 60_000;
 const LONGEST_SUMMARY = 500;
-/** Handlers that never wait for I/O may keep the event loop, and so the renewal of leases, for this many ms. */
+/** Handlers that never wait for I/O may block the event loop, and so delay the renewal of leases, for this many ms. */
 const TIME_SLICE = 20;
 
 export type Handler = (message: OutboxMessage) => unknown;
 
 /** What has happened since the relay last wrote to the table. */
 export interface Results {
-  readonly delivered: { entry: Entry; message: OutboxMessage }[];
-  readonly failed: (Setback & { error: unknown })[];
-  /** The lanes to let go of. */
+  readonly delivered: { entry: BacklogEntry; message: OutboxMessage }[];
+  readonly failed: (FailedAttempt & { error: unknown })[];
+  /** The lanes whose leases can be released. */
   readonly finished: string[];
 }
 
-interface Run {
+interface LaneBatch {
   readonly lane: string;
-  readonly entries: Entry[];
-  /** After this time it starts no more messages, and what is left goes back to all relays. */
+  readonly entries: BacklogEntry[];
+  /** After this time no more of the batch's messages are started, and any relay may take the rest. */
   readonly until: number;
 }
 
 /** Gives the messages that a relay has taken to its handler: lanes in turn, and one message of each at a time. */
 export class Dispatcher {
-  /** Appended to here, and taken out by the relay once they are in the table. */
+  /** The dispatcher appends to these lists. The relay takes each result out once it is in the table. */
   readonly results: Results = { delivered: [], failed: [], finished: [] };
   readonly #handler: Handler;
   readonly #settings: RelaySettings;
   readonly #supervisor: Supervisor;
   readonly #onChange: () => void;
   readonly #calls = new Subscription();
-  #waiting: Run[] = [];
+  #waiting: LaneBatch[] = [];
   #workers = 0;
   #sliceEnd = 0;
 
@@ -66,7 +66,7 @@ export class Dispatcher {
     return delivered.length + failed.length + finished.length > 0;
   }
 
-  accept(lane: string, entries: Entry[], until: number): void {
+  accept(lane: string, entries: BacklogEntry[], until: number): void {
     if (entries.length === 0 || this.#calls.closed) this.results.finished.push(lane);
     else if (this.hasRoom) void this.#work({ lane, entries, until });
     else this.#waiting.push({ lane, entries, until });
@@ -74,10 +74,10 @@ export class Dispatcher {
 
   /** Gives up the lanes that have waited too long behind slow handlers, so that another relay can have them. */
   dropOverdue(): void {
-    this.#waiting = this.#waiting.filter((run) => this.#keep(run));
+    this.#waiting = this.#waiting.filter((batch) => this.#continueOrFinish(batch));
   }
 
-  /** Unsubscribes from the handler's Observables. Its Promises are waited for. */
+  /** Unsubscribes from the Observables that the handler returned. Promises that it returned are still waited for. */
   stop(): void {
     try {
       this.#calls.unsubscribe();
@@ -87,11 +87,11 @@ export class Dispatcher {
     this.dropOverdue();
   }
 
-  async #work(first: Run): Promise<void> {
+  async #work(first: LaneBatch): Promise<void> {
     this.#workers++;
-    for (let run: Run | undefined = first; run; run = this.#nextRun()) {
-      if (!(await this.#deliver(run.entries.shift() as Entry))) run.entries.length = 0;
-      if (this.#keep(run)) this.#waiting.push(run);
+    for (let batch: LaneBatch | undefined = first; batch; batch = this.#nextBatch()) {
+      if (!(await this.#deliver(batch.entries.shift() as BacklogEntry))) batch.entries.length = 0;
+      if (this.#continueOrFinish(batch)) this.#waiting.push(batch);
       this.#onChange();
       if (performance.now() > this.#sliceEnd) {
         await nextTurn();
@@ -102,21 +102,21 @@ export class Dispatcher {
     this.#onChange();
   }
 
-  #nextRun(): Run | undefined {
-    let run = this.#waiting.shift();
-    while (run && !this.#keep(run)) run = this.#waiting.shift();
-    return run;
+  #nextBatch(): LaneBatch | undefined {
+    let batch = this.#waiting.shift();
+    while (batch && !this.#continueOrFinish(batch)) batch = this.#waiting.shift();
+    return batch;
   }
 
-  /** Whether `run` goes on. If not, its lane is finished. */
-  #keep({ lane, entries, until }: Run): boolean {
+  /** Returns whether the batch goes on. If it does not, its lane is listed as finished. */
+  #continueOrFinish({ lane, entries, until }: LaneBatch): boolean {
     const goesOn = entries.length > 0 && !this.#calls.closed && performance.now() < until;
     if (!goesOn) this.results.finished.push(lane);
     return goesOn;
   }
 
-  /** Whether the handler took the message. It never rejects. */
-  async #deliver(entry: Entry): Promise<boolean> {
+  /** Calls the handler, and resolves with whether it took the message. Never rejects. */
+  async #deliver(entry: BacklogEntry): Promise<boolean> {
     const { timeout } = this.#settings;
     const call = new Subscription();
     this.#calls.add(call);
@@ -143,7 +143,7 @@ export class Dispatcher {
     }
   }
 
-  #fail(entry: Entry, error: unknown): void {
+  #fail(entry: BacklogEntry, error: unknown): void {
     const { maxAttempts, retryDelay } = this.#settings;
     const attempt = entry.attempts + 1;
     const isParked = attempt >= maxAttempts || (maxAttempts !== Infinity && isUndeliverable(error));
@@ -160,7 +160,10 @@ function isUndeliverable(error: unknown): boolean {
   );
 }
 
-/** To take such a result for success would delete a message that was never handled. */
+/**
+ * Throws if the handler returned work that nobody will run or await. Counting that as a success would delete a message
+ * that was never handled.
+ */
 function refuseUnfinishedWork(result: unknown): void {
   const isUnfinished = Array.isArray(result)
     ? result.some((item) => item instanceof Promise || isObservable(item))

@@ -1,8 +1,8 @@
 import { checkOptions, type Checks } from '../../core/options/checks';
-import type { Row } from '../../adapters/sql/visit';
+import type { Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { toJson } from './json';
-import { FORMAT } from './layout';
+import { FORMAT } from './tables';
 import { aName } from './names';
 
 /** What `add()` takes. */
@@ -35,8 +35,8 @@ export interface ParkedMessage<Payload = unknown> extends OutboxMessage<Payload>
   readonly lastError: string;
 }
 
-/** A message as its row has it. */
-export interface Encoded {
+/** A message as it is stored in its row. */
+export interface EncodedMessage {
   readonly topic: string;
   readonly key: string | undefined;
   readonly headers: string;
@@ -44,7 +44,7 @@ export interface Encoded {
   readonly size: number;
 }
 
-/** In hex, a message still fits the smallest packet that MySQL allows by default. */
+/** Even in hex, a message of this size fits the smallest packet limit that MySQL has by default. */
 const MAX_SIZE = 2 ** 20;
 
 const CHECKS: Checks<NewMessage> = {
@@ -54,8 +54,8 @@ const CHECKS: Checks<NewMessage> = {
   headers: checkHeaders,
 };
 
-/** Throws if the message could not come back as it is. */
-export function encode(message: unknown): Encoded {
+/** Throws if the message could not be delivered exactly as it was given. */
+export function encode(message: unknown): EncodedMessage {
   const checked = checkOptions(message, CHECKS, 'the message of add()');
   const topic = aName(checked.topic, '"topic" in the message of add()');
   const headers = JSON.stringify(checked.headers ?? {});
@@ -70,7 +70,9 @@ export function encode(message: unknown): Encoded {
 
 /** The columns that `decode` takes. */
 export function messageColumns(dialect: Dialect): string {
-  const texts = ['id', 'topic', 'message_key', 'headers', 'payload'].map((column) => dialect.whole(column));
+  const texts = ['id', 'topic', 'message_key', 'headers', 'payload'].map((column) =>
+    dialect.fullText(column),
+  );
   return `attempts, ${texts.join()}, created_at, format`;
 }
 
@@ -88,7 +90,7 @@ export function decode(row: Row, parse: (json: string) => unknown = parseOrRefus
   };
 }
 
-/** Like `decode`, but it throws rather than give a handler what a later release may mean otherwise. */
+/** Like `decode`, but throws for a row of another format, whose columns a later release may use differently. */
 export function decodeForDelivery(row: Row): OutboxMessage {
   const format = Number(row.at(-1));
   if (format === FORMAT) return decode(row);
@@ -101,7 +103,7 @@ function parseOrRefuse(json: string): unknown {
   try {
     return JSON.parse(json);
   } catch {
-    // The parser's own message quotes the text.
+    // The parser's own message would quote the user's data.
     throw new SyntaxError("The message's row has been changed, and its payload or headers are not JSON.");
   }
 }

@@ -1,6 +1,6 @@
 import { type Observer, Subscription } from 'rxjs';
 import { Supervisor } from '../../core/connection/supervisor';
-import type { Ask } from '../../adapters/sql/visit';
+import type { Ask } from '../../adapters/sql/ask';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { pause } from '../../core/timing/pause';
@@ -15,7 +15,7 @@ import type { Store } from './store';
 const CLEARING_INTERVAL = 60_000;
 const FIRST_PAUSE = 20;
 const LONGEST_PAUSE = 2_000;
-/** Relays that meet on a lease can conflict. That is worth a report only if it goes on. */
+/** Two relays that claim one lease can conflict. A conflict is reported only after this many failures in a row. */
 const QUIET_CONFLICTS = 5;
 
 export interface RelayParts {
@@ -27,20 +27,20 @@ export interface RelayParts {
 }
 
 /**
- * One subscription to `relay()`. It works in steps, each on a connection that it borrows for that step: write down
- * what the handler has done, renew the leases, take the next page. No handler runs on that connection.
+ * One subscription to `relay()`. It works in steps, and borrows a connection for each. A step saves the handler's
+ * results, renews the leases and takes the next page. No handler runs on that connection.
  */
 export class Relay {
   readonly #parts: RelayParts;
   readonly #supervisor: Supervisor;
   readonly #dispatcher: Dispatcher;
   readonly #changed = new ConditionVariable();
-  readonly #life = new Subscription();
-  /** The lanes whose leases it holds. */
+  readonly #lifetime = new Subscription();
+  /** The lanes whose leases this relay holds. */
   readonly #lanes = new Set<string>();
   /** Set while a step waits for its connection. */
   #borrowing: AbortController | undefined;
-  /** How far the sweep over the lanes that is under way has come. */
+  /** The last lane that the current sweep over the table has reached. */
   #cursor: string | undefined;
   #sweepAt = 0;
   #renewAt = 0;
@@ -54,20 +54,20 @@ export class Relay {
     this.#dispatcher = new Dispatcher(handler, settings, this.#supervisor, () => this.#changed.notify());
   }
 
-  /** Something may have been committed. */
+  /** Starts a sweep as soon as possible, because a message may have been committed. */
   wake(): void {
     this.#sweepAt = 0;
     this.#changed.notify();
   }
 
   stop(): void {
-    this.#life.unsubscribe();
+    this.#lifetime.unsubscribe();
     this.#dispatcher.stop();
     if (this.#lanes.size === 0) this.#borrowing?.abort();
     this.#changed.notify();
   }
 
-  /** Resolves once it is stopped, its handlers have ended and what they did is written down. It never rejects. */
+  /** Resolves once the relay is stopped, its handlers have ended and their results are saved. Never rejects. */
   async run(): Promise<void> {
     await this.#stepUntilStopped();
     // The pool may still be opening a connection for a step that was given up.
@@ -76,7 +76,7 @@ export class Relay {
 
   async #stepUntilStopped(): Promise<void> {
     let failures = 0;
-    while (!this.#life.closed || this.#lanes.size > 0) {
+    while (!this.#lifetime.closed || this.#lanes.size > 0) {
       const wait = this.#nextStepAt() - performance.now();
       if (wait > 0) {
         const timer = setTimeout(() => this.#changed.notify(), Math.min(Math.ceil(wait), MAX_DELAY));
@@ -84,17 +84,17 @@ export class Relay {
         clearTimeout(timer);
         continue;
       }
-      const isLastChance = this.#life.closed && this.#dispatcher.isIdle;
+      const isLastChance = this.#lifetime.closed && this.#dispatcher.isIdle;
       try {
         await this.#step();
         failures = 0;
       } catch (error) {
         const isConflict = ++failures <= QUIET_CONFLICTS && this.#parts.store.adapter.isTransient?.(error);
-        if (!isConflict) this.#complain(error);
+        if (!isConflict) this.#reportFailure(error);
         if (!isConflict && isLastChance) return;
         this.#sweepAt = 0;
-        await pause(backoff(failures, FIRST_PAUSE, LONGEST_PAUSE), this.#life, undefined);
-        while (this.#life.closed && !this.#dispatcher.isIdle) await this.#changed.wait();
+        await pause(backoff(failures, FIRST_PAUSE, LONGEST_PAUSE), this.#lifetime, undefined);
+        while (this.#lifetime.closed && !this.#dispatcher.isIdle) await this.#changed.wait();
       }
     }
   }
@@ -105,33 +105,33 @@ export class Relay {
   }
 
   #nextPageAt(): number {
-    if (this.#life.closed || !this.#dispatcher.hasRoom) return Infinity;
+    if (this.#lifetime.closed || !this.#dispatcher.hasRoom) return Infinity;
     return this.#cursor === undefined ? this.#sweepAt : 0;
   }
 
   #step(): Promise<void> {
     const { store } = this.#parts;
-    const visiting = (this.#borrowing = new AbortController());
-    return store.visit({ supervisor: this.#supervisor, signal: visiting.signal }, async (ask) => {
+    const borrowing = (this.#borrowing = new AbortController());
+    return store.withConnection({ supervisor: this.#supervisor, signal: borrowing.signal }, async (ask) => {
       this.#borrowing = undefined;
-      // A refused write cannot be counted on to tell: a relay that sees no messages writes nothing, and MySQL lets
-      // an administrator write on a replica.
+      // Each step asks whether the server is read-only, because no write may ever be refused: a relay that sees no
+      // messages writes nothing, and MySQL lets an administrator write on a replica.
       if ((await ask(store.dialect.selectIfReadOnly)).length > 0) {
         // This destroys the connection, so that the pool opens another.
-        visiting.abort();
+        borrowing.abort();
         throw serverIsReadOnly();
       }
-      await this.#writeDown(ask);
+      await this.#saveResults(ask);
       if (this.#lanes.size > 0 && performance.now() >= this.#renewAt) await this.#renew(ask);
       if (performance.now() >= this.#nextPageAt()) await this.#takePage(ask);
     });
   }
 
   /** Each statement can be repeated, so results stay in their lists until the server has answered. */
-  async #writeDown(ask: Ask): Promise<void> {
+  async #saveResults(ask: Ask): Promise<void> {
     const { backlog, observer } = this.#parts;
     const { results } = this.#dispatcher;
-    // Copied together, so that no lane is let go of before all that was done in it is in the table.
+    // The lists are copied together, so that no lane is released before all of its results are in the table.
     const [delivered, failed, finished] = [
       [...results.delivered],
       [...results.failed],
@@ -157,7 +157,7 @@ export class Relay {
     if (finished.length === 0) return;
     await backlog.release(ask, finished);
     for (const lane of results.finished.splice(0, finished.length)) this.#lanes.delete(lane);
-    // Messages that came while a lane was taken have been passed over.
+    // Scans skipped these lanes while this relay held them, so they may have new messages.
     this.#sweepAt = 0;
   }
 
@@ -172,13 +172,13 @@ export class Relay {
   async #takePage(ask: Ask): Promise<void> {
     const { backlog, settings } = this.#parts;
     if (this.#cursor === undefined) this.#sweepAt = Infinity;
-    const { due, wait, next } = await backlog.look(ask, this.#cursor, (lane) => this.#lanes.has(lane));
+    const { due, wait, next } = await backlog.scan(ask, this.#cursor, (lane) => this.#lanes.has(lane));
     const now = performance.now();
     this.#cursor = next;
     if (due.size > 0) this.#foundAt = now;
     const poll = next === undefined ? pollDelay(settings, now - this.#foundAt) : Infinity;
     this.#sweepAt = Math.min(this.#sweepAt, now + Math.min(wait, poll));
-    if (due.size > 0 && !this.#life.closed) await this.#take(ask, due);
+    if (due.size > 0 && !this.#lifetime.closed) await this.#take(ask, due);
     else if (now >= this.#clearAt) {
       await backlog.clearExpiredLeases(ask);
       this.#clearAt = now + CLEARING_INTERVAL;
@@ -201,9 +201,10 @@ export class Relay {
       this.#dispatcher.accept(lane, entries.get(lane) ?? [], until);
   }
 
-  #complain(error: unknown): void {
+  #reportFailure(error: unknown): void {
     const isFinal = error instanceof OutboxConfigurationError || this.#parts.store.poolHasEnded;
-    if (!this.#life.closed && isFinal) this.#parts.observer.error(error);
-    else if (!this.#life.closed || this.#lanes.size > 0) this.#supervisor.report(error, 'a relay', undefined);
+    if (!this.#lifetime.closed && isFinal) this.#parts.observer.error(error);
+    else if (!this.#lifetime.closed || this.#lanes.size > 0)
+      this.#supervisor.report(error, 'a relay', undefined);
   }
 }

@@ -6,15 +6,20 @@ import { contextOf } from '../../core/context/subscribers';
 import { IllegalTransactionStateError } from '../../core/errors';
 import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
 import { invalid } from '../../core/options/checks';
-import { createUnlessThere } from '../../adapters/sql/create-table';
+import { createTableIfMissing } from '../../adapters/sql/create-table';
 import { type SqlConnection, sqlFamilies, type SqlFamily } from '../../adapters/sql/sql-connection';
-import { type Ask, onItsOwn, type Row, textOfRows, visit, type Visitor } from '../../adapters/sql/visit';
+import { type Ask, type Row, textOfRows } from '../../adapters/sql/ask';
+import {
+  outsideTransaction,
+  withAutocommitConnection,
+  type BorrowOptions,
+} from '../../adapters/sql/autocommit-connection';
 import { statement } from '../../core/statement/statement';
 import { MAX_DELAY } from '../../core/timing/deadline';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { type ActiveTransaction, activeTransactionIn } from '../../core/transaction/active-transaction';
 import { type Dialect, DIALECTS } from './dialect';
-import type { Table } from './layout';
+import type { Table } from './tables';
 import { OutboxConfigurationError, serverIsReadOnly } from './outbox-errors';
 
 /** The database under an outbox or an inbox. */
@@ -36,7 +41,7 @@ export class Store {
     this.family = family;
     this.dialect = DIALECTS[family];
     this.#owner = owner;
-    // No code of the user's runs in its scopes, and the user may have opted out.
+    // These scopes run none of the user's code, and the user may have opted out of `adoptSubscriptions`.
     this.#manager = new ReactiveTransactionManager(db, { adoptSubscriptions: false });
   }
 
@@ -45,23 +50,23 @@ export class Store {
   }
 
   /** Subscribes to `work` in the subscriber's transaction. It errors if there is none. */
-  inPlace<T>(caller: string, work: (place: ActiveTransaction) => Observable<T>): Observable<T> {
+  inCallersTransaction<T>(caller: string, work: (active: ActiveTransaction) => Observable<T>): Observable<T> {
     return new ColdObservable((subscriber) => {
       if (subscriber.closed) return;
-      const place = activeTransactionIn(contextOf(subscriber), this.adapter);
-      if (!place) {
+      const active = activeTransactionIn(contextOf(subscriber), this.adapter);
+      if (!active) {
         throw new IllegalTransactionStateError(
           `${caller} was subscribed outside a transaction of its database, so it could not commit together with ` +
             'your other writes. Nothing was written. Put it under transactional().',
         );
       }
-      work(place).subscribe(subscriber);
+      work(active).subscribe(subscriber);
     });
   }
 
   /** Runs `work` in the subscriber's transaction, or else in one of its own, which has a time limit. */
   inTransaction<T>(work: Observable<T>): Observable<T> {
-    // As long again as the wait for a connection, which counts towards it.
+    // Twice `acquireTimeout`, because the wait for a connection counts towards the transaction's timeout.
     const limit = Math.min(2 * acquireTimeoutOf(this.adapter), MAX_DELAY);
     return new ColdObservable((subscriber) => {
       const timeout = activeTransactionIn(contextOf(subscriber), this.adapter) ? undefined : limit;
@@ -70,8 +75,8 @@ export class Store {
   }
 
   /**
-   * Like `inTransaction`, for work that writes only if it finds something. On a replica it could find nothing, and
-   * report that as the truth.
+   * Like `inTransaction`, but refuses a read-only server. It is for work that writes only if it finds something, which
+   * on a replica could find nothing and report that as the truth.
    */
   onPrimary<T>(work: Observable<T>): Observable<T> {
     const check = statement(this.adapter, async (connection) => {
@@ -94,20 +99,20 @@ export class Store {
   }
 
   /** Lends `work` a connection on which statements commit by themselves, and read only what is committed. */
-  async visit<T>(visitor: Visitor, work: (ask: Ask) => Promise<T>): Promise<T> {
+  async withConnection<T>(borrowOptions: BorrowOptions, work: (ask: Ask) => Promise<T>): Promise<T> {
     try {
-      return await visit(this, visitor, ({ ask }) => work(ask));
+      return await withAutocommitConnection(this, borrowOptions, ({ ask }) => work(ask));
     } catch (error) {
       throw this.#explain(error);
     }
   }
 
   setUp(tables: readonly Table[]): Observable<void> {
-    return onItsOwn(UNMANAGED, (visitor) =>
-      this.visit(visitor, async (ask) => {
+    return outsideTransaction(UNMANAGED, (borrowOptions) =>
+      this.withConnection(borrowOptions, async (ask) => {
         for (const { name, columns, ddl } of tables) {
-          // PostgreSQL runs the statements of one text as one transaction. MySQL has one for each table.
-          await createUnlessThere(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
+          // PostgreSQL runs the joined statements as one transaction. On MySQL, a table's `ddl` is a single statement.
+          await createTableIfMissing(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
             misconfigured(
               `The table ${name} could not be created. Check that its schema exists and grant CREATE on that, ` +
                 `or put the ${this.#owner}'s ddl in a migration.`,
@@ -131,7 +136,7 @@ export class Store {
 
   #explain(error: unknown): unknown {
     const owner = this.#owner;
-    switch (this.dialect.meaningOf(error)) {
+    switch (this.dialect.errorKindOf(error)) {
       case 'no such table':
         return misconfigured(
           `The ${owner} lacks a table. Run its setup(), or put its ddl in a migration.`,
@@ -143,7 +148,10 @@ export class Store {
           error,
         );
       case 'not allowed':
-        return misconfigured(`Grant SELECT, INSERT, UPDATE and DELETE on the ${owner}'s tables.`, error);
+        return misconfigured(
+          `The database account lacks a privilege. Grant SELECT, INSERT, UPDATE and DELETE on the ${owner}'s tables.`,
+          error,
+        );
       default:
         return error;
     }

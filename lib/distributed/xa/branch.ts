@@ -2,12 +2,12 @@ import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
-import { answeredWithin, type Ask, askerOn } from '../../adapters/sql/visit';
+import { answeredWithin, type Ask, askWithin } from '../../adapters/sql/ask';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
 import type { Decision, Resource } from './dialect';
 import type { BranchId } from './ids';
 import type { LoggedBranch } from './log-table';
-import { explainPrepare } from './remedies';
+import { explainPrepare } from './configuration-errors';
 
 const CANCEL_AFTER = 50;
 
@@ -16,31 +16,31 @@ const CANCEL_AFTER = 50;
  * active ──▶ closed ──▶ preparing ──▶ prepared
  *    └─────────┴────────────┴───────▶ over
  * ```
- * It stays `preparing` if no answer came. From there and from `prepared`, only the second phase ends it.
+ * A branch stays `preparing` if PREPARE got no answer. Only the second phase ends one that is `preparing` or `prepared`.
  */
 type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'over';
 
 /** Gives the parts of a branch's id that all the branches share. */
-type Lineage = () => Pick<BranchId, 'transaction' | 'log'>;
+type SharedIdParts = () => Pick<BranchId, 'transaction' | 'log'>;
 
 /** One resource's part in a global transaction, up to the end of the first phase. */
 export class Branch {
   readonly resource: Resource;
   readonly connection: SqlConnection;
-  /** A statement has asked for it. An eager transaction also has branches that none has. */
+  /** Whether a statement has used this branch. With `begin: 'eager'`, branches are opened before any does. */
   isUsed = false;
   state: State = 'active';
-  /** The server that its connection leads to, once the protocol has had to ask. */
+  /** The server that the branch's connection leads to. It is set once the protocol has had to ask. */
   server: string | undefined;
-  /** Absent if it will never be prepared. */
-  readonly #lineage: Lineage | undefined;
+  /** Absent if the branch will never be prepared. */
+  readonly #sharedIdParts: SharedIdParts | undefined;
   #id: BranchId | undefined;
   #running: Promise<unknown> | undefined;
 
-  constructor(resource: Resource, connection: SqlConnection, lineage?: Lineage) {
+  constructor(resource: Resource, connection: SqlConnection, sharedIdParts?: SharedIdParts) {
     this.resource = resource;
     this.connection = connection;
-    this.#lineage = lineage;
+    this.#sharedIdParts = sharedIdParts;
   }
 
   get id(): BranchId {
@@ -52,43 +52,48 @@ export class Branch {
     return this.state === 'preparing' || this.state === 'prepared';
   }
 
-  /** How many ms the protocol's own commands get, which wait for none of the transaction's work. */
+  /** The time limit in ms for the protocol's own commands, which never wait for the transaction's statements. */
   get answerTimeout(): number {
     return Math.max(acquireTimeoutOf(this.resource.adapter), CLEAN_UP_TIMEOUT);
   }
 
   async begin(definition: TransactionDefinition, savepoints: readonly string[]): Promise<void> {
     const { connection } = this;
-    const bracket = this.#lineage && this.resource.dialect.bracket;
-    if (bracket) await this.identify();
-    const beginning = connection.begin(definition, bracket?.start(this.id));
+    const xaCommands = this.#sharedIdParts && this.resource.dialect.xaCommands;
+    if (xaCommands) await this.identify();
+    const beginning = connection.begin(definition, xaCommands?.start(this.id));
     if (beginning) await this.run(beginning);
     for (const name of savepoints) await this.run(Promise.resolve(connection.savepoint?.('create', name)));
   }
 
-  /** Gives it its id, and says what the log is to keep of it. */
+  /** Gives the branch its id if it has none yet, and returns the branch's entry for the log. */
   async identify(): Promise<LoggedBranch> {
-    if (!this.#id && this.#lineage) {
+    if (!this.#id && this.#sharedIdParts) {
       const { key, dialect } = this.resource;
       const { mark, server } = await this.run(dialect.originOf(this.connection));
       this.server = server;
-      this.#id = { ...this.#lineage(), resource: key, mark, database: dialect.databaseOf(this.connection) };
+      this.#id = {
+        ...this.#sharedIdParts(),
+        resource: key,
+        mark,
+        database: dialect.databaseOf(this.connection),
+      };
     }
     return { ...this.id, server: this.server, isRolledBack: false };
   }
 
-  /** Tells the server that no more statements follow, where it wants to know. */
+  /** Tells the server that no more statements follow (XA END), if its protocol has such a command. */
   async close(): Promise<void> {
-    const bracket = this.resource.dialect.bracket;
-    if (this.state !== 'active' || !bracket || !this.#id) return;
-    await this.run(this.connection.ask(bracket.end(this.#id)));
+    const xaCommands = this.resource.dialect.xaCommands;
+    if (this.state !== 'active' || !xaCommands || !this.#id) return;
+    await this.run(this.connection.ask(xaCommands.end(this.#id)));
     this.state = 'closed';
   }
 
   /** Rejects with the server's reason, or the connection's. */
   async prepare(): Promise<void> {
     if (!this.connection.isLost) this.state = 'preparing';
-    // It runs deferred checks, so only the transaction's timeout limits it.
+    // PREPARE runs deferred constraint checks, so only the transaction's timeout limits it.
     const reply = await this.#track(this.connection.commit(this.resource.dialect.prepare(this.id)));
     this.state = reply.outcome === 'committed' ? 'prepared' : 'over';
     if (reply.outcome === 'committed') return;
@@ -107,22 +112,22 @@ export class Branch {
       return { outcome: 'rolled-back', error };
     }
     this.state = 'over';
-    return this.connection.commit(this.#id && this.resource.dialect.bracket?.commitInOnePhase(this.#id));
+    return this.connection.commit(this.#id && this.resource.dialect.xaCommands?.commitInOnePhase(this.#id));
   }
 
-  /** For a branch that was not asked to prepare. */
+  /** Rolls back a branch that was not asked to prepare. */
   async rollback(): Promise<void> {
     if (this.state === 'over' || this.connection.isLost) return;
-    // After a deadlock the server refuses this, and still takes the rollback.
+    // After a deadlock the server refuses XA END, but still accepts the rollback.
     await this.close().catch(noop);
     this.state = 'over';
-    await this.connection.rollback(this.#id && this.resource.dialect.bracket?.rollback(this.#id));
+    await this.connection.rollback(this.#id && this.resource.dialect.xaCommands?.rollback(this.#id));
   }
 
-  /** For the second phase on its own connection. */
-  askerFor(decision: Decision): Ask {
-    const ask = askerOn(this.connection, CLEAN_UP_TIMEOUT);
-    const rollback = decision === 'rollback' && this.resource.dialect.bracket?.rollback(this.id);
+  /** Makes the `Ask` that runs the second phase on the branch's own connection. */
+  askFor(decision: Decision): Ask {
+    const ask = askWithin(this.connection, CLEAN_UP_TIMEOUT);
+    const rollback = decision === 'rollback' && this.resource.dialect.xaCommands?.rollback(this.id);
     // Only the adapter's own rollback notices writes that could not be undone.
     return (sql) =>
       sql === rollback ? cleanUp('ROLLBACK', this.connection.rollback(sql)).then(() => []) : ask(sql);
@@ -133,7 +138,7 @@ export class Branch {
     return this.#track(answeredWithin(this.answerTimeout, this.connection, work));
   }
 
-  /** Stops what is in flight on the server, or else gives up the connection. Never rejects. */
+  /** Cancels the command that is running on the server, and abandons the connection if that fails. Never rejects. */
   async interrupt(): Promise<void> {
     const cancelUntilStopped = async (): Promise<void> => {
       const deadline = performance.now() + CLEAN_UP_TIMEOUT;
@@ -149,7 +154,7 @@ export class Branch {
     );
   }
 
-  /** Notes what is in flight, for `interrupt`. */
+  /** Remembers the running command, so that `interrupt` can cancel it. */
   #track<T>(work: Promise<T>): Promise<T> {
     const done = (): void => {
       if (this.#running === running) this.#running = undefined;

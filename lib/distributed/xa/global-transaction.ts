@@ -8,14 +8,14 @@ import type {
 import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { askerOn } from '../../adapters/sql/visit';
+import { askWithin } from '../../adapters/sql/ask';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
 import type { Resource } from './dialect';
 import { newTransactionId } from './ids';
-import type { Turnstile } from './turnstile';
+import type { AdmissionControl } from './admission-control';
 import { TwoPhaseCommit } from './two-phase-commit';
 
 /** What the transactions of one `XaAdapter` share. */
@@ -23,23 +23,25 @@ export interface Coordinator {
   readonly name: string;
   readonly resources: readonly Resource[];
   readonly log: DecisionLog;
-  readonly turnstile: Turnstile;
+  readonly admission: AdmissionControl;
 }
 
-/** What the core takes for the connection of an `XaAdapter`: the branches of one transaction. */
+/** The branches of one transaction. To the core, this is the connection of an `XaAdapter`. */
 export class GlobalTransaction implements AdapterConnection {
   readonly #coordinator: Coordinator;
   readonly #session: Session;
   readonly #start = Date.now();
   #id: string | undefined;
   readonly #branches: Branch[] = [];
-  /** Those that are open, from the outermost. A resource that enlists inside them gets them too. */
+  /** The open savepoints, from the outermost. A resource that enlists inside them gets them too. */
   readonly #savepoints: string[] = [];
   #definition: TransactionDefinition = { isolation: undefined, readOnly: false, name: undefined };
-  /** Nothing is prepared in one that writes nothing, or whose branches are savepoints of a test's transaction. */
+  /**
+   * Whether to skip PREPARE, as the transaction is read-only, or its branches are savepoints of a test's transaction.
+   */
   #isLocal = false;
   #commit: TwoPhaseCommit | undefined;
-  #leaveTurnstile: (() => void) | undefined;
+  #releaseSlot: (() => void) | undefined;
 
   constructor(coordinator: Coordinator, session: Session) {
     this.#coordinator = coordinator;
@@ -53,7 +55,7 @@ export class GlobalTransaction implements AdapterConnection {
       this.#coordinator.resources.some(({ adapter }) => inTestTransaction.has(adapter));
   }
 
-  /** For `begin: 'eager'`. */
+  /** Opens a branch on every resource, for `begin: 'eager'`. */
   async flush(): Promise<void> {
     for (const resource of this.#coordinator.resources)
       await (await this.#branchOn(resource)).connection.flush?.();
@@ -67,13 +69,13 @@ export class GlobalTransaction implements AdapterConnection {
       branch.isUsed = true;
       return branch.connection;
     } catch (error) {
-      // Its statement has been evicted and will use no connection, so the other branches need not suffer.
+      // The statement was evicted and will use no connection, so this need not fail the other branches.
       if (error === WITHDRAWN) return this;
       throw error;
     }
   }
 
-  /** Its own work is to wait for its members' pools. */
+  /** Withdraws a request for a connection from a resource's pool, which is all that this object itself waits for. */
   cancel(): Promise<void> {
     this.#session.withdraw();
     return Promise.resolve();
@@ -90,7 +92,7 @@ export class GlobalTransaction implements AdapterConnection {
     const used = this.#branches.filter(({ isUsed }) => isUsed);
     const committing =
       used.length < 2 || this.#isLocal
-        ? this.#commitInTurn(used)
+        ? this.#commitOneByOne(used)
         : (this.#commit = new TwoPhaseCommit({
             transaction: () => this.#identify(),
             log,
@@ -110,10 +112,10 @@ export class GlobalTransaction implements AdapterConnection {
   }
 
   release(): void {
-    this.#leaveTurnstile?.();
+    this.#releaseSlot?.();
   }
 
-  /** The id is made as late as can be, when the most is known of where the log is. */
+  /** The id is made as late as possible, because it carries the tag of the server where the log was last seen. */
   #identify(): string {
     const { name, log } = this.#coordinator;
     return (this.#id ??= newTransactionId(name, this.#start, log.tag));
@@ -125,13 +127,13 @@ export class GlobalTransaction implements AdapterConnection {
   }
 
   async #open(resource: Resource): Promise<Branch> {
-    const { log, turnstile } = this.#coordinator;
-    // Work inside another transaction must not wait for a place that the other may hold.
-    if (!this.#leaveTurnstile && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
-      // A place that was waited for is given back by the core.
-      this.#leaveTurnstile =
-        turnstile.enter(resource) ??
-        (await this.#session.borrow(turnstile.queueFor(resource)).then(() => noop));
+    const { log, admission } = this.#coordinator;
+    // A transaction inside another must not wait for a slot, which the outer one may hold.
+    if (!this.#releaseSlot && this.#branches.length === 0 && this.#session.enclosing.length === 0) {
+      // The core frees a slot that was waited for, as it releases any borrowed connection.
+      this.#releaseSlot =
+        admission.enter(resource) ??
+        (await this.#session.borrow(admission.queueFor(resource)).then(() => noop));
     }
     const connection = await this.#session.borrow(resource.adapter);
     const mayPrepare = !this.#isLocal && resource !== log.resource;
@@ -141,16 +143,18 @@ export class GlobalTransaction implements AdapterConnection {
       mayPrepare ? () => ({ transaction: this.#identify(), log: log.fingerprint }) : undefined,
     );
     if (!this.#isLocal && resource === log.resource)
-      await log.noteConnection(connection, askerOn(connection, branch.answerTimeout));
+      await log.noteConnection(connection, askWithin(connection, branch.answerTimeout));
     await branch.begin(this.#definition, this.#savepoints);
     this.#branches.push(branch);
     return branch;
   }
 
-  async #commitInTurn(branches: Branch[]): Promise<CommitReply> {
+  async #commitOneByOne(branches: Branch[]): Promise<CommitReply> {
     const { readOnly } = this.#definition;
-    // PostgreSQL can refuse a commit, for a deferred constraint, and is better asked first.
-    branches.sort((a, b) => Number(!!a.resource.dialect.bracket) - Number(!!b.resource.dialect.bracket));
+    // PostgreSQL can refuse a commit, for a deferred constraint, so its branches commit first.
+    branches.sort(
+      (a, b) => Number(!!a.resource.dialect.xaCommands) - Number(!!b.resource.dialect.xaCommands),
+    );
     for (const branch of branches) {
       const reply = await branch.commit();
       if (reply.outcome === 'committed') continue;
@@ -160,7 +164,9 @@ export class GlobalTransaction implements AdapterConnection {
     return { outcome: 'committed' };
   }
 
-  /** Those that no statement used, or that a failure came ahead of. */
+  /**
+   * Rolls back the branches that are still active: no statement used them, or the commit failed before it reached them.
+   */
   #rollBackTheRest(): Promise<unknown> | undefined {
     const rest = this.#branches.filter(({ state }) => state === 'active');
     if (rest.length === 0) return undefined;
@@ -172,7 +178,7 @@ export class GlobalTransaction implements AdapterConnection {
   }
 }
 
-/** Like `Promise.all`, but nothing is in flight any more when it rejects. */
+/** Like `Promise.all`, but waits for every promise to settle before it rejects. */
 async function allOf(work: readonly Promise<unknown>[]): Promise<void> {
   for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
 }

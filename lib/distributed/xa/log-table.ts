@@ -1,9 +1,9 @@
-import type { Visit } from '../../adapters/sql/visit';
-import { type Decision, PATIENCE, type Resource } from './dialect';
+import type { AutocommitConnection } from '../../adapters/sql/autocommit-connection';
+import { type Decision, COORDINATOR_GRACE, type Resource } from './dialect';
 import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
-import { misconfigured } from './remedies';
+import { misconfigured } from './configuration-errors';
 
-/** The format of the rows with which a key is tried. They are never committed. */
+/** The `format` of the rows that `probeKey` inserts. They are never committed. */
 const PROBE = 0;
 const TRIES = 3;
 
@@ -11,7 +11,7 @@ const ROLLED_BACK = ':rolled-back';
 const ENTRY = /^([\w.-]+):([0-9a-f]+)(:rolled-back)?(?::([0-9a-f]{8}))?$/;
 
 export interface LoggedBranch extends Pick<BranchId, 'transaction' | 'resource' | 'mark'> {
-  /** The server that prepared it. Rows of earlier releases do not say. */
+  /** The server that prepared the branch. Rows that earlier releases wrote do not name it. */
   readonly server: string | undefined;
   /** Its server answered the commit with a rollback. */
   readonly isRolledBack: boolean;
@@ -27,81 +27,85 @@ export interface LogRow {
 
 /** What recovery does with the decision log, on one connection. */
 export class LogTable {
-  /** With its schema, and quoted. */
+  /** The table's name, quoted and with its schema. */
   readonly name: string;
-  readonly visit: Visit;
+  readonly connection: AutocommitConnection;
   readonly #resource: Resource;
 
-  constructor(resource: Resource, name: string, visit: Visit) {
+  constructor(resource: Resource, name: string, connection: AutocommitConnection) {
     this.#resource = resource;
     this.name = name;
-    this.visit = visit;
+    this.connection = connection;
   }
 
   /** Whether the transaction's row is here, and will be after a crash. */
   async isCommitted(transaction: string, clause = ''): Promise<boolean> {
-    const { ask } = this.visit;
+    const { ask } = this.connection;
     const rows = await ask(`SELECT id FROM ${this.name} WHERE id = '${transaction}' LIMIT 1${clause}`);
-    if (rows.length > 0) await this.#resource.dialect.log.harden?.(ask, this.name, transaction);
+    if (rows.length > 0) await this.#resource.dialect.log.waitUntilDurable?.(ask, this.name, transaction);
     return rows.length > 0;
   }
 
   /**
-   * The decision on a transaction of which a branch has been seen prepared, or nothing while its coordinator
-   * is still committing. One that is stuck on its row is cut off. A row may have been pruned since the branch
-   * was seen, so `'rollback'` holds only for the branches that are still prepared afterwards. Ask only the server
-   * to which the row was written.
+   * Finds the decision on a transaction, of which the caller has seen a prepared branch. Returns undefined while the
+   * coordinator is still committing. A coordinator that is stuck on its row is disconnected.
+   *
+   * The row may have been pruned since the branch was seen, so `'rollback'` holds only for the branches that are still
+   * prepared afterwards. Call this only on the server to which the row was written.
    */
   async decisionOn(transaction: string): Promise<Decision | undefined> {
     const { dialect } = this.#resource;
     for (let tries = 1; tries <= TRIES; tries++) {
       if (await this.isCommitted(transaction)) return 'commit';
-      const key = await this.tryKey(transaction);
+      const key = await this.probeKey(transaction);
       // A locking read sees a commit that has only just let go of its locks, and no standby can answer it.
       if (key === 'settled')
         return (await this.isCommitted(transaction, ' FOR UPDATE')) ? 'commit' : 'rollback';
       if (key !== 'held' || tries === TRIES) continue;
-      await dialect.log.evictWriter(this.visit, this.name, transaction).catch((error: unknown) => {
-        if (dialect.meaningOf(error) !== 'not allowed') throw error;
+      await dialect.log.disconnectWriter(this.connection, this.name, transaction).catch((error: unknown) => {
+        if (dialect.errorKindOf(error) !== 'not allowed') throw error;
       });
     }
     return undefined;
   }
 
   /**
-   * Waits until no open transaction holds `key`. Inserting it twice in one statement does that and then always
+   * Waits until no open transaction holds `key`, by inserting the key twice in one statement. That statement always
    * fails, so it leaves no row and no open transaction, wherever this process is paused or killed.
    */
-  async tryKey(key = `probe:${randomMark()}`): Promise<'settled' | 'held' | 'contended'> {
+  async probeKey(key = `probe:${randomMark()}`): Promise<'settled' | 'held' | 'contended'> {
     const row = `('${key}', ${PROBE}, '')`;
     try {
       const insert = `INSERT INTO ${this.name} (id, format, branches) VALUES ${row}, ${row}`;
-      if (!(await this.visit.attempt(insert, PATIENCE))) return 'held';
+      if (!(await this.connection.attempt(insert, COORDINATOR_GRACE))) return 'held';
     } catch (error) {
-      const meaning = this.#resource.dialect.meaningOf(error);
-      if (meaning === 'duplicate') return 'settled';
-      if (meaning === 'deadlock') return 'contended';
-      if (meaning === 'waited too long') return 'held';
+      const kind = this.#resource.dialect.errorKindOf(error);
+      if (kind === 'duplicate') return 'settled';
+      if (kind === 'deadlock') return 'contended';
+      if (kind === 'waited too long') return 'held';
       throw error;
     }
-    await this.visit.ask(`DELETE FROM ${this.name} WHERE id = '${key}' AND format = ${PROBE}`);
+    await this.connection.ask(`DELETE FROM ${this.name} WHERE id = '${key}' AND format = ${PROBE}`);
     throw misconfigured(
       this.#resource,
       `has no unique key on the log. Make id the primary key of ${this.name}.`,
     );
   }
 
-  /** Up to `limit` rows of `name`, in order, after the id `after`, whose transactions began before `time`. */
+  /**
+   * Reads up to `limit` rows of the adapter `name` in order of id: those past `after` whose transactions began before
+   * `time`.
+   */
   async read(
     name: string,
     page: { after: string | undefined; time: number; limit: number },
   ): Promise<LogRow[]> {
     const { after = idBefore(name, 0), time, limit } = page;
-    const rows = await this.visit.ask(
+    const rows = await this.connection.ask(
       `SELECT id, format, branches, ${this.#resource.dialect.log.now} - kept_at FROM ${this.name} ` +
         `WHERE id > '${after}' AND id < '${idBefore(name, time)}' ORDER BY id LIMIT ${limit}`,
     );
-    // An id goes back into SQL, so one that this library cannot have written stays unread.
+    // Ids are put into SQL later, so a row is skipped if this library cannot have written its id.
     const own = rows.filter(([id = '']) => /^[\w.:-]+$/.test(id));
     return own.map(([transaction = '', format, list = '', keptFor]) => ({
       transaction,
@@ -110,14 +114,18 @@ export class LogTable {
     }));
   }
 
-  /** Holds rows back from pruning until their branches' servers have restarted. `Handover` says why. */
+  /** Holds rows back from pruning until their branches' servers have restarted. `BranchTakeover` says why. */
   async keep(transactions: readonly string[]): Promise<void> {
     const { log } = this.#resource.dialect;
     for (const id of transactions)
-      await this.visit.ask(`UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durably}`);
+      await this.connection.ask(
+        `UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durableClause}`,
+      );
   }
 
-  /** Keeps a row from pruning for good, so that every pass reports what its server does not remember. */
+  /**
+   * Marks a branch as rolled back. Its row is then never pruned, so every pass reports what the server itself forgets.
+   */
   noteRollback({ transaction, resource, mark }: BranchId): Promise<unknown> {
     return this.#amend(transaction, `${resource}:${mark}`, `${resource}:${mark}${ROLLED_BACK}`);
   }
@@ -128,22 +136,22 @@ export class LogTable {
       await this.#amend(branch.transaction, entryOf(branch), entryOf({ ...branch, server }));
   }
 
-  /** A row that has been kept since it was read stays. */
+  /** Deletes rows, except any for which `keep` was first called after it was read. */
   async remove(rows: readonly Pick<LogRow, 'transaction' | 'keptFor'>[]): Promise<void> {
     for (const isKept of [false, true]) {
       const ids = rows.filter(({ keptFor }) => isKept === (keptFor !== undefined));
       if (ids.length === 0) continue;
       const condition = `id IN (${ids.map(({ transaction }) => `'${transaction}'`).join()})`;
-      await this.visit.ask(
-        `${this.#resource.dialect.log.deleteFrom(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
+      await this.connection.ask(
+        `${this.#resource.dialect.deleteByKey(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
       );
     }
   }
 
   #amend(transaction: string, from: string, to: string): Promise<unknown> {
-    return this.visit.ask(
+    return this.connection.ask(
       `UPDATE ${this.name} SET branches = REPLACE(branches, '${from}', '${to}') ` +
-        `WHERE id = '${transaction}'${this.#resource.dialect.log.durably}`,
+        `WHERE id = '${transaction}'${this.#resource.dialect.log.durableClause}`,
     );
   }
 }

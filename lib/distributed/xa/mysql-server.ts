@@ -1,9 +1,9 @@
 /** Which MySQL or MariaDB server this is, and whether it is fit for two-phase commit. */
-import type { Ask, Row } from '../../adapters/sql/visit';
+import type { Ask, Row } from '../../adapters/sql/ask';
 import type { Dialect } from './dialect';
 import { fingerprint } from './ids';
 
-/** The columns for `serverIn`. MariaDB skips the comment, and has no id that stays with its data. */
+/** The columns that `serverIn` takes. MariaDB skips the SQL comment: it has no UUID that stays with its data. */
 export const SERVER = '@@server_id, @@datadir /*!50700 , @@server_uuid */';
 
 /**
@@ -46,7 +46,7 @@ export const inspect: Dialect['inspect'] = async (ask, { isLog }) => {
     );
   }
   return {
-    obstacle: isBefore(since)
+    blocker: isBefore(since)
       ? `rolls a prepared branch back when its connection closes. Upgrade the server to ${since} or later.`
       : undefined,
     warnings,

@@ -1,24 +1,29 @@
 import { SQL_DIALECTS } from '../../adapters/sql/sql-dialects';
-import type { Ask } from '../../adapters/sql/visit';
-import type { Dialect, Fate, LogDialect, Meaning } from './dialect';
+import type { Ask } from '../../adapters/sql/ask';
+import type { Dialect, TransactionStatus, LogDialect, ErrorKind } from './dialect';
 import { fingerprint, textOf } from './ids';
 
 const UNDEFINED_OBJECT = '42704';
 
-/** These codes have other causes too, such as a trigger that PREPARE runs. The routine's name is not translated. */
-const MEANINGS_BY_ROUTINE: Partial<Record<string, Meaning>> = {
+/**
+ * These SQLSTATEs have other causes too, such as a trigger that PREPARE runs. So the error's `routine` must match as
+ * well, which unlike its message is never translated.
+ */
+const ERROR_KINDS_BY_ROUTINE: Partial<Record<string, ErrorKind>> = {
   '53200 MarkAsPreparing': 'no room to prepare',
   '55000 MarkAsPreparing': 'prepare is off',
   '55000 LockGXact': 'branch is busy',
 };
 
-const FATES: Partial<Record<string, Fate>> = {
+const STATUSES: Partial<Record<string, TransactionStatus>> = {
   committed: 'commit',
   aborted: 'rollback',
   'in progress': 'open',
 };
 
-/** A decision that a crash could take back would leave the other branches committed alone. */
+/**
+ * Turns `synchronous_commit` on if it is off. If a crash undid a decision, the other branches would be committed alone.
+ */
 const COMMIT_DURABLY =
   "CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
 
@@ -63,28 +68,29 @@ const LOG: LogDialect = {
     return { mark: String(mark), server: fingerprint(String(server)) };
   },
 
-  // One that is working, or waiting for a replica to confirm its commit, is left to it.
-  evictWriter: ({ ask }, _table, transaction) =>
+  // A backend that is working, or waiting for a replica to confirm its commit, is left alone.
+  disconnectWriter: ({ ask }, _table, transaction) =>
     ask(
       `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
         WHERE locktype = 'advisory' AND objsubid = 1 AND classid::bigint << 32 | objid::bigint = ${lockOf(transaction)}
           AND datname = current_database() AND wait_event_type IN ('Client', 'Lock')`,
     ),
 
-  deleteFrom: (table) => `DELETE FROM ${table}`,
-  durably: ` RETURNING ${COMMIT_DURABLY}`,
+  durableClause: ` RETURNING ${COMMIT_DURABLY}`,
   now: 'floor(extract(epoch FROM clock_timestamp()))',
 };
 
 export const POSTGRESQL: Dialect = {
   ...SQL_DIALECTS.postgresql,
   log: LOG,
-  privileges: 'Recover with the account that prepared the branch, or as a superuser.',
+  privilegeAdvice: 'Recover with the account that prepared the branch, or as a superuser.',
 
-  meaningOf(error) {
+  errorKindOf(error) {
     const { code, routine } = Object(error) as { code?: string; routine?: string };
     if (code === UNDEFINED_OBJECT) return 'no such branch';
-    return SQL_DIALECTS.postgresql.meaningOf(error) ?? MEANINGS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`];
+    return (
+      SQL_DIALECTS.postgresql.errorKindOf(error) ?? ERROR_KINDS_BY_ROUTINE[`${code ?? ''} ${routine ?? ''}`]
+    );
   },
 
   async serverOf(ask) {
@@ -96,7 +102,7 @@ export const POSTGRESQL: Dialect = {
     const [[mark, server, role] = []] = await connection.ask(
       `SELECT txid_current(), ${SERVER}, current_setting('role')`,
     );
-    // Only the role that prepared a branch may finish it, and that of a SET LOCAL ROLE is gone by then.
+    // Only the role that prepared a branch may finish it, and a role from SET LOCAL ROLE is gone by the second phase.
     if (role !== 'none') await connection.ask('SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT');
     return { mark: String(mark), server: fingerprint(String(server)) };
   },
@@ -110,7 +116,7 @@ export const POSTGRESQL: Dialect = {
     try {
       await ask(command);
     } catch (error) {
-      if (this.meaningOf(error) !== 'not allowed') throw error;
+      if (this.errorKindOf(error) !== 'not allowed') throw error;
       await askInDefaultRole(ask, command);
     }
     return decision;
@@ -121,11 +127,11 @@ export const POSTGRESQL: Dialect = {
     return rows.map(([gid = '']) => gid);
   },
 
-  async fates(ask, marks) {
+  async statusesOf(ask, marks) {
     const rows = await ask(
       `SELECT txid_status(mark) FROM unnest('{${marks.join()}}'::bigint[]) WITH ORDINALITY AS given (mark, place) ORDER BY place`,
     );
-    return rows.map(([status = '']) => FATES[status]);
+    return rows.map(([status = '']) => STATUSES[status]);
   },
 
   async inspect(ask, { isLog }) {
@@ -133,7 +139,7 @@ export const POSTGRESQL: Dialect = {
       "SELECT current_setting('max_prepared_transactions'), current_setting('fsync')",
     );
     return {
-      obstacle: !isLog && slots === '0' ? PREPARE_IS_OFF : undefined,
+      blocker: !isLog && slots === '0' ? PREPARE_IS_OFF : undefined,
       warnings: fsync === 'on' ? [] : ['has fsync off, so a power cut can undo part of a transaction.'],
     };
   },
@@ -143,7 +149,10 @@ export const PREPARE_IS_OFF: string =
   'has max_prepared_transactions = 0. Set it to max_connections or more and restart the server, or make ' +
   'this resource the log, which is never prepared.';
 
-/** For a session that has set a role for itself. With none, as behind a pooler, it changes nothing. */
+/**
+ * Runs `command` in the session's default role, then restores the role that the session had set. If it had set none, as
+ * behind a pooler, this changes nothing.
+ */
 async function askInDefaultRole(ask: Ask, command: string): Promise<void> {
   const [[restore = ''] = []] = await ask("SELECT format('SET ROLE %L', current_setting('role'))");
   await ask('RESET ROLE');

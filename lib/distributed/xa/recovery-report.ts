@@ -29,8 +29,8 @@ export interface RecoveryReport {
   readonly pruned: number;
 }
 
-/** A report while its pass is under way. */
-export interface Tally extends RecoveryReport {
+/** A report that its pass is still filling in. */
+export interface MutableReport extends RecoveryReport {
   readonly committed: BranchInfo[];
   readonly rolledBack: BranchInfo[];
   readonly heuristic: HeuristicOutcomeError[];

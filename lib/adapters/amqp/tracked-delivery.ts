@@ -3,13 +3,15 @@ import type { CommitReply } from '../../core/adapter/adapter';
 import type { RunOutcome } from '../../core/manager/run-watcher';
 import { backoff } from '../../core/timing/backoff';
 import { MAX_DELAY } from '../../core/timing/deadline';
-import type { Consumer } from './consumer';
+import type { ConsumeSettings } from './amqp-options';
+import type { CommitQueue } from './commit-queue';
 import { deadLetter, type DeadLetterReason } from './dead-letter';
 import { isNotFound } from './driver';
-import { returnsOf } from './failure-counts';
+import { type FailureCounts, returnsOf } from './failure-counts';
+import type { Publisher } from './publisher';
 
 const LONGEST_RETRY_DELAY = 60_000;
-/** Between tries at a dead-letter queue that is out of reach. */
+/** The pauses between tries at a dead-letter queue that is out of reach. */
 const FIRST_PAUSE = 100;
 const LONGEST_PAUSE = 5_000;
 
@@ -27,22 +29,41 @@ const STREAM_OFFSET = 'x-stream-offset';
  */
 type State = 'open' | 'claimed' | 'failed' | 'leaving' | 'over';
 
+/** What a delivery needs of the `Consumer` that received it, where each method is described. */
+export interface DeliveryOwner {
+  readonly settings: ConsumeSettings;
+  readonly publisher: Publisher;
+  readonly failures: FailureCounts;
+  readonly commitQueue: CommitQueue;
+  readonly isStopped: boolean;
+  readonly isConnected: boolean;
+  readonly frameMax: number;
+  abandon(cause: unknown): void;
+  repeat(message: ConsumeMessage): void;
+  isNotToBlame(delivery: TrackedDelivery): boolean;
+  oldestWaiting(): TrackedDelivery | undefined;
+  remove(delivery: TrackedDelivery): void;
+  windDown(): void;
+}
+
 /** A delivery's life, from its arrival until the broker has it back or has been told to drop it. */
-export class Receipt {
-  readonly consumer: Consumer;
+export class TrackedDelivery {
+  readonly consumer: DeliveryOwner;
   readonly message: ConsumeMessage;
   readonly attempt: number;
-  /** A scope is known to have been opened for it, so it waits in no operator's buffer. */
+  /** A scope is known to have been opened for this delivery, so it waits in no operator's buffer. */
   isStarted = false;
-  /** Those that this process has seen. The count is this receipt's until the message goes back. */
+  /**
+   * The message's failures that this process has seen. The count stays here until the message goes back to the broker.
+   */
   #failures: number;
   #state: State = 'open';
-  /** The scopes that work on it. They may retry, so a failure counts only when the last has ended. */
+  /** How many scopes work on this delivery. They may retry, so a failure counts only when the last has ended. */
   #scopes = 0;
-  #isDoomed = false;
+  #failsWhenIdle = false;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(consumer: Consumer, message: ConsumeMessage) {
+  constructor(consumer: DeliveryOwner, message: ConsumeMessage) {
     this.consumer = consumer;
     this.message = message;
     this.#failures = consumer.failures.take(consumer.settings.queue, message);
@@ -53,11 +74,14 @@ export class Receipt {
     return this.#state === 'open';
   }
 
-  get isAtWork(): boolean {
+  get isBeingHandled(): boolean {
     return this.#scopes > 0 || this.#state === 'claimed';
   }
 
-  /** Returns whether to emit it. Not so if its last attempt failed, and lost the channel before it was moved. */
+  /**
+   * Returns whether to emit the delivery. It is not emitted if it has used up its attempts, which happens when the
+   * channel was lost before the message reached the dead-letter queue.
+   */
   begin(): boolean {
     const { maxAttempts, ackTimeout } = this.consumer.settings;
     if (this.#failures >= maxAttempts) void this.#moveToDeadLetters();
@@ -65,36 +89,40 @@ export class Receipt {
     return this.isOpen;
   }
 
-  /** A scope that takes over after a failure keeps the delivery, which fails again unless the scope settles it. */
+  /**
+   * A scope starts work on the delivery. After a failure the scope takes it over, and it fails again unless the scope
+   * settles it.
+   */
   enter(): void {
     this.#scopes++;
     if (this.#state !== 'failed') return;
-    this.#isDoomed = true;
+    this.#failsWhenIdle = true;
     this.#moveTo('open');
   }
 
-  /** A scope has ended, or with no `verdict`, has turned out to be another delivery's. */
-  leave(verdict?: RunOutcome): void {
+  /** A scope has ended. With no `outcome`, the scope has turned out to be for another delivery. */
+  leave(outcome?: RunOutcome): void {
     this.#scopes--;
-    if (verdict === 'cancelled' && this.consumer.excuses(this) && this.#scopes === 0) this.giveBack();
-    else if (this.isOpen && (verdict === 'failed' || verdict === 'cancelled')) this.#isDoomed = true;
-    this.#review();
+    if (outcome === 'cancelled' && this.consumer.isNotToBlame(this) && this.#scopes === 0)
+      this.requeueIfOpen();
+    else if (this.isOpen && (outcome === 'failed' || outcome === 'cancelled')) this.#failsWhenIdle = true;
+    this.#failIfIdle();
   }
 
   /** Returns whether the caller now has the sole right to acknowledge it. */
   claim(): boolean {
     if (this.#state !== 'open' && this.#state !== 'failed') return false;
     this.#moveTo('claimed');
-    this.#isDoomed = false;
+    this.#failsWhenIdle = false;
     return true;
   }
 
   /** The claim's transaction has rolled back. */
   unclaim(): void {
-    this.#isDoomed = true;
+    this.#failsWhenIdle = true;
     if (this.consumer.isConnected) this.#moveTo('open');
-    else this.#forfeit();
-    this.#review();
+    else this.#markReturned();
+    this.#failIfIdle();
   }
 
   /** The claim's transaction has committed, or may have. */
@@ -119,45 +147,51 @@ export class Receipt {
     this.#failures = this.attempt;
   }
 
-  /** Requeues it at once, with no failure counted, unless it is claimed or has failed. */
-  giveBack(): void {
+  /** Requeues the delivery at once, with no failure counted, unless it is claimed or has failed. */
+  requeueIfOpen(): void {
     if (this.isOpen) void this.#requeue();
   }
 
-  /** Its channel has ended. A claim ends with its transaction, which cannot commit now. */
-  lose(): void {
-    if (this.#state !== 'claimed') this.#forfeit();
+  /** The channel has ended. A claimed delivery is left to its transaction, which cannot commit now. */
+  onChannelEnd(): void {
+    if (this.#state !== 'claimed') this.#markReturned();
   }
 
   /** Resolves when the dead-letter queue has a copy. */
-  async copy(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
+  async copyToDeadLetters(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
     const { settings, publisher, frameMax } = this.consumer;
     await publisher.topology.ensureDeadLetterQueue(settings);
     await publisher.publish(deadLetter(settings, this.message, reason, attempts, frameMax));
   }
 
-  #review(): void {
-    if (this.#isDoomed && this.#scopes === 0) this.fail();
-    this.consumer.review();
+  #failIfIdle(): void {
+    if (this.#failsWhenIdle && this.#scopes === 0) this.fail();
+    this.consumer.windDown();
   }
 
   async #requeue(): Promise<void> {
     const { consumer, message } = this;
-    this.#passCountOn();
+    this.#saveFailureCount();
     if (message.properties.headers?.[STREAM_OFFSET] === undefined)
-      return this.#depart(() => consumer.committer.commit((channel) => channel.reject(message, true)));
-    // A stream takes nothing back, and closes the connection of whoever tries. If the header was only passed on by a
-    // publisher, this is right too: the message stays unacknowledged, so the end of the channel requeues it.
+      return this.#sendSettlement(() =>
+        consumer.commitQueue.commit((channel) => channel.reject(message, true)),
+      );
+    // A stream cannot requeue, and closes the connection of whoever tries, so the message is emitted again from memory.
+    // That is also safe if a publisher only passed the header on: the message stays unacknowledged, so the end of the
+    // channel requeues it.
     this.#moveTo('over');
     consumer.repeat(message);
   }
 
-  /** In two steps. In one transaction, a queue that refused the copy would not stop the acknowledgement. */
+  /**
+   * Copies, and only then acknowledges. In one transaction, a queue that refused the copy would not stop the
+   * acknowledgement.
+   */
   async #moveToDeadLetters(tries = 1, since = performance.now()): Promise<void> {
     const { consumer } = this;
     this.#moveTo('leaving');
     try {
-      await this.copy('failed', this.#failures);
+      await this.copyToDeadLetters('failed', this.#failures);
     } catch (error) {
       // While the dead-letter queue's node is down, this message waits and the others are consumed.
       const mayWait = isNotFound(error) && performance.now() - since < consumer.settings.ackTimeout;
@@ -169,11 +203,14 @@ export class Receipt {
       }
       return;
     }
-    return this.#depart(() => consumer.committer.commit((channel) => channel.ack(this.message)));
+    return this.#sendSettlement(() => consumer.commitQueue.commit((channel) => channel.ack(this.message)));
   }
 
-  /** If that fails, the end of the channel is the one way left to give the message back. */
-  async #depart(send: () => Promise<CommitReply>): Promise<void> {
+  /**
+   * Commits a requeue or an acknowledgement. If that fails, closing the channel is the only way left to give the
+   * message back.
+   */
+  async #sendSettlement(send: () => Promise<CommitReply>): Promise<void> {
     this.#moveTo('leaving');
     try {
       const reply = await send();
@@ -184,14 +221,14 @@ export class Receipt {
     this.#moveTo('over');
   }
 
-  /** The broker has it back, or will have. */
-  #forfeit(): void {
-    this.#passCountOn();
+  /** The broker has the message back, or soon will. */
+  #markReturned(): void {
+    this.#saveFailureCount();
     this.#moveTo('over');
   }
 
   /** Leaves the count for the message's next delivery. */
-  #passCountOn(): void {
+  #saveFailureCount(): void {
     const { failures, settings } = this.consumer;
     if (this.#failures > 0) failures.put(settings.queue, this.message, this.#failures);
     this.#failures = 0;
@@ -200,6 +237,6 @@ export class Receipt {
   #moveTo(state: State): void {
     clearTimeout(this.#timer);
     this.#state = state;
-    if (state === 'over') this.consumer.dismiss(this);
+    if (state === 'over') this.consumer.remove(this);
   }
 }

@@ -1,8 +1,8 @@
 import { finishesWithin } from '../../core/timing/deadline';
-import { notSentInTime } from './link';
+import { notSentInTime } from './channel-handle';
 
 /** Runs tasks one at a time, in order. One whose turn has not come within `timeout` is rejected, and never runs. */
-export class Turns {
+export class Mutex {
   readonly #timeout: number;
   #last: Promise<unknown> = Promise.resolve();
 
@@ -12,11 +12,11 @@ export class Turns {
 
   run<T>(task: () => Promise<T>): Promise<T> {
     const ahead = this.#last;
-    const result = finishesWithin(this.#timeout, ahead).then((hasTurn) => {
-      if (!hasTurn) throw notSentInTime(this.#timeout);
+    const result = finishesWithin(this.#timeout, ahead).then((isAcquired) => {
+      if (!isAcquired) throw notSentInTime(this.#timeout);
       return task();
     });
-    // Without the results, which would keep one another for ever.
+    // The results are dropped, or each would keep the one before it in memory for ever.
     this.#last = Promise.allSettled([ahead, result]).then(() => undefined);
     return result;
   }

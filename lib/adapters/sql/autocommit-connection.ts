@@ -8,35 +8,32 @@ import { observerFor } from '../../core/context/subscribers';
 import { finishesWithin } from '../../core/timing/deadline';
 import { onAbort } from '../../core/timing/on-abort';
 import { ColdObservable } from '../../core/transaction/cold-observable';
+import { type Ask, askWithin } from './ask';
 import type { SqlConnection } from './sql-connection';
 import type { SqlDialect } from './sql-dialects';
 
-export type Row = (string | undefined)[];
-
-/** Runs a command within a time limit, and gives its rows as text. */
-export type Ask = (sql: string) => Promise<Row[]>;
-
-/** On whose behalf a database is visited. */
-export interface Visitor {
+/** Who supervises a borrowed connection, and the signal that closes it early. */
+export interface BorrowOptions {
   readonly supervisor: Supervisor;
   readonly signal?: AbortSignal;
 }
 
-/** A connection that is borrowed outside any transaction. */
-export interface Visit {
+/** A connection that the library borrows for its own SQL, outside any transaction. */
+export interface AutocommitConnection {
   readonly database: string;
-  /** Gives the connection up if no answer comes within the adapter's `acquireTimeout`. */
+  /** Abandons the connection if no answer comes within the adapter's `acquireTimeout`. */
   readonly ask: Ask;
-  /** Cancels the command after `ms`, and gives false if that had to be done. */
+  /** Runs a command, and cancels it after `ms`. Resolves with false if it had to be cancelled. */
   attempt(sql: string, ms: number): Promise<boolean>;
-  /** Has the connection closed after the visit, so that nobody else gets it. */
+  /** Marks the connection to be closed when the work ends, so that nobody else gets it from the pool. */
   discard(): void;
 }
 
-export async function visit<T>(
+/** Borrows a connection from the adapter's pool for as long as `work` runs. */
+export async function withAutocommitConnection<T>(
   { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect<string> },
-  { supervisor, signal }: Visitor,
-  work: (visit: Visit) => Promise<T>,
+  { supervisor, signal }: BorrowOptions,
+  work: (connection: AutocommitConnection) => Promise<T>,
 ): Promise<T> {
   signal?.throwIfAborted();
   const session = new Session({ adapter, name: undefined, supervisor, enclosing: [] });
@@ -51,8 +48,8 @@ export async function visit<T>(
   supervisor.hold();
   try {
     const connection = await session.borrow(adapter);
-    const ask = askerOn(connection, acquireTimeoutOf(adapter));
-    // It may fail with half of its changes made.
+    const ask = askWithin(connection, acquireTimeoutOf(adapter));
+    // `normalize` may fail with half of its changes made.
     const isChanged = await dialect.normalize?.(ask).catch((error: unknown) => {
       discard();
       throw error;
@@ -73,37 +70,11 @@ export async function visit<T>(
   }
 }
 
-/** Asks on `connection`, and gives it up if an answer takes more than `limit` ms. */
-export function askerOn(connection: SqlConnection, limit: number): Ask {
-  return (sql) => answeredWithin(limit, connection, connection.ask(sql)).then(textOfRows);
-}
-
-/** Waits for an exchange on `connection`, and gives that up if it takes more than `limit` ms. */
-export function answeredWithin<T>(
-  limit: number,
-  connection: SqlConnection,
-  exchange: Promise<T>,
-): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => {
-      const error = new Error(`The database did not answer within ${limit} ms.`);
-      reject(error);
-      // Closing the connection does not stop a command that waits for a lock.
-      connection.cancel().catch(noop);
-      connection.abandon(error);
-    }, limit);
-    const stop = (): void => clearTimeout(timer);
-    exchange.then(stop, stop);
-    exchange.then(resolve, reject);
-  });
-}
-
-export function textOfRows(rows: unknown[][]): Row[] {
-  return rows.map((row) => row.map((cell) => (cell as string | number | Buffer | null)?.toString()));
-}
-
-/** Runs `work` outside any transaction for each subscriber, and stops it if that one leaves. */
-export function onItsOwn<T>(supervisor: Supervisor, work: (visitor: Visitor) => Promise<T>): Observable<T> {
+/** Runs `work` for each subscriber, outside any transaction. Its signal aborts if the subscriber unsubscribes. */
+export function outsideTransaction<T>(
+  supervisor: Supervisor,
+  work: (borrowOptions: BorrowOptions) => Promise<T>,
+): Observable<T> {
   return new ColdObservable((subscriber) => {
     const observer = observerFor(subscriber);
     const controller = new AbortController();

@@ -1,4 +1,5 @@
 import type { Channel } from 'amqplib';
+import { noop } from 'rxjs';
 import { CannotCreateTransactionError } from '../../core/errors';
 import { finishesWithin } from '../../core/timing/deadline';
 
@@ -15,11 +16,14 @@ function unanswered(timeout: number): Error {
 }
 
 /** One channel, from its opening to its end. It is never reopened, so its delivery tags keep their meaning. */
-export class Link<Kind extends Channel = Channel> {
+export class ChannelHandle<Kind extends Channel = Channel> {
   readonly channel: Kind;
   readonly timeout: number;
   isOpen = true;
-  /** Why it ended, if the broker said so or a reply was overdue. A lost connection gives its channels no reason. */
+  /**
+   * Why the channel ended, if the broker said so or a reply was overdue. A lost connection gives its channels no
+   * reason.
+   */
   cause: unknown;
   onEnd: (() => void) | undefined;
 
@@ -30,16 +34,22 @@ export class Link<Kind extends Channel = Channel> {
     channel.on('close', () => this.#end());
   }
 
-  /** A recovering connection keeps the request until it is back, so a channel may come when nobody waits. */
-  static async open<Kind extends Channel>(opening: Promise<Kind>, timeout: number): Promise<Link<Kind>> {
-    const linking = opening.then((channel) => new Link(channel, timeout));
-    if (await finishesWithin(timeout, linking)) return linking;
-    linking.then((late) => late.close(), ignore);
+  /** A recovering connection keeps the request until it is back. A channel that arrives after the timeout is closed. */
+  static async open<Kind extends Channel>(
+    opening: Promise<Kind>,
+    timeout: number,
+  ): Promise<ChannelHandle<Kind>> {
+    const wrapping = opening.then((channel) => new ChannelHandle(channel, timeout));
+    if (await finishesWithin(timeout, wrapping)) return wrapping;
+    wrapping.then((late) => late.close(), noop);
     throw notSentInTime(timeout);
   }
 
-  /** Like `reply`, for a request that prepares the way, and after which no message has been sent. */
-  prepare<T>(request: Promise<T>): Promise<T> {
+  /**
+   * Like `reply`, for a request that comes before any message is sent. If it is overdue, the error says that nothing
+   * was sent.
+   */
+  replyBeforeSend<T>(request: Promise<T>): Promise<T> {
     return this.reply(request, notSentInTime);
   }
 
@@ -51,12 +61,12 @@ export class Link<Kind extends Channel = Channel> {
     throw error;
   }
 
-  /** Does not wait for the broker, which then requeues what was not acknowledged. */
+  /** Closes the channel without waiting for the broker, which then requeues what was not acknowledged. */
   close(cause?: unknown): void {
     if (!this.isOpen) return;
     this.cause ??= cause;
-    // It fails only if the connection is going, and that closes the channel too.
-    this.channel.close().catch(ignore);
+    // Closing fails only if the connection is closing, and that closes the channel too.
+    this.channel.close().catch(noop);
     this.#end();
   }
 
@@ -77,8 +87,4 @@ export function reopening<T extends { readonly isOpen: boolean }>(open: () => Pr
       .then((opened) => (current = opened))
       .finally(() => (opening = undefined)));
   };
-}
-
-function ignore(): void {
-  // The caller has had its answer.
 }

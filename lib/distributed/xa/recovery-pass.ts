@@ -1,0 +1,20 @@
+import type { DecisionLog } from './decision-log';
+import type { Resource } from './dialect';
+import type { PrimaryConnections } from './primary-connections';
+import type { MutableReport } from './recovery-report';
+
+/** The settings of an `XaAdapter` that recovery and `setup()` need. */
+export interface RecoverySettings {
+  readonly name: string;
+  readonly resources: readonly Resource[];
+  readonly log: DecisionLog;
+  readonly recoverAfter: number;
+}
+
+/** What the steps of one pass share. */
+export interface RecoveryPass extends RecoverySettings {
+  readonly primaries: PrimaryConnections;
+  /** The keys of the resources whose new servers have every commit of the old ones, by the user's word. */
+  readonly failedOver: readonly string[];
+  readonly report: MutableReport;
+}
