@@ -90,8 +90,8 @@ export class LentSession {
       );
     }
     if (isEnding) return true;
-    const objection = this.loans.at(-1);
-    const error = objection && !trouble ? objection() : loanIsOver(definition?.name, trouble?.cause);
+    const whyRefused = this.loans.at(-1);
+    const error = whyRefused && !trouble ? whyRefused() : loanIsOver(definition?.name, trouble?.cause);
     if (error) throw error;
     this.#mayAwaitReply = true;
     return false;

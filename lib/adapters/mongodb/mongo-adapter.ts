@@ -79,7 +79,7 @@ export class MongoAdapter<Client extends AnyClient = MongoClient> implements Tra
       activeTransactionIn(currentContext(), this)?.unit.transaction.definition;
     return lend(
       this.#self,
-      (connection, objection) => connection.lend(objection, transactionOfCaller),
+      (connection, whyRefused) => connection.lend(whyRefused, transactionOfCaller),
       callback as (session: object) => Result,
     );
   }

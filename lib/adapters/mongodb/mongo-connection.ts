@@ -133,7 +133,7 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
   }
 
   lend(
-    objection: () => Error | undefined,
+    whyRefused: () => Error | undefined,
     transactionOfCaller: () => TransactionDefinition | undefined,
   ): Loan<ClientSession> {
     const name = this.definition?.name;
@@ -141,7 +141,7 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
     const session = this.#openSession();
     if (this.isInTransaction && !session.isDriverKnown) throw useOnUnknownDriver(name);
     const lent = (this.#lent ??= new LentSession(session, this, transactionOfCaller));
-    lent.loans.push(objection);
+    lent.loans.push(whyRefused);
     return {
       native: lent.guard,
       interrupt: () => {
@@ -154,7 +154,7 @@ export class MongoConnection implements AdapterConnection, SessionOwner {
         if (cause) this.#fail(error, lent.mayHaveCaused(cause));
       },
       end: () => {
-        lent.loans.splice(lent.loans.indexOf(objection), 1);
+        lent.loans.splice(lent.loans.indexOf(whyRefused), 1);
         if (this.isInTransaction || !session.native.inTransaction()) return Promise.resolve();
         this.#mayBeOpen = true;
         return Promise.reject(transactionLeftOpen());

@@ -43,7 +43,7 @@ export function lendConnection(options: ConnectionLoanOptions): Loan<NativeConne
   };
 
   const submit = (command: Command): void => {
-    const refusal = state === 'open' && !protocol.lost ? options.objection() : loanIsOver(transactionName);
+    const refusal = state === 'open' && !protocol.lost ? options.whyRefused() : loanIsOver(transactionName);
     if (refusal) {
       process.nextTick(failCommand, command, refusal);
       return;

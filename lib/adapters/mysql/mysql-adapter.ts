@@ -107,8 +107,8 @@ export class MysqlAdapter<
   use<Result>(callback: (connection: ConnectionOf<Pool>) => Result): Observable<Emitted<Result>> {
     return lend(
       this.#self,
-      (connection, objection, idleLimit) => {
-        const loan = connection.lend(objection, idleLimit);
+      (connection, whyRefused, idleLimit) => {
+        const loan = connection.lend(whyRefused, idleLimit);
         const native = this.#lendsPromises ? loan.native.promise() : loan.native;
         return { ...loan, native: native as ConnectionOf<Pool> };
       },

@@ -214,13 +214,13 @@ export class MysqlConnection implements SqlConnection {
     return this.#inTurn(() => this.#watch.countWrites());
   }
 
-  lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<NativeConnection> {
+  lend(whyRefused: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<NativeConnection> {
     const queue = (this.#queue ??= new StatementQueue());
     return lendConnection({
       protocol: this.#protocol,
       transactionName: this.#name,
       acquireTimeout: this.#settings.acquireTimeout,
-      objection,
+      whyRefused,
       idleLimit,
       run: (sql, exchange) => this.run(sql, exchange),
       hasWaiters: () => queue.hasWaiters,

@@ -24,7 +24,7 @@ export interface ClientLoanOptions extends LoanOptions {
 
 /** Lends the client, and keeps a cursor or stream that is submitted to it from holding it for ever. */
 export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
-  const { client, protocol, transactionName, objection } = options;
+  const { client, protocol, transactionName, whyRefused } = options;
   let isOver = false;
   let failure: Failure | undefined;
   /**
@@ -87,7 +87,7 @@ export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
 
   const openCursor = (submitted: Submittable): void => {
     const send = (exchange: CursorExchange): void => {
-      const refusal = isGone() ? undefined : objection();
+      const refusal = isGone() ? undefined : whyRefused();
       if (isGone()) process.nextTick(() => exchange.handleError(loanIsOver(transactionName)));
       // A savepoint has the connection for now.
       else if (refusal) proxy.postpone(refusal, options.acquireTimeout);
@@ -122,7 +122,7 @@ export function lendClient(options: ClientLoanOptions): Loan<LentClient> {
 
   return {
     native: guardClient(client, transactionName, {
-      objection: () => (isOver || isGone() ? loanIsOver(transactionName) : objection()),
+      whyRefused: () => (isOver || isGone() ? loanIsOver(transactionName) : whyRefused()),
       submit,
       openCursor,
     }),

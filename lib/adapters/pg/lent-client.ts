@@ -21,7 +21,7 @@ export interface Submission {
 }
 
 interface GuardCallbacks {
-  readonly objection: () => Error | undefined;
+  readonly whyRefused: () => Error | undefined;
   readonly submit: (submission: Submission, query: () => unknown) => unknown;
   readonly openCursor: (submitted: Submittable) => void;
 }
@@ -33,7 +33,7 @@ interface GuardCallbacks {
 export function guardClient(
   client: Client,
   transactionName: string | undefined,
-  { objection, submit, openCursor }: GuardCallbacks,
+  { whyRefused, submit, openCursor }: GuardCallbacks,
 ): LentClient {
   const hand = (submission: Submission, args: unknown[]): unknown =>
     submit(submission, () => (client.query as Callback).apply(client, args));
@@ -43,7 +43,7 @@ export function guardClient(
     const config = given as Partial<Submittable> | null | undefined;
     // pg calls back in the context of its socket.
     const callback = callbackIn([...rest, config?.callback]);
-    const error = objection();
+    const error = whyRefused();
     if (error) return refuse(error, given, callback);
 
     if (!isSubmittable(given)) {

@@ -12,7 +12,7 @@ import { batchedRead } from '../cursors/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
-import { listeners, sqlFamilies } from '../sql/sql-connection';
+import { listenFunctions, sqlFamilies } from '../sql/sql-connection';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
@@ -71,7 +71,7 @@ export class PgAdapter implements TransactionAdapter {
       separateBegin: checked.separateBegin ?? false,
     };
     sqlFamilies.set(this, 'postgresql');
-    listeners.set(this, (channel) => listen(this.#pool, channel));
+    listenFunctions.set(this, (channel) => listen(this.#pool, channel));
   }
 
   /**
@@ -102,7 +102,7 @@ export class PgAdapter implements TransactionAdapter {
   use<Result>(callback: (client: ClientBase) => Result): Observable<Emitted<Result>> {
     return lend(
       this.#self,
-      (connection, objection, idleLimit) => connection.lend(objection, idleLimit),
+      (connection, whyRefused, idleLimit) => connection.lend(whyRefused, idleLimit),
       callback,
     );
   }

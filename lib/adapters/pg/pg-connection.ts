@@ -190,7 +190,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     >;
   }
 
-  lend(objection: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<LentClient> {
+  lend(whyRefused: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<LentClient> {
     const protocol = this.#protocol;
     this.#loans++;
     return lendClient({
@@ -198,7 +198,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
       protocol,
       transactionName: this.#name,
       acquireTimeout: this.#settings.acquireTimeout,
-      objection,
+      whyRefused,
       idleLimit,
       onEnded: () => {
         this.#loans--;

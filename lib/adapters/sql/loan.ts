@@ -8,7 +8,7 @@ export interface LoanOptions {
   readonly transactionName: string | undefined;
   readonly acquireTimeout: number;
   /** Returns an error if the connection must not be used right now. */
-  readonly objection: () => Error | undefined;
+  readonly whyRefused: () => Error | undefined;
   readonly idleLimit: IdleLimit;
 }
 

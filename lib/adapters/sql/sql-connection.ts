@@ -23,7 +23,8 @@ export type SqlFamily = 'postgresql' | 'mysql';
 export const sqlFamilies: WeakMap<TransactionAdapter, SqlFamily> = new WeakMap();
 
 /** The adapters that can listen for notifications on a channel. */
-export const listeners: WeakMap<TransactionAdapter, (channel: string) => Observable<void>> = new WeakMap();
+export const listenFunctions: WeakMap<TransactionAdapter, (channel: string) => Observable<void>> =
+  new WeakMap();
 
 /**
  * A connection of a SQL adapter. A `command` argument is sent in place of the usual command. Only MySQL takes

@@ -9,7 +9,7 @@ import { innermostScope } from '../../core/transaction/bindings';
 
 /** An adapter's connection that can lend the driver's own. */
 export interface LendingConnection<Native> extends AdapterConnection {
-  lend(objection: () => Error | undefined, idleLimit: IdleLimit): Loan<Native>;
+  lend(whyRefused: () => Error | undefined, idleLimit: IdleLimit): Loan<Native>;
 }
 
 /** Queues an operation in a savepoint, behind its statements so far. If it fails, the savepoint is rolled back. */
@@ -65,8 +65,8 @@ export function runOnNative<Connection extends LendingConnection<Native>, Native
 ): Promise<Result> {
   const lending = lend(
     adapter,
-    (connection, objection, own) => {
-      const loan = connection.lend(objection, () => Math.min(own(), idleLimit()));
+    (connection, whyRefused, own) => {
+      const loan = connection.lend(whyRefused, () => Math.min(own(), idleLimit()));
       return { ...loan, native: () => work(loan.native, connection) };
     },
     (start) => start(),

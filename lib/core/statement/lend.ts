@@ -29,12 +29,12 @@ export interface Loan<Native> {
 }
 
 /**
- * Starts a loan. Before each use of the native connection, `objection` says if it must be refused. `idleLimit` is
+ * Starts a loan. Before each use of the native connection, `whyRefused` says if it must be refused. `idleLimit` is
  * for the cursors and streams that are opened on it.
  */
 type OpenWith<Connection, Native> = (
   connection: Connection,
-  objection: () => Error | undefined,
+  whyRefused: () => Error | undefined,
   idleLimit: IdleLimit,
 ) => Loan<Native>;
 
@@ -97,7 +97,7 @@ class Lending<Connection, Native, T> implements CallbackTask<Connection, T> {
         return Math.min(limit, CLEAN_UP_TIMEOUT);
       return turn?.isHoldingUp ? limit : Infinity;
     };
-    const loan = this.#open(connection, () => objectionTo(open, this.#adapter, scope?.name), idleLimit);
+    const loan = this.#open(connection, () => refusalFor(open, this.#adapter, scope?.name), idleLimit);
     let ending: Promise<void> | undefined;
     const takeBack = (): Promise<void> => (ending ??= Promise.resolve(session.send(() => loan.end())));
     const stop = (): void => {
@@ -145,7 +145,7 @@ async function drain(
 }
 
 /** The native connection knows nothing of scopes opened inside the callback, and would go round them. */
-function objectionTo(
+function refusalFor(
   loan: OpenLoan,
   adapter: TransactionAdapter,
   transactionName: string | undefined,

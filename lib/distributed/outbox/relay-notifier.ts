@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { EMPTY, forkJoin, map, type Observable, retry, Subscription, timeout, timer } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
-import { listeners } from '../../adapters/sql/sql-connection';
+import { listenFunctions } from '../../adapters/sql/sql-connection';
 import { statement } from '../../core/statement/statement';
 import { backoff } from '../../core/timing/backoff';
 import type { ActiveTransaction } from '../../core/transaction/active-transaction';
@@ -43,7 +43,7 @@ export class RelayNotifier {
     this.#relays = tables.get(table) ?? new Set();
     relaysOf.set(adapter, tables.set(table, this.#relays));
     const channel = `rxtx_outbox_${createHash('sha256').update(table).digest('hex').slice(0, 8)}`;
-    this.#channel = notify && listeners.has(adapter) ? channel : undefined;
+    this.#channel = notify && listenFunctions.has(adapter) ? channel : undefined;
   }
 
   /** Runs a statement in the active transaction, and has its commit wake the relays. Emits how many rows it wrote. */
@@ -79,7 +79,7 @@ export class RelayNotifier {
    */
   listen(wake: () => void): Subscription {
     const { adapter } = this.#store;
-    const notices = (this.#channel && listeners.get(adapter)?.(this.#channel)) || EMPTY;
+    const notices = (this.#channel && listenFunctions.get(adapter)?.(this.#channel)) || EMPTY;
     const subscription = notices
       .pipe(
         timeout({ first: acquireTimeoutOf(adapter), each: LONGEST_SILENCE }),

@@ -6,7 +6,7 @@ import type { SharedConnection } from './shared-connection';
 import type { SavepointConnection } from './savepoint-connection';
 
 type Method = (...args: unknown[]) => unknown;
-type Objection = () => Error | undefined;
+type WhyRefused = () => Error | undefined;
 
 const CONNECTION_MEMBERS: Record<keyof AdapterConnection, true> = {
   trouble: true,
@@ -62,14 +62,14 @@ function lend(
   connection: SavepointConnection,
   shared: SharedConnection,
   method: Method,
-  [objection, ...rest]: unknown[],
+  [whyRefused, ...rest]: unknown[],
 ): Loan<unknown> {
   let statements = 0;
-  const checkUse: Objection = () => {
+  const checkUse: WhyRefused = () => {
     statements++;
     if (connection.isReleased) return loanIsOver(undefined);
     return (
-      (objection as Objection)() ?? shared.failure ?? (connection.isPaused ? usedWhilePaused() : undefined)
+      (whyRefused as WhyRefused)() ?? shared.failure ?? (connection.isPaused ? usedWhilePaused() : undefined)
     );
   };
   const loan = method(checkUse, ...rest) as Loan<unknown>;

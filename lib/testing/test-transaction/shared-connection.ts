@@ -10,7 +10,7 @@ import { type Dialect, dialectOf } from './dialect';
 
 /** The connection of a built-in adapter, which has `use()`. */
 interface Lender {
-  lend?(objection: () => undefined): Loan<unknown>;
+  lend?(whyRefused: () => undefined): Loan<unknown>;
 }
 
 /** The one real connection of a test, and the real transaction on it. */

@@ -257,7 +257,7 @@ describeXa('Two-phase commit', () => {
   });
 
   for (const command of ['set local role', 'set role']) {
-    it(`finishes a branch that ran ${command}, and leaves the session the role that it would have had`, async () => {
+    it(`finishes a branch that ran ${command}, and leaves that role to no later borrower`, async () => {
       const { at, committed } = await setUp(['mysql', 'pg']);
       const url = await account(at[1]);
       const [app, tenant] = [new URL(url).username, new URL(await account(at[1])).username];
@@ -272,9 +272,22 @@ describeXa('Two-phase commit', () => {
       await values(concat(dbs[1].query(`${command} ${tenant}`), everywhere(1)).pipe(transactional(tm)));
       expect(await committed()).to.eql([[1], [1]]);
       const { rows } = await value(dbs[1].query('select current_user'));
-      expect(rows).to.eql([{ current_user: command === 'set role' ? tenant : app }]);
+      expect(rows).to.eql([{ current_user: app }]);
     });
   }
+
+  it('finishes a branch that left the role of its connection, and gives the connection that role back', async () => {
+    const { at, committed } = await setUp(['mysql', 'pg']);
+    const url = await account(at[1]);
+    const [app, tenant] = [new URL(url).username, new URL(await account(at[1])).username];
+    await at[1].look(`grant ${tenant} to ${app}`);
+    const { tm, dbs, everywhere } = await instance(['mysql', { ...at[1], database: { url } }], { max: 1 });
+    await value(dbs[1].query(`set role ${tenant}`));
+
+    await values(concat(dbs[1].query(`set local role ${app}`), everywhere(1)).pipe(transactional(tm)));
+    expect(await committed()).to.eql([[1], [1]]);
+    expect((await value(dbs[1].query('select current_user'))).rows).to.eql([{ current_user: tenant }]);
+  });
 
   it('says so if a prepared branch had written to a table that cannot roll back', async () => {
     const { tm, at, dbs, everywhere } = await setUp(['pg', 'mysql']);
