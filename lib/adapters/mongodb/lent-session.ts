@@ -52,7 +52,9 @@ export class LentSession {
         if (key === 'hasEnded') return this.#hasEnded();
         // The driver reads this as it starts an operation, before it looks for a server.
         if (key === 'isPinned') session.missingReplies++;
-        // The driver calls this with each reply.
+        // It reads this as it builds a transaction's command.
+        if (key === 'txnNumberIncrement') session.commandsInFlight++;
+        // It calls this with each reply.
         if (key === 'advanceOperationTime') this.#noteReply(session);
         if (key === 'commitTransaction' && !definition) session.mayBeCommitting = true;
         if (definition && isSavedDocumentsKey(key)) return this.documents;
@@ -73,6 +75,7 @@ export class LentSession {
   #noteReply(session: MongoSession): void {
     this.#mayAwaitReply = false;
     if (session.missingReplies > 0) session.missingReplies--;
+    if (session.commandsInFlight > 0) session.commandsInFlight--;
     this.#owner.onReply();
   }
 

@@ -15,8 +15,13 @@ export class MongoSession {
   readonly options: TransactionOptions;
   /** A commit may be under way on the server, or done. */
   mayBeCommitting = false;
-  /** How many more of `use()`'s operations have started than were answered. A reply with no `operationTime` is missed. */
+  /**
+   * How many more of `use()`'s operations have started than were answered. It can be too high, because driver 6 runs some
+   * operations, such as `insertMany`, as several inside one another.
+   */
   missingReplies = 0;
+  /** How many more of `use()`'s commands were sent than answered. Both counts miss a reply with no `operationTime`. */
+  commandsInFlight = 0;
   readonly #client: MongoClient;
   readonly #internals: SessionInternals | undefined;
   readonly #poolClearsAtStart: number;
@@ -39,10 +44,10 @@ export class MongoSession {
   get hasUnansweredOperation(): boolean {
     const internals = this.#internals;
     if (!internals) return false;
-    // `missingReplies` can be too high, so it decides in only two cases. Once the driver has cleared its pool, it no
-    // longer marks a session as dirty. And on a pinned socket, a commit would take the operation's reply for its own.
-    const wasPoolCleared = poolClearsOf(this.#client) > this.#poolClearsAtStart;
-    if (this.missingReplies > 0 && (wasPoolCleared || pinnedSocketOf(this.native))) return true;
+    // On a pinned socket, a commit would take the other command's reply for its own.
+    if (this.commandsInFlight > 0 && pinnedSocketOf(this.native)) return true;
+    // Once the driver has cleared its pool, it no longer marks a session as dirty.
+    if (this.missingReplies > 0 && poolClearsOf(this.#client) > this.#poolClearsAtStart) return true;
     const isStarting = internals.transaction.state === 'STARTING_TRANSACTION';
     return (isStarting && this.#hasReachedServer) || internals.serverSession.isDirty;
   }
@@ -68,7 +73,7 @@ export class MongoSession {
     const { native } = this;
     // The driver would send on the pinned socket although it is busy, and each later command would get the reply of the
     // one before.
-    if (this.missingReplies > 0) pinnedSocketOf(native)?.destroy();
+    if (this.commandsInFlight > 0) pinnedSocketOf(native)?.destroy();
     const transaction = this.#internals?.transaction;
     if (!transaction || !this.#hasReachedServer) {
       if (native.inTransaction()) await native.abortTransaction();
