@@ -65,11 +65,25 @@ export async function startMongodbProxy(target: string) {
   /** With this in its handshake, the server passes for one behind a load balancer. */
   const serviceId = new ObjectId();
   let isDown = false;
+  /** The stand-in can lose one of two commits that overlap, under the bare driver too, so they go one at a time. */
+  const commits: { server: net.Socket; message: Buffer }[] = [];
+
+  function sendCommit() {
+    while (commits[0]?.server.destroyed) commits.shift();
+    commits[0]?.server.write(commits[0].message);
+  }
+
+  function endCommit(server: net.Socket) {
+    if (commits[0]?.server !== server) return;
+    commits.shift();
+    sendCommit();
+  }
 
   function serve(client: net.Socket, track) {
     if (isDown) return void client.destroy();
     clients.add(client.once('close', () => clients.delete(client)));
     const server = dial(target, client, track);
+    server.once('close', () => endCommit(server));
     let onReply: (reply: Document) => Document | 'cut' = advertise;
 
     onMessages(client, (message) => {
@@ -125,10 +139,12 @@ export async function startMongodbProxy(target: string) {
       }
       if (isEnding) open.delete(transaction);
       onReply = (reply) => injection?.after ?? noting(reply);
-      server.write(message);
+      if (name !== 'commitTransaction') server.write(message);
+      else if (commits.push({ server, message }) === 1) sendCommit();
     });
 
     onMessages(server, (message) => {
+      endCommit(server);
       const original = bodyOf(message);
       const reply = onReply(original);
       if (reply === 'cut') client.destroy();

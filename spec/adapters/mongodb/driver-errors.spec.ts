@@ -35,7 +35,8 @@ describeMongodb('retry on MongoDB', () => {
       const runs = ids(8).map((id) => values(write(fixture, id).pipe(transactional(tm, { retry: 5 }))));
       await until('all of them run', () => proxy.holding() === 8);
       proxy.dropConnections();
-      await Promise.allSettled(runs);
+      const failures = (await Promise.allSettled(runs)).filter(({ status }) => status === 'rejected');
+      expect(failures).to.eql([]);
       expect([await committed(), proxy.openTransactions()]).to.eql([ids(8), 0]);
     });
 
