@@ -166,8 +166,10 @@ mysql.describeMysql('a MySQL text of many megabytes', () => {
   it('is accepted with millions of escaped quotes, as by the driver', async function () {
     this.timeout(60_000);
     const { tm, db } = mysql.setUp();
-    const text = `select length('${'\\"'.repeat(1_900_000)}') as n, ';' as mark`;
-    expect((await tm.run(() => db.pool.query(text)))[0]).to.eql([{ n: 1_900_000, mark: ';' }]);
-    expect((await value(db.query(text)))[0]).to.eql([{ n: 1_900_000, mark: ';' }]);
+    const [[{ limit }]] = await value(db.query('select @@max_allowed_packet as `limit`'));
+    const n = Math.min(6_000_000, limit / 2 - 100);
+    const text = `select length('${'\\"'.repeat(n)}') as n, ';' as mark`;
+    expect((await tm.run(() => db.pool.query(text)))[0]).to.eql([{ n, mark: ';' }]);
+    expect((await value(db.query(text)))[0]).to.eql([{ n, mark: ';' }]);
   });
 });
