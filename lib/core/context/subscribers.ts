@@ -144,7 +144,8 @@ export function adoptHandSubscriptions(ownerOf: (context: Context) => ChainOwner
     const outerOperand = operand;
     const outerUnadoptedIn = unadoptedIn;
     operand = this.source;
-    unadoptedIn = (next as Partial<Link> | null | undefined)?.[TIE]?.context ? undefined : context;
+    const nextTie = isLink(next) ? next[TIE] : undefined;
+    unadoptedIn = nextTie?.context ? undefined : context;
     try {
       return original.call(this, next, error, complete);
     } finally {
