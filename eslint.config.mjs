@@ -20,6 +20,7 @@ const LAYERS = [
   'adapters/cursors',
   'adapters/sql',
   'adapters/stand-in',
+  'integrations/orm',
 ];
 
 /** Each may import from every layer and from its own driver, but not from another of these. */
@@ -33,6 +34,13 @@ const LEAVES = {
   'distributed/outbox': undefined,
   'integrations/nestjs': '@nestjs/*',
   'integrations/otel': '@opentelemetry/*',
+  'integrations/typeorm': 'typeorm',
+  'integrations/prisma': '@prisma/*',
+  'integrations/mikro-orm': '@mikro-orm/*',
+  'integrations/sequelize': 'sequelize',
+  'integrations/kysely': 'kysely',
+  'integrations/knex': 'knex',
+  'integrations/drizzle': 'drizzle-orm',
   testing: undefined,
 };
 
@@ -72,6 +80,12 @@ export default defineConfig(
   importing('lib/core/**/*.ts', undefined, []),
   importing('lib/{adapters,distributed,integrations}/**/*.ts', undefined, LAYERS),
   FOLDERS.map((folder, index) => importing(`lib/${folder}/**/*.ts`, folder, LAYERS.slice(0, index))),
+  // adapterOf() makes an adapter, of whichever kind the DataSource needs.
+  importing('lib/integrations/typeorm/adapter-of.ts', 'integrations/typeorm', [
+    ...LAYERS,
+    'adapters/pg',
+    'adapters/mysql',
+  ]),
   {
     files: ['lib/core/{connection,transaction,statement,manager}/*.ts'],
     rules: {

@@ -34,6 +34,7 @@ export {
 } from './core/events/report-long-transactions';
 export { currentTransaction } from './core/manager/current-transaction';
 export { type ManagerOptions, ReactiveTransactionManager } from './core/manager/reactive-transaction-manager';
+export { TransactionLocal } from './core/manager/transaction-local';
 export { keepContext } from './core/operators/keep-context';
 export { transactional } from './core/operators/transactional';
 export { within } from './core/operators/within';

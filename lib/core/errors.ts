@@ -14,14 +14,20 @@ export function describeTransaction(name: string | undefined): string {
   return name === undefined ? 'unnamed transaction' : `transaction ${JSON.stringify(name)}`;
 }
 
-/** The error and what it wraps: ORMs and `UnexpectedRollbackError` keep the driver's error as `cause`. */
+/** Where errors keep the one that they wrap: the standard's name, TypeORM's and Sequelize's. */
+const CAUSE_KEYS = ['cause', 'driverError', 'original'];
+
+/** The error and what it wraps, from the outside in. */
 export function causesOf(error: unknown): unknown[] {
   const causes: unknown[] = [];
-  for (let cause = error; cause !== undefined && !causes.includes(cause);) {
+  for (let cause = error; cause !== undefined && !causes.includes(cause); cause = causeOf(cause))
     causes.push(cause);
-    cause = typeof cause === 'object' && cause !== null && 'cause' in cause ? cause.cause : undefined;
-  }
   return causes;
+}
+
+function causeOf(error: unknown): unknown {
+  if (typeof error !== 'object' || error === null) return undefined;
+  return CAUSE_KEYS.map((key): unknown => Reflect.get(error, key)).find((cause) => cause !== undefined);
 }
 
 /**

@@ -47,6 +47,8 @@ export function describeMysql(title: string, body: (this: Suite) => void) {
   });
 }
 
+export const mysqlUrl = () => database.url;
+
 export async function stopMysql() {
   await witness?.end();
   await database?.stop();

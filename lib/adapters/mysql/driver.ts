@@ -49,7 +49,14 @@ export interface DriverPool {
   readonly config: {
     readonly connectionLimit: number;
     readonly resetOnRelease?: boolean;
-    readonly connectionConfig: { readonly trace?: boolean };
+    readonly connectionConfig: {
+      readonly trace?: boolean;
+      readonly socketPath?: string;
+      readonly host: string;
+      readonly port: number;
+      readonly database?: string;
+      readonly user?: string;
+    };
   };
   readonly _connectionQueue?: {
     readonly length: number;

@@ -18,6 +18,11 @@ export function mysqlStandIn(
   const pool = driverPool as unknown as callbacks.Pool;
   const profile: AdapterProfile<NativeConnection> = {
     adapter,
+    family: 'mysql',
+    address() {
+      const { socketPath, host, port, database, user } = driverPool.config.connectionConfig;
+      return { host: socketPath ?? host, port, database, user };
+    },
     grammar: MYSQL_GRAMMAR,
     events: [],
     savepointRules,
@@ -33,7 +38,7 @@ export function mysqlStandIn(
     execute: (...args: unknown[]) => call(target, 'execute', args),
   };
 
-  const standIn: callbacks.Pool = standInFor(pool, {
+  const standIn: callbacks.Pool = standInFor(pool, profile, {
     ...calls,
     getConnection: (callback: Callback) => process.nextTick(callback, null, new StandInConnection(settings)),
     releaseConnection,
@@ -41,7 +46,7 @@ export function mysqlStandIn(
       if (callback) process.nextTick(callback);
     },
     promise: (implementation?: PromiseConstructor): promises.Pool =>
-      standInFor(pool.promise.call(standIn, implementation), {
+      standInFor(pool.promise.call(standIn, implementation), profile, {
         query: (...args: unknown[]) => callForPromise(calls, 'query', args, keepsStack),
         execute: (...args: unknown[]) => callForPromise(calls, 'execute', args, keepsStack),
         getConnection: () => Promise.resolve(new StandInConnection(settings).promise()),

@@ -15,16 +15,21 @@ type Parser = (value: never) => unknown;
 /** Makes `db.pool`: the user's pool, with its statements going through the adapter. */
 export function pgStandIn(settings: StandInSettings): Pool {
   const { pool, adapter } = settings;
+  let offlineClient: Client | undefined;
+  const getOfflineClient = (): Client => (offlineClient ??= new pool.Client(pool.options));
   const profile: AdapterProfile<ClientBase> = {
     adapter,
+    family: 'postgresql',
+    address() {
+      const { host, port, database, user } = getOfflineClient();
+      return { host, port, database, user };
+    },
     grammar: PG_GRAMMAR,
     events: ['notification', 'notice'],
     savepointRules,
   };
   const target: QueryTarget = { settings, send: (createRequest) => sendOnPool(profile, createRequest) };
-  let offlineClient: Client | undefined;
-  const getOfflineClient = (): Client => (offlineClient ??= new pool.Client(pool.options));
-  return standInFor(pool, {
+  return standInFor(pool, profile, {
     query: (...args: unknown[]) => queryOnPool(target, args),
     connect(callback?: DriverCallback): Promise<StandInClient> | undefined {
       const client = new StandInClient(settings, profile, getOfflineClient);

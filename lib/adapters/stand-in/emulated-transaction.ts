@@ -1,16 +1,14 @@
-import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { UNMANAGED } from '../../core/connection/supervisor';
 import type { Context } from '../../core/context/context';
 import type { Failure } from '../../core/errors';
 import { openScope } from '../../core/manager/propagation';
 import { reportUnknownOutcome } from '../../core/manager/report-unheard';
 import { DEFAULT_OPTIONS, resolveOptions } from '../../core/options/resolve-options';
-import type { Intent, Modes } from '../sql/intent';
-import { statement } from '../../core/statement/statement';
+import type { Modes } from '../sql/intent';
 import { bindingFor, enclosingSessions } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import { inTestTransaction } from './in-test-transaction';
-import { type AdapterProfile, type Enqueue, runStatement, type SavepointRules } from './request';
+import type { AdapterProfile } from './request';
+import { SavepointGuard } from './savepoint-guard';
 import { released } from './stand-in-errors';
 
 /**
@@ -19,24 +17,17 @@ import { released } from './stand-in-errors';
  */
 export class EmulatedTransaction {
   readonly isNested: boolean;
-  readonly #adapter: TransactionAdapter;
-  readonly #rulesFor: AdapterProfile<unknown>['savepointRules'];
+  readonly #profile: AdapterProfile<unknown>;
   readonly #outer: Context;
   #modes: Modes;
   /** A scope forgets its context when it ends, and a late statement must still find it closed. */
   #opened: { readonly scope: Scope; readonly context: Context } | undefined;
   #refusal: Failure | undefined;
-  #rules: SavepointRules | undefined;
+  #guard: SavepointGuard | undefined;
   #isUsed = false;
 
-  constructor(
-    { adapter, savepointRules }: AdapterProfile<unknown>,
-    outer: Context,
-    isNested: boolean,
-    modes: Modes,
-  ) {
-    this.#adapter = adapter;
-    this.#rulesFor = savepointRules;
+  constructor(profile: AdapterProfile<unknown>, outer: Context, isNested: boolean, modes: Modes) {
+    this.#profile = profile;
     this.#outer = outer;
     this.isNested = isNested;
     this.#modes = modes;
@@ -72,32 +63,22 @@ export class EmulatedTransaction {
   isForeign(context: Context): boolean {
     const scope = this.#opened?.scope;
     if (!this.isNested || !scope?.isOpen || !scope.unit) return false;
-    const hasTransaction = bindingFor(context, this.#adapter)?.scope?.unit !== undefined;
+    const hasTransaction = bindingFor(context, this.#profile.adapter)?.scope?.unit !== undefined;
     return hasTransaction && !enclosingSessions(context).includes(scope.unit.transaction.session);
   }
 
-  /** Returns the context for the transaction's next statement. Throws if that statement is refused. */
-  enter(sql: string, intent: Intent): Context {
+  /** Returns the context for the transaction's next statement. Throws if the transaction was refused. */
+  enter(): Context {
     const { scope, context } = this.#open();
-    if (!this.#isUsed && (this.isNested || inTestTransaction.has(this.#adapter))) {
-      const enqueue: Enqueue<never> = (operation) => {
-        const fail = (error: unknown): void => scope.rollback({ error });
-        // A failed operation must fail the scope before it leaves the queue, because the commit waits only
-        // for the queue.
-        const work = statement(this.#adapter, (connection) => operation(connection as never).catch(fail));
-        runStatement(work, context).catch(fail);
-      };
-      const isWritable = !this.isNested || !scope.unit?.transaction.definition.readOnly;
-      this.#rules = this.#rulesFor(enqueue, isWritable && this.#modes.readOnly === true);
-    }
+    if (!this.#isUsed)
+      this.#guard = SavepointGuard.ifNeeded(this.#profile, scope, this.#modes.readOnly === true);
     this.#isUsed = true;
-    this.#rules?.admit(sql, intent);
     return context;
   }
 
   async commit(): Promise<void> {
     const { scope } = this.#open();
-    this.#rules?.beforeCommit();
+    this.#guard?.beforeCommit();
     scope.commit();
     const { failure } = await scope.ended;
     if (failure) throw failure.error;
@@ -124,7 +105,7 @@ export class EmulatedTransaction {
   #open(): { readonly scope: Scope; readonly context: Context } {
     if (this.#refusal) throw this.#refusal.error;
     if (this.#opened) return this.#opened;
-    const adapter = this.#adapter;
+    const { adapter } = this.#profile;
     const supervisor = bindingFor(this.#outer, adapter)?.scope?.supervisor ?? UNMANAGED;
     try {
       const options = resolveOptions({ ...this.#modes, propagation: 'NESTED' }, DEFAULT_OPTIONS);

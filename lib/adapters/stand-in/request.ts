@@ -3,6 +3,7 @@ import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/a
 import { type Context, currentContext, runIn } from '../../core/context/context';
 import { TransactionClosedError } from '../../core/errors';
 import type { Grammar, Intent } from '../sql/intent';
+import type { SqlFamily } from '../sql/sql-connection';
 import { lend, type Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
 import { innermostScope } from '../../core/transaction/bindings';
@@ -25,9 +26,19 @@ export interface SavepointRules {
   beforeCommit(): void;
 }
 
+/** Where a pool connects to. For a Unix socket, `host` is its path. */
+export interface DatabaseAddress {
+  readonly host: string;
+  readonly port: number;
+  readonly database: string | undefined;
+  readonly user: string | undefined;
+}
+
 /** An adapter, and what the shared code of the stand-ins must know about its driver and server. */
 export interface AdapterProfile<Native> {
   readonly adapter: TransactionAdapter<LendingConnection<Native>>;
+  readonly family: SqlFamily;
+  readonly address: () => DatabaseAddress;
   readonly grammar: Grammar;
   /** The driver's events that a pinned connection passes on. */
   readonly events: readonly string[];

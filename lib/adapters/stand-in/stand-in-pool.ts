@@ -2,20 +2,30 @@ import { currentContext } from '../../core/context/context';
 import { intentOf } from '../sql/intent';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import type { AdapterProfile, StandInRequest } from './request';
+import { SavepointGuard } from './savepoint-guard';
 import { controlOnPool, irregularControl } from './stand-in-errors';
 
-const standIns = new WeakSet<object>();
+const standIns = new WeakMap<object, AdapterProfile<unknown>>();
 
 /** `pool` with some members replaced. Its class, events and counters stay, since ORMs look at them. */
-export function standInFor<Pool extends object>(pool: Pool, members: object): Pool {
+export function standInFor<Pool extends object>(
+  pool: Pool,
+  profile: AdapterProfile<unknown>,
+  members: object,
+): Pool {
   const holderOf = (key: PropertyKey): object => (Object.hasOwn(members, key) ? members : pool);
   const standIn = new Proxy(pool, {
     get: (_pool, key) => Reflect.get(holderOf(key), key) as unknown,
     // Code that wraps a method of the stand-in must not put its wrapper on the real pool.
     defineProperty: (_pool, key, descriptor) => Reflect.defineProperty(holderOf(key), key, descriptor),
   });
-  standIns.add(standIn);
+  standIns.set(standIn, profile);
   return standIn;
+}
+
+/** The profile of the adapter whose `db.pool` this is, if it is one. */
+export function profileOf(pool: unknown): AdapterProfile<unknown> | undefined {
+  return standIns.get(pool as object);
 }
 
 export function refuseStandIn(pool: object, caller: string): void {
@@ -25,14 +35,17 @@ export function refuseStandIn(pool: object, caller: string): void {
 
 /** Sends a statement that was given to the pool itself, which has no connection to keep a transaction on. */
 export async function sendOnPool<Native, Result>(
-  { adapter, grammar }: AdapterProfile<Native>,
+  profile: AdapterProfile<Native>,
   createRequest: () => StandInRequest<Native, Result>,
 ): Promise<Result> {
+  const { adapter, grammar } = profile;
   const request = createRequest();
   const context = currentContext();
-  const { kind } = intentOf(request.sql, grammar);
+  const intent = intentOf(request.sql, grammar, request.values);
+  const { kind } = intent;
   const isControl = kind === 'begin' || kind === 'commit' || kind === 'rollback';
   if (isControl || (kind === 'set-modes' && grammar.setsModesBeforeBegin)) throw controlOnPool();
   if (kind === 'irregular' && activeTransactionIn(context, adapter)) throw irregularControl();
+  SavepointGuard.admit(profile, context, request.sql, intent);
   return request.run(context, () => Infinity);
 }

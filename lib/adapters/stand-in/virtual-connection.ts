@@ -10,8 +10,10 @@ import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { CarriedSettings } from './carried-settings';
 import { inTestTransaction } from './in-test-transaction';
 import { EmulatedTransaction } from './emulated-transaction';
+import { IS_MIGRATING } from './migration';
 import { PinnedConnection } from './pinned-connection';
 import type { AdapterProfile, StandInRequest } from './request';
+import { SavepointGuard } from './savepoint-guard';
 import {
   begunInOtherTransaction,
   begunTwice,
@@ -97,8 +99,8 @@ export class VirtualConnection<Native extends EventEmitter> {
     const isInside = activeTransactionIn(context, this.#profile.adapter) !== undefined;
     const readsVariable = intent.traits.has('variable') && !intent.traits.has('session');
     if (!isInside && !this.#pin && readsVariable && this.#hasLostVariables) throw needsSameConnection();
-    const needsPin =
-      !isInside && (hasAny(intent, NEEDS_PIN) || intent.kind === 'irregular' || !this.#carried.isEmpty);
+    const isSentAsIs = intent.kind === 'irregular' || (intent.kind === 'begin' && context.get(IS_MIGRATING));
+    const needsPin = !isInside && (hasAny(intent, NEEDS_PIN) || isSentAsIs || !this.#carried.isEmpty);
     if (needsPin && !this.#pin && inTestTransaction.has(this.#profile.adapter)) {
       // A pinned connection would send BEGIN and COMMIT as they are, and so commit the test's transaction.
       this.#hasSkippedPin = true;
@@ -176,12 +178,7 @@ export class VirtualConnection<Native extends EventEmitter> {
       if (intent.kind === 'commit') return emulated.commit().then(() => request.replyTo('COMMIT'));
       if (intent.kind === 'rollback') return emulated.rollback().then(() => request.replyTo('ROLLBACK'));
       if (intent.kind !== 'set-modes' || emulated.isUsed)
-        return this.#sendInside(
-          emulated.enter(request.sql, intent),
-          request,
-          intent,
-          carries && intent.isRepeatable,
-        );
+        return this.#sendInside(emulated.enter(), request, intent, carries && intent.isRepeatable);
       emulated.begin(intent.modes);
       return request.replyTo('SET');
     };
@@ -199,6 +196,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     isCarried = false,
   ): Promise<Result> {
     if (this.#pin && intent.traits.has('unlock')) throw stateOnOtherConnection();
+    SavepointGuard.admit(this.#profile, context, request.sql, intent);
     const setsVariable =
       intent.traits.has('answer') || (intent.traits.has('variable') && intent.traits.has('session'));
     if (setsVariable && !isCarried && !inTestTransaction.has(this.#profile.adapter))

@@ -103,6 +103,11 @@ export class Scope implements ScopeTask {
     return this.#state === 'rolling-back' || this.#state === 'rolled-back';
   }
 
+  /** The scope that began the transaction. */
+  get owner(): Scope {
+    return this.parent?.owner ?? this;
+  }
+
   /** This scope or, once it has committed inside another, the outer scope that took its work over. */
   get effectiveScope(): Scope {
     return this.#state === 'committed' && this.parent ? this.parent.effectiveScope : this;

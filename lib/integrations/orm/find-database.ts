@@ -1,0 +1,125 @@
+/** Finds the adapter through which an ORM joins a manager, and refuses wiring that would not join. */
+import { sqlFamilies } from '../../adapters/sql/sql-connection';
+import type { AdapterProfile, DatabaseAddress } from '../../adapters/stand-in/request';
+import { profileOf } from '../../adapters/stand-in/stand-in-pool';
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { membersOf } from '../../core/adapter/members';
+import type { ScopeRequest } from '../../core/manager/propagation';
+import {
+  ReactiveTransactionManager,
+  defaultRequestOf,
+} from '../../core/manager/reactive-transaction-manager';
+import { invalid } from '../../core/options/checks';
+import { JoinedDatabase } from './joined-database';
+
+const LOOPBACK = /^(?:localhost|127\.0\.0\.1|\[?::1\]?)$/;
+
+/** The error for an ORM that is set up so that it cannot join. */
+export function cannotJoin(caller: string, reason: string): TypeError {
+  return new TypeError(`${caller} cannot make this ORM join the manager's transactions. ${reason}`);
+}
+
+/** Whether `pool` is some adapter's `db.pool`. */
+export function isStandIn(pool: unknown): boolean {
+  return profileOf(pool) !== undefined;
+}
+
+/** For an ORM that was given a pool, which must be a `db.pool`. `setUp` shows how to give it one. */
+export function databaseOfPool(
+  pool: unknown,
+  manager: unknown,
+  caller: string,
+  setUp: string,
+): JoinedDatabase {
+  const base = requestOf(manager, caller);
+  const profile = profileOf(pool);
+  if (!profile)
+    throw cannotJoin(
+      caller,
+      `It is not on db.pool, so its statements would autocommit. Set it up with ${setUp}.`,
+    );
+  return join(profile.adapter, base, caller);
+}
+
+/** For an ORM whose adapter is known. */
+export function databaseOfAdapter(
+  adapter: TransactionAdapter,
+  manager: unknown,
+  caller: string,
+): JoinedDatabase {
+  return join(adapter, requestOf(manager, caller), caller);
+}
+
+/**
+ * For an ORM with connection settings of its own: the one among the manager's adapters that is on `driverPool`, or
+ * else that has the same `address`.
+ */
+export function databaseAt(
+  family: AdapterProfile<unknown>['family'],
+  address: DatabaseAddress,
+  manager: unknown,
+  caller: string,
+  driverPool?: object,
+): JoinedDatabase {
+  const base = requestOf(manager, caller);
+  const profiles = (membersOf.get(base.adapter) ?? [base.adapter]).flatMap(
+    (adapter) => profileOf(standInOf(adapter)) ?? [],
+  );
+  if (profiles.length === 0) {
+    throw cannotJoin(
+      caller,
+      `The manager has a ${base.adapter.name} adapter. Give it a manager of a PgAdapter, a MysqlAdapter or an XaAdapter.`,
+    );
+  }
+  const onPool = profiles.filter(({ adapter }) => driverPool && adapter.capacity?.pool === driverPool);
+  const [match, other] =
+    onPool.length > 0
+      ? onPool
+      : profiles.filter((profile) => profile.family === family && isSame(profile.address(), address));
+  if (match && !other) return join(match.adapter, base, caller);
+  const managers = profiles.map((profile) => describe(profile.family, profile.address())).join(' and ');
+  throw cannotJoin(
+    caller,
+    `The ORM is set up for ${describe(family, address)}, and the manager for ${managers}. Exactly one of the ` +
+      "manager's pools must have the ORM's host, port, database and user.",
+  );
+}
+
+function requestOf(manager: unknown, caller: string): ScopeRequest {
+  if (manager instanceof ReactiveTransactionManager) return defaultRequestOf(manager, caller);
+  throw invalid(`second argument of ${caller}`, manager, 'a ReactiveTransactionManager');
+}
+
+function join(adapter: TransactionAdapter, base: ScopeRequest, caller: string): JoinedDatabase {
+  const pool = standInOf(adapter);
+  const profile = profileOf(pool);
+  if (pool && profile && (base.adapter === adapter || base.adapter.covers?.(adapter)))
+    return new JoinedDatabase(profile, pool, base);
+  throw cannotJoin(
+    caller,
+    "It is on another adapter than the manager's, so its statements would autocommit. Make one adapter for the " +
+      'database, and use it for both.',
+  );
+}
+
+/** A SQL adapter's `db.pool`, in callback style if it is mysql2's. */
+function standInOf(adapter: TransactionAdapter): object | undefined {
+  if (!sqlFamilies.has(adapter)) return undefined;
+  const { pool } = adapter as TransactionAdapter & { readonly pool: { readonly pool?: object } };
+  return pool.pool ?? pool;
+}
+
+function isSame(one: DatabaseAddress, other: DatabaseAddress): boolean {
+  const hostOf = ({ host }: DatabaseAddress): string => host.toLowerCase().replace(LOOPBACK, 'localhost');
+  return (
+    hostOf(one) === hostOf(other) &&
+    one.port === other.port &&
+    one.database === other.database &&
+    one.user === other.user
+  );
+}
+
+/** The user is left out, since it is half of the credentials. */
+function describe(family: string, { host, port, database }: DatabaseAddress): string {
+  return JSON.stringify(`${family}://${host}:${port}/${database ?? ''}`);
+}
