@@ -75,19 +75,25 @@ export interface Subject {
   connectAlone(site: Site): Promise<Face>;
 }
 
-/** An adapter on a new pool, which is checked for leaks and closed after the spec. */
-export function adapterFor({ dialect, url, max }: Site, options = {}) {
+/** A new pool of the driver's, which is checked for leaks and closed after the spec. */
+export function poolFor({ dialect, url, max }: Site, options = {}) {
   if (dialect === 'pg') {
     const pool = new Pool({ connectionString: url, max, ...options });
     afterSpec('leaks', () => expect(pool.totalCount - pool.idleCount, 'connections out').to.equal(0));
     afterSpec('pools', () => pool.end());
-    return new PgAdapter(pool);
+    return pool;
   }
   const pool = createPool({ uri: url, connectionLimit: max, ...options });
   const { _allConnections: all, _freeConnections: free } = pool.pool;
   afterSpec('leaks', () => expect(all.length - free.length, 'connections out').to.equal(0));
   afterSpec('pools', () => pool.end());
-  return new MysqlAdapter(pool);
+  return pool;
+}
+
+/** An adapter on such a pool. */
+export function adapterFor(site: Site, options = {}) {
+  const pool = poolFor(site, options);
+  return pool instanceof Pool ? new PgAdapter(pool) : new MysqlAdapter(pool);
 }
 
 export const ORM_SERVERS = SERVERS.map((server) => {
