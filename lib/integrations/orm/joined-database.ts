@@ -79,6 +79,7 @@ export class JoinedDatabase {
     // A savepoint has the whole transaction to itself, so it must be current for every member of that
     // transaction's adapter, whichever manager the ORM joined.
     const adapter = this.currentScope?.owner.adapter ?? this.#base.adapter;
-    return withOptions({ ...this.#base, adapter }, { ...options, propagation: 'NESTED' });
+    // To an ORM, throwing is the way to roll back, so the manager's rules must not commit after an error.
+    return withOptions({ ...this.#base, adapter }, { ...options, propagation: 'NESTED', noRollbackFor: [] });
   }
 }

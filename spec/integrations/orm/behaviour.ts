@@ -161,7 +161,10 @@ function inCallersTransaction({ committed, balances, look, sleep, untilSleeping 
   it('writes from a beforeCommit hook in the transaction, and from an afterCommit hook outside it', async () => {
     const { tm, orm } = await open();
     await tm.run((tx) => {
-      tx.beforeCommit(async () => (await orm.add(1), expect(await committed()).to.eql([])));
+      tx.beforeCommit(async () => {
+        await orm.add(1);
+        expect(await committed()).to.eql([]);
+      });
       tx.afterCommit(() => orm.add(2));
     });
     expect(await committed()).to.eql([1, 2]);
@@ -392,6 +395,12 @@ function ownTransaction({ committed, dialect, look }: OrmServer, open: Open, { h
     await tm.drain();
     expect(scope.isCompleted).to.equal(true);
     expect(await failing).to.be.instanceOf(TransactionTimeoutError);
+    expect(await committed()).to.eql([]);
+  });
+
+  it("rolls back on any error, whatever the manager's rollback rules", async () => {
+    const { orm } = await open({ defaults: { noRollbackFor: Error } });
+    expect(await failure(orm.transaction((handle) => handle.add(1).then(fail)))).to.equal(boom);
     expect(await committed()).to.eql([]);
   });
 
