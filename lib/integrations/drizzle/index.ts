@@ -1,0 +1,1 @@
+export { joinDrizzle } from './join-drizzle';
