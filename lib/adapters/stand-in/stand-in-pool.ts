@@ -7,6 +7,9 @@ import { controlOnPool, irregularControl } from './stand-in-errors';
 
 const standIns = new WeakMap<object, AdapterProfile<unknown>>();
 
+/** Set only during `profileQueriedBy`. */
+let queried: AdapterProfile<unknown>[] | undefined;
+
 /** `pool` with some members replaced. Its class, events and counters stay, since ORMs look at them. */
 export function standInFor<Pool extends object>(
   pool: Pool,
@@ -28,6 +31,20 @@ export function profileOf(pool: unknown): AdapterProfile<unknown> | undefined {
   return standIns.get(pool as object);
 }
 
+/**
+ * Finds out which `db.pool` some code keeps in private: the first that `action` queries before it returns. Its
+ * statements are not sent, and get a reply with no rows.
+ */
+export function profileQueriedBy(action: () => void): AdapterProfile<unknown> | undefined {
+  const profiles: AdapterProfile<unknown>[] = (queried = []);
+  try {
+    action();
+    return profiles[0];
+  } finally {
+    queried = undefined;
+  }
+}
+
 export function refuseStandIn(pool: object, caller: string): void {
   if (!standIns.has(pool)) return;
   throw new TypeError(`${caller} takes the driver's own pool, and was given another adapter's db.pool.`);
@@ -40,6 +57,7 @@ export async function sendOnPool<Native, Result>(
 ): Promise<Result> {
   const { adapter, grammar } = profile;
   const request = createRequest();
+  if (queried?.push(profile)) return request.replyTo('SET');
   const context = currentContext();
   const intent = intentOf(request.sql, grammar, request.values);
   const { kind } = intent;
