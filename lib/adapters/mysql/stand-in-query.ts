@@ -1,5 +1,6 @@
 import type { QueryOptions } from 'mysql2';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { IS_ONE_OFF } from '../stand-in/one-off';
 import {
   callBack,
   isCallerRolledBack,
@@ -110,7 +111,9 @@ function requestFor(
       events
         ? runOnNative(adapter, context, idleLimit, sendOn)
         : runStatement(
-            statement(adapter, (connection) => connection.query(method, options)),
+            statement(adapter, (connection) =>
+              IS_ONE_OFF in options ? executeOnce(connection, options) : connection.query(method, options),
+            ),
             context,
           ),
     sendOn,
@@ -120,4 +123,10 @@ function requestFor(
       return [{ ...counts, info: '', serverStatus }, undefined] as unknown as Reply;
     },
   };
+}
+
+/** The statement is closed as a cursor's is. The server does not reply to that. */
+function executeOnce(connection: MysqlConnection, options: QueryOptions): Promise<Reply> {
+  connection.cursors.add(options);
+  return connection.query<Reply[0]>('execute', options).finally(() => connection.closeCursor(options));
 }
