@@ -1,0 +1,1 @@
+export { joinPrisma } from './join-prisma';
