@@ -29,6 +29,13 @@ import {
  */
 const NEEDS_PIN: readonly Trait[] = ['session', 'lock', 'answer', 'variable'];
 
+const withSessionState = new WeakSet<object>();
+
+/** Whether a connection from `db.pool` was given a setting or the like, so that it cannot join a scope. */
+export function hasSessionState(connection: object | undefined): boolean {
+  return connection !== undefined && withSessionState.has(connection);
+}
+
 /** A SET TRANSACTION that waits for its BEGIN. */
 interface PendingModes<Native> {
   readonly modes: Modes;
@@ -210,6 +217,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     intent: Intent,
   ): Promise<Result> {
     pin.hasSessionState ||= intent.traits.has('session');
+    if (pin.hasSessionState) withSessionState.add(this.#emitter);
     if (intent.kind === 'begin') pin.transaction = 'open';
     if (intent.kind === 'irregular') pin.transaction = 'perhaps';
     if (intent.kind === 'commit' || intent.kind === 'rollback') pin.transaction = 'none';
