@@ -1,0 +1,2 @@
+export { adapterOf } from './adapter-of';
+export { joinTypeOrm } from './join-typeorm';

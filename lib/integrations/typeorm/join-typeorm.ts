@@ -1,0 +1,76 @@
+import type { DataSource, EntityManager } from 'typeorm';
+import type { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
+import { cannotJoin } from '../orm/find-database';
+import { type TransactionMethod, transactionMethod } from './callback-transaction';
+import { checkRunner, driverOf } from './internals';
+import { joinedRunnerClass } from './joined-runner';
+import { Link } from './link';
+import { guardResultCache } from './result-cache';
+import { CALLER, connectThrough, databaseOf } from './wiring';
+
+/** The methods of a DataSource that send DDL, or prepare for it. */
+const MIGRATING = [
+  'initialize',
+  'synchronize',
+  'dropDatabase',
+  'runMigrations',
+  'undoLastMigration',
+  'showMigrations',
+] as const;
+
+const links = new WeakMap<DataSource, Link>();
+
+/**
+ * Makes a DataSource, and the repositories that it has made or will make, work in the caller's transaction. Its own
+ * transactions become `'NESTED'` scopes of `manager`. The DataSource is changed in place and returned.
+ *
+ * @throws TypeError unless the manager's adapter is `adapterOf(dataSource)`, or the DataSource is on its `db.pool`.
+ */
+export function joinTypeOrm<Source extends DataSource>(
+  dataSource: Source,
+  manager: ReactiveTransactionManager,
+): Source {
+  const database = databaseOf(dataSource, manager);
+  const link = links.get(dataSource);
+  if (!link) links.set(dataSource, install(new Link(dataSource, database)));
+  else if (link.database.profile === database.profile) link.database = database;
+  else
+    throw cannotJoin(CALLER, 'It has joined a manager of another adapter. Make one adapter for each pool.');
+  return dataSource;
+}
+
+function install(link: Link): Link {
+  const { dataSource } = link;
+  const driver = driverOf(dataSource);
+  const JoinedRunner = joinedRunnerClass(link);
+  checkRunner(new JoinedRunner('master'), CALLER);
+
+  connectThrough(driver, link.database);
+  driver.createQueryRunner = (mode) => new JoinedRunner(mode);
+  joinEntityManagers(link);
+  guardResultCache(link);
+  for (const name of MIGRATING) {
+    const method = dataSource[name].bind(dataSource) as (...args: unknown[]) => unknown;
+    Object.assign(dataSource, {
+      [name]: (...args: unknown[]) => link.database.migrate(() => method(...args)),
+    });
+  }
+  return link;
+}
+
+function joinEntityManagers(link: Link): void {
+  const { dataSource } = link;
+  const transaction = transactionMethod(
+    link,
+    Reflect.get(dataSource.manager, 'transaction') as TransactionMethod,
+  );
+  const join = (manager: EntityManager): EntityManager => {
+    manager.transaction = transaction;
+    return manager;
+  };
+  const create = dataSource.createEntityManager.bind(dataSource);
+  join(dataSource.manager);
+  // A query runner from before the join has transactions that only TypeORM knows of.
+  dataSource.createEntityManager = (runner) =>
+    runner && !('transactions' in runner) ? create(runner) : join(create(runner));
+}

@@ -1,0 +1,80 @@
+/** Finds the adapter that a DataSource is on, and makes the DataSource take its connections from that adapter. */
+import type { DataSource } from 'typeorm';
+import type { SqlFamily } from '../../adapters/sql/sql-connection';
+import { membersOf } from '../../core/adapter/members';
+import {
+  defaultRequestOf,
+  ReactiveTransactionManager,
+} from '../../core/manager/reactive-transaction-manager';
+import { invalid } from '../../core/options/checks';
+import { cannotJoin, databaseOfAdapter, databaseOfPool, isStandIn } from '../orm/find-database';
+import type { JoinedDatabase } from '../orm/joined-database';
+import { type Driver, driverOf, familyOf, poolOf } from './internals';
+import { isOwnPool } from './own-pool';
+
+export const CALLER = 'joinTypeOrm()';
+
+const SET_UP = 'adapterOf(dataSource), after dataSource.initialize()';
+
+/** The `driver` option. */
+interface DriverModule {
+  readonly Pool?: new (config: object) => object;
+  readonly createPool?: (config: object) => object;
+}
+
+interface PgPool {
+  connect(): Promise<{ readonly release: unknown }>;
+}
+
+interface MysqlPool {
+  getConnection(callback: (error: null, connection: unknown) => void): void;
+}
+
+/** Throws unless the DataSource is on the pool of one of the manager's adapters, or on its `db.pool`. */
+export function databaseOf(dataSource: DataSource, manager: unknown): JoinedDatabase {
+  const family = familyOf(dataSource, CALLER);
+  if (!(manager instanceof ReactiveTransactionManager))
+    throw invalid(`second argument of ${CALLER}`, manager, 'a ReactiveTransactionManager');
+  const driver = driverOf(dataSource);
+  const pool = poolOf(driver) ?? futurePoolOf(dataSource, family);
+  if (isStandIn(pool)) return databaseOfPool(pool, manager, CALLER, SET_UP);
+
+  const { adapter } = defaultRequestOf(manager, CALLER);
+  const members = membersOf.get(adapter) ?? [adapter];
+  const onOwnPool = members.find(({ capacity }) => isOwnPool(driver, capacity?.pool));
+  if (onOwnPool) return databaseOfAdapter(onOwnPool, manager, CALLER);
+  throw cannotJoin(
+    CALLER,
+    `The DataSource ${dataSource.isInitialized ? "is on another pool than the manager's" : 'is not initialized'}, ` +
+      `so its statements would autocommit. Make the manager's adapter with ${SET_UP}.`,
+  );
+}
+
+/** Makes the driver give out the virtual connections of `db.pool` in place of real ones. */
+export function connectThrough(driver: Driver, { family, pool, profile }: JoinedDatabase): void {
+  const obtainOwn = driver.obtainMasterConnection.bind(driver);
+  const adaptersPool = profile.adapter.capacity?.pool;
+  driver.obtainMasterConnection = () => {
+    const own = poolOf(driver);
+    // With no pool, TypeORM says that it is not connected.
+    if (!own) return obtainOwn();
+    if (own !== pool && !isOwnPool(driver, adaptersPool)) return Promise.reject(onNewPool());
+    if (family === 'postgresql') return (pool as PgPool).connect().then((client) => [client, client.release]);
+    return new Promise((resolve) =>
+      (pool as MysqlPool).getConnection((_, connection) => resolve(connection)),
+    );
+  };
+}
+
+/** The pool that `initialize()` will get from the `driver` option. A real one is idle until its first use. */
+function futurePoolOf({ options }: DataSource, family: SqlFamily): object | undefined {
+  const { driver: module } = options as { readonly driver?: DriverModule };
+  return family === 'mysql' ? module?.createPool?.({}) : module?.Pool && new module.Pool({});
+}
+
+function onNewPool(): Error {
+  return cannotJoin(
+    CALLER,
+    `The DataSource has made a new pool, and the manager's adapter is on the old one. Make that adapter with ${SET_UP}.`,
+  );
+}
