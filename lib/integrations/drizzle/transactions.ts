@@ -3,6 +3,7 @@ import { runStatement } from '../../adapters/stand-in/request';
 import { currentContext } from '../../core/context/context';
 import { UnsupportedTransactionOptionError } from '../../core/errors';
 import { statement } from '../../core/statement/statement';
+import { readOnlyOf } from '../orm/access-mode';
 import { isolationOf } from '../orm/isolation';
 import type { JoinedDatabase, OrmTransactionOptions } from '../orm/joined-database';
 import type { OrmTransaction } from '../orm/orm-transaction';
@@ -75,12 +76,7 @@ function optionsOf({
         "taken at the transaction's first read.",
     );
   }
-  if (accessMode && !/^read (?:only|write)$/i.test(accessMode))
-    throw new UnsupportedTransactionOptionError(`There is no access mode ${JSON.stringify(accessMode)}.`);
-  return {
-    isolation: isolationOf(isolationLevel),
-    readOnly: accessMode ? /only/i.test(accessMode) : undefined,
-  };
+  return { isolation: isolationOf(isolationLevel), readOnly: readOnlyOf(accessMode) };
 }
 
 /** `db.pool` would refuse this statement, so it goes to the adapter's connection. */
