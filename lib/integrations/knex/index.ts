@@ -1,0 +1,1 @@
+export { joinKnex } from './join-knex';
