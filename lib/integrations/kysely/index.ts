@@ -1,0 +1,1 @@
+export { joinKysely } from './join-kysely';
