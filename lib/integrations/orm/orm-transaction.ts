@@ -10,6 +10,17 @@ import { SavepointGuard } from '../../adapters/stand-in/savepoint-guard';
 /** The methods of a driver's pool or connection that send a statement. */
 const SENDS: readonly PropertyKey[] = ['query', 'execute'];
 
+/**
+ * Calls `action` in `scope`. A caller that is in it already stays where it is: it may be in an inner savepoint, which
+ * a statement out here would wait for.
+ */
+export function runInScope<T>({ adapter }: AdapterProfile<unknown>, scope: Scope, action: () => T): T {
+  const context = currentContext();
+  const callers = bindingFor(context, adapter)?.scope?.acceptingScope?.unit;
+  const isIn = callers !== undefined && scope.isOpen && isInside(callers, scope.unit);
+  return isIn ? action() : runIn(bindScope(scope, context), action);
+}
+
 /** The scope behind a transaction that was asked of an ORM. */
 export class OrmTransaction {
   readonly scope: Scope;
@@ -27,16 +38,9 @@ export class OrmTransaction {
     return TransactionHandle.of(this.scope);
   }
 
-  /**
-   * Calls `action` in this transaction, as a statement on the ORM's handle for it must run. A caller that is in it
-   * already stays where it is: it may be in an inner savepoint, which a statement out here would wait for.
-   */
+  /** Calls `action` in this transaction, as a statement on the ORM's handle for it must run. */
   run<T>(action: () => T): T {
-    const context = currentContext();
-    const { scope } = this;
-    const callers = bindingFor(context, this.#profile.adapter)?.scope?.acceptingScope?.unit;
-    const isIn = callers !== undefined && scope.isOpen && isInside(callers, scope.unit);
-    return isIn ? action() : runIn(bindScope(scope, context), action);
+    return runInScope(this.#profile, this.scope, action);
   }
 
   /** `db.pool` or one of its connections, with each statement sent through `run`. */
