@@ -1,0 +1,1 @@
+export { joinSequelize } from './join-sequelize';

@@ -1,0 +1,198 @@
+import { cannotJoin } from '../orm/find-database';
+import type { JoinedDatabase } from '../orm/joined-database';
+import {
+  type Dialect,
+  type Driver,
+  type Lease,
+  type Method,
+  noteVersion,
+  type Queryable,
+  type Statement,
+} from './driver';
+import { CALLER, type Instance, type Settings } from './internals';
+import { countChangedRows, markUnchanged } from './mysql-counts';
+import { asIfIn, driverZoneOf, sessionZoneOf } from './mysql-time';
+import { sendWithSettings } from './session-settings';
+
+interface Pool extends Queryable {
+  readonly config: { readonly connectionConfig: Settings & { readonly clientFlags: number } };
+  escape(value: string): string;
+  getConnection(callback: (error: null, lease: Lease) => void): void;
+}
+
+/** The adapter's connection. */
+interface Connection {
+  query(method: Method, options: object): Promise<[result: unknown]>;
+}
+
+/** The options of Sequelize's connections that mysql2 also takes with a statement. */
+const STATEMENT_OPTIONS: Settings = {
+  supportBigNumbers: true,
+  bigNumberStrings: false,
+  dateStrings: false,
+  decimalNumbers: false,
+  jsonStrings: false,
+  namedPlaceholders: false,
+  nestTables: false,
+  rowsAsArray: false,
+};
+
+const FOUND_ROWS = 2;
+const MULTI_STATEMENTS = 0x10000;
+
+const READ_SESSION =
+  'SELECT VERSION() AS version, @@session.time_zone AS zone, @@global.system_time_zone AS systemZone';
+const UTC = /^(?:(?:etc\/)?utc|[+-]00:00)$/i;
+const SETS = /^\s*set\s+(?!statement\b)/i;
+
+/** `dialect: 'mysql'`. */
+export const MYSQL: Dialect = {
+  family: 'mysql',
+  addressOf({ config }) {
+    const given = { ...config, user: config.username, ...config.dialectOptions };
+    const { socketPath } = given as { socketPath?: string };
+    const host = socketPath ?? (given.host || 'localhost');
+    return { host, port: Number(given.port), database: given.database || undefined, user: given.user };
+  },
+  driverFor: (sequelize, database) => new MysqlDriver(sequelize, database),
+};
+
+/** The first option that Sequelize has, and that a statement on the pool would not get. */
+function unhonouredOption(given: Settings, wanted: Settings, { config }: Pool): string | undefined {
+  const found = config.connectionConfig;
+  if (given.ssl && !found.ssl) return 'ssl';
+  if (given.multipleStatements && !(found.clientFlags & MULTI_STATEMENTS)) return 'multipleStatements';
+  if (given.queryFormat !== found.queryFormat) return 'queryFormat';
+  if (wantsFoundRows(given) && !(found.clientFlags & FOUND_ROWS)) return 'flags';
+  // In a mysql2 without this method, a statement cannot turn these off, and cannot turn the last two on.
+  if ('queryOptions' in found.constructor) return undefined;
+  const isOnlyOnPool = (name: string): boolean =>
+    Boolean(found[name]) && String(found[name]) !== String(wanted[name]);
+  return (
+    ['supportBigNumbers', 'bigNumberStrings', 'dateStrings', 'namedPlaceholders'].find(isOnlyOnPool) ??
+    ['decimalNumbers', 'jsonStrings'].find((name) => Boolean(found[name]) !== Boolean(wanted[name]))
+  );
+}
+
+/** Flags in `dialectOptions` replace Sequelize's own `-FOUND_ROWS`. */
+function wantsFoundRows(given: Settings): boolean {
+  return 'flags' in given && !/-FOUND_ROWS/i.test(String(given.flags));
+}
+
+class MysqlDriver implements Driver {
+  readonly #sequelize: Instance;
+  readonly #database: JoinedDatabase;
+  readonly #pool: Pool;
+  readonly #options: Settings & { readonly timezone: string };
+  readonly #correctsCounts: boolean;
+  readonly #wantedZone: () => string;
+  /** The session's zone, or `null` if it is Sequelize's. Known once the first statement has looked at the server. */
+  #otherZone: string | null | undefined;
+
+  constructor(sequelize: Instance, database: JoinedDatabase) {
+    const { config, options, connectionManager } = sequelize;
+    const given = config.dialectOptions ?? {};
+    const defaults = {
+      ...STATEMENT_OPTIONS,
+      typeCast: connectionManager.constructor._typecast?.bind(connectionManager),
+      infileStreamFactory: undefined,
+    };
+    const entries = Object.entries(defaults).map(([name, value]) => [name, given[name] ?? value] as const);
+    this.#sequelize = sequelize;
+    this.#database = database;
+    this.#pool = database.pool as Pool;
+    this.#options = {
+      ...Object.fromEntries(entries.filter(([, value]) => value !== undefined)),
+      timezone: driverZoneOf(given.timezone ?? options.timezone),
+    };
+    // mysql2 takes the pool's function unless the statement has one.
+    if (this.#options.typeCast === true)
+      this.#options = { ...this.#options, typeCast: (_field: unknown, next: () => unknown) => next() };
+    this.#correctsCounts =
+      !wantsFoundRows(given) && (this.#pool.config.connectionConfig.clientFlags & FOUND_ROWS) !== 0;
+    this.#wantedZone = sessionZoneOf(options.timezone);
+
+    const name = unhonouredOption(given, this.#options, this.#pool);
+    if (!name) return;
+    throw cannotJoin(
+      CALLER,
+      `Its statements will run on the adapter's pool, whose option ${name} is not the same as Sequelize's. Give ` +
+        "that pool and Sequelize's dialectOptions the same value.",
+    );
+  }
+
+  send(statement: Statement): Promise<unknown> {
+    if (this.#otherZone === undefined) return this.#readSession().then(() => this.send(statement));
+    if (this.#otherZone === null || SETS.test(statement.sql)) return this.sendOn(this.#pool, statement);
+    const [found, wanted] = [this.#pool.escape(this.#otherZone), this.#pool.escape(this.#wantedZone())];
+    // A zone that the transaction has set itself stays.
+    const swap = (from: string, to: string): string =>
+      `SET time_zone = IF(@@session.time_zone = ${from}, ${to}, @@session.time_zone)`;
+    const change = { apply: swap(found, wanted), restore: swap(wanted, found), isLocal: false };
+    const options = this.#optionsFor(statement);
+    return sendWithSettings(this.#database, statement, change, async (connection: Connection) =>
+      this.#corrected(statement, (await connection.query(statement.method, options))[0]),
+    );
+  }
+
+  sendOn(target: Queryable, statement: Statement): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      target[statement.method](this.#optionsFor(statement), (error: Error | null, result: unknown) =>
+        error ? reject(error) : resolve(this.#corrected(statement, result)),
+      );
+    });
+  }
+
+  async lease(): Promise<Lease> {
+    if (this.#otherZone === undefined) await this.#readSession();
+    const lease = await new Promise<Lease>((resolve) =>
+      this.#pool.getConnection((_, given) => resolve(given)),
+    );
+    if (this.#otherZone === null || this.#database.currentScope) return lease;
+    try {
+      const sql = `SET time_zone = ${this.#pool.escape(this.#wantedZone())}`;
+      await this.sendOn(lease, { method: 'query', sql, values: undefined });
+      return lease;
+    } catch (error) {
+      lease.destroy?.();
+      throw error;
+    }
+  }
+
+  #optionsFor({ sql, values }: Statement): object {
+    const poolZone = this.#pool.config.connectionConfig.timezone as string;
+    return {
+      ...this.#options,
+      sql: this.#correctsCounts ? markUnchanged(sql) : sql,
+      values: values?.map((value) =>
+        value instanceof Date ? asIfIn(this.#options.timezone, poolZone, value) : value,
+      ),
+    };
+  }
+
+  #corrected({ sql }: Statement, result: unknown): unknown {
+    if (this.#correctsCounts) countChangedRows(sql, result);
+    return result;
+  }
+
+  /** Each caller reads for itself until one has finished, so that no transaction waits for another. */
+  async #readSession(): Promise<void> {
+    const options = { sql: READ_SESSION, rowsAsArray: true, nestTables: false, typeCast: asText };
+    type Row = [version: string, zone: string, systemZone: string];
+    const [[version, zone, systemZone]] = await new Promise<[Row]>((resolve, reject) => {
+      this.#pool.query(options, (error: Error | null, rows: [Row]) =>
+        error ? reject(error) : resolve(rows),
+      );
+    });
+    noteVersion(this.#sequelize, version);
+    const { timezone } = this.#sequelize.options;
+    const isSame =
+      zone === timezone || (UTC.test(timezone) && UTC.test(zone === 'SYSTEM' ? systemZone : zone));
+    if (this.#otherZone === undefined)
+      this.#otherZone = isSame || this.#sequelize.config.keepDefaultTimezone ? null : zone;
+  }
+}
+
+function asText(field: { string(): string | null }): string | null {
+  return field.string();
+}

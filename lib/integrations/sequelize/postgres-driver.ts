@@ -1,0 +1,186 @@
+import type { JoinedDatabase } from '../orm/joined-database';
+import { cannotJoin } from '../orm/find-database';
+import { type Dialect, type Driver, type Lease, noteVersion, type Queryable, type Statement } from './driver';
+import { CALLER, type Instance, type Settings } from './internals';
+import { sendWithSettings, type SettingsChange } from './session-settings';
+
+interface Pool extends Queryable {
+  readonly options: object;
+  readonly Client: new (options: object) => { readonly connectionParameters: Settings };
+  connect(): Promise<Lease>;
+}
+
+/** A setting whose value on the pool's connections is not the one that Sequelize wants. */
+interface Difference {
+  readonly name: string;
+  readonly found: string;
+  readonly wanted: string;
+}
+
+/** The `dialectOptions` that change what a statement does, and that only a new connection can be given. */
+const CONNECTION_OPTIONS = [
+  'options',
+  'statement_timeout',
+  'lock_timeout',
+  'query_timeout',
+  'idle_in_transaction_session_timeout',
+  'binary',
+];
+
+const READ_SESSION = `SELECT pg_catalog.current_setting('server_version'), pg_catalog.current_setting('TimeZone'),
+  pg_catalog.current_setting('standard_conforming_strings'), pg_catalog.current_setting('search_path')`;
+const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => String } };
+
+const UTC = /^(?:(?:etc\/)?(?:utc|uct|gmt|universal|zulu)|<[+-]00>[+-]00)$/i;
+
+/** What `prependSearchPath` puts in front of each statement. */
+const SEARCH_PATH = /^SET search_path to ((?:"[^"]*"|'[^']*'|[^;"'])+);(?=\s*\S)/;
+
+/** A statement that only changes a setting, which the restoring of settings must not undo. */
+const SETS = /^\s*(?:set|reset)\s[^;]*;?\s*$/i;
+
+/** `dialect: 'postgres'`. */
+export const POSTGRES: Dialect = {
+  family: 'postgresql',
+  addressOf({ config }) {
+    const user = config.username || process.env.PGUSER || process.env.USER;
+    const database = config.database || process.env.PGDATABASE || user;
+    return {
+      host: config.host || process.env.PGHOST || 'localhost',
+      port: Number(config.port),
+      database,
+      user,
+    };
+  },
+  driverFor(sequelize, database) {
+    checkOptions(sequelize, database.pool as Pool);
+    return new PostgresDriver(sequelize, database);
+  },
+};
+
+function checkOptions({ config, connectionManager }: Instance, pool: Pool): void {
+  if (!connectionManager.lib?.types)
+    throw cannotJoin(
+      CALLER,
+      "Its dialectModule lacks pg's type parsers. Leave the option out, or give it pg.",
+    );
+  const wanted = config.dialectOptions ?? {};
+  const found = new pool.Client(pool.options).connectionParameters;
+  const differs = (name: string): boolean =>
+    Boolean(wanted[name]) && String(wanted[name]) !== String(found[name]);
+  const name = wanted.ssl && !found.ssl ? 'ssl' : CONNECTION_OPTIONS.find(differs);
+  if (!name) return;
+  throw cannotJoin(
+    CALLER,
+    `It has dialectOptions.${name}, but its statements will run on the adapter's pool. Give that pool the same ${name}.`,
+  );
+}
+
+class PostgresDriver implements Driver {
+  readonly #sequelize: Instance;
+  readonly #database: JoinedDatabase;
+  readonly #pool: Pool;
+  readonly #types: object;
+  /** Known once the first statement has looked at the server. */
+  #session: { readonly differences: Difference[]; readonly searchPath: string } | undefined;
+
+  constructor(sequelize: Instance, database: JoinedDatabase) {
+    const manager = sequelize.connectionManager;
+    this.#sequelize = sequelize;
+    this.#database = database;
+    this.#pool = database.pool as Pool;
+    this.#types = { getTypeParser: (oid: number, format?: string) => manager.getTypeParser(oid, format) };
+  }
+
+  send(given: Statement): Promise<unknown> {
+    if (!this.#session) {
+      // Reading the session would take the transaction's snapshot, after which its modes cannot be set.
+      if (SETS.test(given.sql)) return this.sendOn(this.#pool, given);
+      return this.#readSession().then(() => this.send(given));
+    }
+    const [prefix, path] = SEARCH_PATH.exec(given.sql) ?? [];
+    const statement = prefix ? { ...given, sql: given.sql.slice(prefix.length) } : given;
+    let { differences } = this.#session;
+    const found = this.#session.searchPath;
+    if (path && path !== 'DEFAULT' && path !== found)
+      differences = [...differences, { name: 'search_path', found, wanted: path }];
+    if (differences.length === 0 || SETS.test(statement.sql)) return this.sendOn(this.#pool, statement);
+
+    const change = changeFor(differences, this.#database.currentScope !== undefined);
+    const query = { text: statement.sql, values: statement.values, config: { types: this.#types } };
+    return sendWithSettings(this.#database, statement, change, (connection: Queryable) =>
+      Promise.resolve(connection.query(query)),
+    );
+  }
+
+  sendOn(target: Queryable, { sql, values }: Statement): Promise<unknown> {
+    return target.query({ text: sql, values, types: this.#types }) as Promise<unknown>;
+  }
+
+  async lease(): Promise<Lease> {
+    const { differences } = this.#session ?? (await this.#readSession());
+    const lease = await this.#pool.connect();
+    if (differences.length === 0 || this.#database.currentScope) return lease;
+    try {
+      await lease.query(changeFor(differences, false).apply);
+      return lease;
+    } catch (error) {
+      lease.release(true);
+      throw error;
+    }
+  }
+
+  /** Each caller reads for itself until one has finished, so that no transaction waits for another. */
+  async #readSession(): Promise<{ differences: Difference[] }> {
+    const { config, options, connectionManager } = this.#sequelize;
+    const { rows } = (await this.#pool.query({ text: READ_SESSION, ...AS_TEXT })) as {
+      rows: [[version: string, zone: string, conforming: string, searchPath: string]];
+    };
+    const [[version, zone, conforming, searchPath]] = rows;
+    noteVersion(this.#sequelize, version);
+    await connectionManager._refreshDynamicOIDs({
+      query: (text) => this.#pool.query({ text, types: this.#types }),
+    });
+
+    const differences: Difference[] = [];
+    const wanted = zoneName(options.timezone);
+    const isSameZone = zone.toLowerCase() === wanted.toLowerCase() || (UTC.test(zone) && UTC.test(wanted));
+    if (!config.keepDefaultTimezone && !isSameZone)
+      differences.push({ name: 'TimeZone', found: zone, wanted });
+    if (options.standardConformingStrings !== false && conforming !== 'on')
+      differences.push({ name: 'standard_conforming_strings', found: conforming, wanted: 'on' });
+    return (this.#session ??= { differences, searchPath });
+  }
+}
+
+/** The server's name for a zone. It writes an offset the POSIX way, with the opposite sign. */
+function zoneName(timezone: string): string {
+  const [, sign = '', hours, minutes = '00'] = /^([+-])?(\d\d?)(?::(\d\d))?$/.exec(timezone) ?? [];
+  if (!hours) return timezone;
+  const offset = hours.padStart(2, '0') + (minutes === '00' ? '' : `:${minutes}`);
+  return sign === '-' ? `<-${offset}>+${offset}` : `<+${offset}>-${offset}`;
+}
+
+function changeFor(differences: readonly Difference[], isLocal: boolean): SettingsChange {
+  const apply: string[] = [];
+  const restore: string[] = [];
+  for (const { name, found, wanted } of differences) {
+    const current = `pg_catalog.current_setting('${name}')`;
+    const set = (setting: string, value: string): string =>
+      `pg_catalog.set_config('${setting}', ${value}, ${isLocal})`;
+    // The value from before the statement is kept in a setting of its own. As on Sequelize's own connection, a
+    // search path overrules what the transaction has set, and the other settings yield to that.
+    const kept = `rxtx.previous_${name.toLowerCase()}`;
+    const previous = set(kept, current);
+    const applies = name === 'search_path' ? `${previous} IS NOT NULL` : `${previous} = ${literal(found)}`;
+    const value = name === 'search_path' ? wanted.replace(/'([^']*)'/g, '"$1"') : wanted;
+    apply.push(`CASE WHEN ${applies} THEN ${set(name, literal(value))} END`);
+    restore.push(set(name, `pg_catalog.current_setting('${kept}')`));
+  }
+  return { apply: `SELECT ${apply.join(', ')}`, restore: `SELECT ${restore.join(', ')}`, isLocal };
+}
+
+/** Means the same whatever `standard_conforming_strings` is. */
+function literal(text: string): string {
+  return `E'${text.replace(/['\\]/g, '$&$&')}'`;
+}
