@@ -28,9 +28,11 @@ const CLIENT_CLOSED_REQUEST = 499;
 const callKeys = new WeakMap<ReactiveTransactionManager, ContextKey<ExecutionContext | undefined>>();
 
 /**
- * Runs each handler in a transaction, and lets Nest answer only after the commit. An error or a client that
- * disconnects rolls back. Bind it globally, to a controller or to a route: a request gets one transaction
- * however often it is bound. `@RouteTransaction()` sets its options.
+ * Runs each handler in a transaction, and lets Nest answer only after the commit. An error rolls back, as does
+ * the client of an HTTP route that disconnects. Bind it globally, to a controller or to a route: a handler gets
+ * one transaction however often it is bound. `@RouteTransaction()` sets its options.
+ *
+ * In GraphQL each root field is a handler, and its field resolvers run after its commit.
  */
 export class TransactionInterceptor implements NestInterceptor {
   static {
