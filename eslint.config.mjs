@@ -62,7 +62,7 @@ function importing(files, folder, allowed) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', 'benchmarks/throughput/build'] },
+  { ignores: ['dist', 'benchmarks/throughput/build', 'examples/*/{build,src/generated}/**'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   { files: ['**/*.ts'], extends: [tseslint.configs.recommended] },

@@ -1,0 +1,10 @@
+import { Column, Entity, PrimaryColumn } from 'typeorm';
+
+@Entity()
+export class Account {
+  @PrimaryColumn()
+  id!: number;
+
+  @Column()
+  balance!: number;
+}
