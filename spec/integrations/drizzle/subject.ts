@@ -3,7 +3,9 @@ import * as mysql from 'drizzle-orm/mysql-core';
 import { drizzle as onMysql } from 'drizzle-orm/mysql2';
 import { drizzle as onPg } from 'drizzle-orm/node-postgres';
 import * as pg from 'drizzle-orm/pg-core';
+import type { TransactionOptions } from '../../../lib';
 import { joinDrizzle } from '../../../lib/integrations/drizzle';
+import { manage } from '../../support/clean-up';
 import { adapterFor, type Face, poolFor, SAMPLE, type Site, type Subject } from '../orm/fixture';
 
 export const SCHEMAS = {
@@ -86,3 +88,10 @@ export const subject: Subject = {
   },
   connectAlone: async (site) => faceOf(site.dialect, drizzleOn(site.dialect, poolFor(site))),
 };
+
+/** A joined instance, for the specs of what only Drizzle has. */
+export function setUp(site: Site, config = {}, defaults?: TransactionOptions) {
+  const db = adapterFor(site);
+  const { tm } = manage(db, defaults);
+  return { db, tm, orm: joinDrizzle(drizzleOn(site.dialect, db.pool, config), tm) };
+}

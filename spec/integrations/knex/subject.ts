@@ -1,6 +1,7 @@
 import knex, { type Knex } from 'knex';
+import type { TransactionOptions } from '../../../lib';
 import { joinKnex } from '../../../lib/integrations/knex';
-import { afterSpec } from '../../support/clean-up';
+import { afterSpec, manage } from '../../support/clean-up';
 import { adapterFor, type Face, SAMPLE, type Site, type Subject } from '../orm/fixture';
 
 const CLIENTS = { pg: 'pg', mysql: 'mysql2' };
@@ -50,3 +51,13 @@ export const subject: Subject = {
   },
   connectAlone: async ({ dialect, url }) => faceOf(dialect, knexOn(dialect, { connection: url })),
 };
+
+/** A joined instance, for the specs of what only Knex has. */
+export function setUp(site: Site, config = {}, defaults?: TransactionOptions) {
+  const db = adapterFor(site);
+  const { tm } = manage(db, defaults);
+  return { db, tm, orm: joinKnex(knexOn(site.dialect, { connectionPool: db.pool, ...config }), tm) };
+}
+
+/** The builder that inserts a row of `wallet`. */
+export const add = (orm: Knex, id: number) => orm('wallet').insert({ id, balance: 0 });

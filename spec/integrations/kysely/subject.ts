@@ -1,6 +1,8 @@
 import { Kysely, MysqlDialect, PostgresDialect, sql } from 'kysely';
 import Cursor from 'pg-cursor';
+import type { TransactionOptions } from '../../../lib';
 import { joinKysely } from '../../../lib/integrations/kysely';
+import { manage } from '../../support/clean-up';
 import { adapterFor, type Face, poolFor, SAMPLE, type Site, type Subject } from '../orm/fixture';
 
 /** The dialect for `pool`. Of mysql2's two styles it takes the one with callbacks. */
@@ -54,3 +56,16 @@ export const subject: Subject = {
   },
   connectAlone: async (site) => faceOf(new Kysely({ dialect: dialectOn(site.dialect, poolFor(site)) })),
 };
+
+/** A joined instance, for the specs of what only Kysely has. */
+export function setUp(site: Site, config = {}, defaults?: TransactionOptions) {
+  const db = adapterFor(site);
+  const { tm } = manage(db, defaults);
+  return {
+    db,
+    tm,
+    orm: joinKysely(new Kysely({ dialect: dialectOn(site.dialect, db.pool), ...config }), tm),
+  };
+}
+
+export const add = (orm, id: number) => faceOf(orm).add(id);
