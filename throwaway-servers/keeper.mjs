@@ -11,7 +11,7 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { createServer } from 'node:net';
-import { tmpdir } from 'node:os';
+import { setPriority, tmpdir } from 'node:os';
 import path from 'node:path';
 import { createInterface } from 'node:readline';
 
@@ -51,6 +51,7 @@ async function serve() {
     env: { ...spawnOptions.env, ...launch.env },
     stdio: [launch.takesOrders ? 'pipe' : 'ignore', 'pipe', 'pipe'],
   });
+  if (launch.priority) raisePriority();
   startupLog = '';
   const onOutput = (chunk) => {
     if (startupLog === undefined) return;
@@ -63,6 +64,14 @@ async function serve() {
   server.stderr.on('data', onOutput);
   await once(server, 'close');
   if (startupLog && !server.killed) console.error(startupLog);
+}
+
+function raisePriority() {
+  try {
+    setPriority(server.pid, launch.priority);
+  } catch {
+    // Only a privileged account may, and the server works without.
+  }
 }
 
 function order(line) {

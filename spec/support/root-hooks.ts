@@ -18,6 +18,9 @@ export const mochaHooks = {
     process.on('unhandledRejection', (error) => strays.push(error));
     process.on('warning', (warning) => strays.push(warning));
     config.onUnhandledError = (error) => strays.push(error);
+    // After a failed leak check, what leaked would keep the process alive. Added now, this hook follows those of
+    // all files, so the report is printed however long they take.
+    this.test.parent.afterAll(() => void setTimeout(() => process.exit(1), 5_000).unref());
     if (postgresIsMissing && !isWithoutServers) skipPostgresSpecs(this.test.parent, postgresIsMissing);
     else if (!isWithoutServers) await startServer();
   },
@@ -43,7 +46,5 @@ export const mochaHooks = {
 
   async afterAll() {
     await Promise.all([stopServer(), stopMysql(), stopMongodb(), stopRabbitmq()]);
-    // After a failed leak check, what leaked would keep the process alive.
-    setTimeout(() => process.exit(1), 5_000).unref();
   },
 };

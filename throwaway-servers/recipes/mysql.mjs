@@ -19,7 +19,9 @@ export function prepare({ settings: [folder, ...settings], run, ...place }) {
   // Or else it would read the messages and character sets of an installed MariaDB.
   const own = [`basedir=${home}`, `lc-messages-dir=${home}/share`, `character-sets-dir=${home}/share`];
   run(mysqld, [...filesIn(home), ...own.map((setting) => `--${setting}`), '--initialize-insecure']);
-  return launchOf(mysqld, place, [...own, 'secure-file-priv=NULL', ...settings]);
+  // KILL CONNECTION closes the socket under an idle thread. If a new connection gets that descriptor before the
+  // thread has run, it sleeps on with its locks. A high priority lets it run first.
+  return { ...launchOf(mysqld, place, [...own, 'secure-file-priv=NULL', ...settings]), priority: -20 };
 }
 
 export const filesIn = (home) => [

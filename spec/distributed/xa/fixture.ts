@@ -50,12 +50,12 @@ function open(site: Site, url: string, { max = 4, pool = {}, adapter }) {
     return new PgAdapter(own, adapter);
   }
   const own = createPool({ uri: url, connectionLimit: max, ...pool['mysql'] });
-  afterSpec('leaks', () =>
-    expect(
-      own._allConnections.length - own._freeConnections.length + own._connectionQueue.length,
-      'out',
-    ).to.equal(0),
-  );
+  const out = () => own._allConnections.length - own._freeConnections.length + own._connectionQueue.length;
+  afterSpec('leaks', async () => {
+    // Such a pool lists a connection as free only when the server has answered its reset.
+    if (pool['mysql']?.resetOnRelease) await until('the connections are reset', () => out() === 0);
+    expect(out(), 'out').to.equal(0);
+  });
   afterSpec('pools', () => own.promise().end().catch(noop));
   return new MysqlAdapter(own.promise(), adapter);
 }

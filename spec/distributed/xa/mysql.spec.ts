@@ -145,6 +145,8 @@ describeXa('Two-phase commit on MySQL', () => {
     it('recovers after a restart of that server', async () => {
       const { xa, committed } = await setUp(['pg', site]);
       await strand(['pg', site], 1, 'commit');
+      // MySQL 5.7 answers XA PREPARE before InnoDB's log has it, which is what setup() warns of.
+      await site.look('flush engine logs');
       await site.database.restart();
       expect((await value(xa.recover())).failures).to.eql([]);
       expect(await committed()).to.eql([[1], [1]]);
