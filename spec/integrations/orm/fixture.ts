@@ -60,6 +60,8 @@ export interface Site {
   url: string;
   /** The size of the adapter's pool. */
   max: number;
+  /** The adapter of another ORM, which this one is to share. */
+  db?;
 }
 
 /** One ORM. What it opens, it closes with `afterSpec('pools', …)`. */
