@@ -94,6 +94,7 @@ export function poolFor({ dialect, url, max }: Site, options = {}) {
 
 /** An adapter on such a pool. */
 export function adapterFor(site: Site, options = {}) {
+  if (site.db) return site.db;
   const pool = poolFor(site, options);
   return pool instanceof Pool ? new PgAdapter(pool) : new MysqlAdapter(pool);
 }
