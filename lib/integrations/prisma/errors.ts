@@ -34,7 +34,7 @@ export function keepCauses(handler: RequestHandler): void {
     } catch (thrown) {
       const cause = driverErrorOf(error) ?? (isForeign(error) ? error : undefined);
       // A driver adapter's error that Prisma has no code for comes through with its details as the cause.
-      const last = isObject(thrown) && 'cause' in thrown ? thrown.cause : thrown;
+      const last = isObject(thrown) && driverErrors.has(thrown) ? (thrown as Error).cause : thrown;
       if (cause !== undefined && cause !== thrown && isObject(last))
         Object.defineProperty(last, 'cause', { value: cause, writable: true, configurable: true });
       throw thrown;

@@ -1,5 +1,8 @@
 /** The transactions that Prisma begins for one operation of several statements, such as a nested write. */
+import { currentContext } from '../../core/context/context';
 import type { Failure } from '../../core/errors';
+import { openScope } from '../../core/manager/propagation';
+import { DEFAULT_OPTIONS, resolveOptions } from '../../core/options/resolve-options';
 import { checkAutocommit } from '../../core/statement/statement-target';
 import type { Scope } from '../../core/transaction/scope';
 import { isolationOf } from '../orm/isolation';
@@ -8,6 +11,8 @@ import { driverErrorOf } from './errors';
 import type { DriverAdapter, DriverTransaction } from './internals';
 
 const READ = /^\s*\(*SELECT\b/i;
+
+const JOINING = resolveOptions({ propagation: 'MANDATORY' }, DEFAULT_OPTIONS);
 
 /** Outside a scope, it is a transaction of the manager's. */
 export async function ownTransaction(
@@ -30,12 +35,16 @@ export async function ownTransaction(
 }
 
 /**
- * In a scope, it is that scope, with no savepoint. So an operation that fails after it has written cannot be undone
- * by itself, and keeps the scope from committing.
+ * In a scope, it joins that scope, with no savepoint. So it cannot be undone by itself, and must keep the scope from
+ * committing half of it: by failing after it has written, or by not being awaited.
  */
-export function ambientTransaction(adapter: DriverAdapter, scope: Scope): DriverTransaction {
+export function ambientTransaction(adapter: DriverAdapter, outer: Scope): DriverTransaction {
+  /** Open from the first statement that may write. */
+  let joined: Scope | undefined;
   let hasWritten = false;
   let failure: Failure | undefined;
+  const join = (): Scope =>
+    openScope({ adapter: outer.adapter, supervisor: outer.supervisor, ...JOINING }, currentContext());
   const fail = (error: unknown): never => {
     failure ??= { error: driverErrorOf(error) ?? error };
     throw error;
@@ -44,27 +53,35 @@ export function ambientTransaction(adapter: DriverAdapter, scope: Scope): Driver
     provider: adapter.provider,
     adapterName: adapter.adapterName,
     options: { usePhantomQuery: true },
-    queryRaw: (query) =>
-      adapter.queryRaw(query).then((result) => {
-        const returnedNothing = result.columnNames.length > 0 && result.rows.length === 0;
-        hasWritten ||= !returnedNothing && !READ.test(query.sql);
-        return result;
-      }, fail),
-    executeRaw: (query) =>
-      adapter.executeRaw(query).then((count) => {
-        hasWritten ||= count > 0;
-        return count;
-      }, fail),
-    commit: () => Promise.resolve(),
+    async queryRaw(query) {
+      if (READ.test(query.sql)) return adapter.queryRaw(query).catch(fail);
+      joined ??= join();
+      const result = await adapter.queryRaw(query).catch(fail);
+      // A write with RETURNING tells how many rows it changed.
+      hasWritten ||= result.rows.length > 0 || result.columnNames.length === 0;
+      return result;
+    },
+    async executeRaw(query) {
+      joined ??= join();
+      const count = await adapter.executeRaw(query).catch(fail);
+      hasWritten ||= count > 0;
+      return count;
+    },
+    commit() {
+      joined?.commit();
+      return Promise.resolve();
+    },
     rollback() {
-      if (hasWritten && scope.unit) {
-        const error = new Error(
-          'A Prisma operation failed after it had written. To carry on after that, put it in $transaction().',
-          failure && { cause: failure.error },
-        );
-        scope.unit.rollbackOnly ??= { by: 'scope', scopeName: scope.name, failure: { error } };
-      }
+      if (hasWritten) joined?.rollback({ error: halfDone(failure) });
+      else joined?.commit();
       return Promise.resolve();
     },
   };
+}
+
+function halfDone(failure: Failure | undefined): Error {
+  return new Error(
+    'A Prisma operation failed after it had written. To carry on after that, put it in $transaction().',
+    failure && { cause: failure.error },
+  );
 }
