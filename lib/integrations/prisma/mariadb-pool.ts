@@ -2,7 +2,7 @@
 import type { Grammar } from '../../adapters/sql/intent';
 import { IS_ONE_OFF } from '../../adapters/stand-in/one-off';
 import type { JoinedDatabase } from '../orm/joined-database';
-import { bindIntegers, toParameter } from './mariadb-parameters';
+import { castParameters, toParameter } from './mariadb-parameters';
 import { type Field, ROW_OPTIONS, toResult } from './mariadb-results';
 
 /** How many texts stay prepared on each connection. A list or a `createMany()` has another for each length. */
@@ -31,7 +31,7 @@ export class MariadbPool {
   }
 
   execute(request: { sql: string }, given: unknown[]): Promise<unknown> {
-    const { sql, values } = bindIntegers(request.sql, given.map(toParameter), this.#grammar);
+    const { sql, values } = castParameters(request.sql, given.map(toParameter), this.#grammar);
     const options = { ...ROW_OPTIONS, sql, values };
     if (this.#prepared.size < MAX_PREPARED && values.length <= MAX_PREPARED_VALUES) this.#prepared.add(sql);
     return send(

@@ -62,7 +62,10 @@ function mariadbWiring(factory: DriverAdapterFactory): Wiring {
   });
   if (profile?.family !== 'mysql') {
     connecting.then((adapter) => adapter.dispose()).catch(noop);
-    throw notOnPool(`${MARIADB_SET_UP}, where db is a MysqlAdapter, and join it before it first connects`);
+    throw notOnPool(
+      `${MARIADB_SET_UP}, where db is a MysqlAdapter, and join it before it first connects. That takes ` +
+        '@prisma/adapter-mariadb 7.10 or later',
+    );
   }
   return {
     adapter: profile.adapter,
