@@ -4,9 +4,9 @@ import { adapterFor, type Face, SAMPLE, type Site, type Subject } from '../orm/f
 import { generated } from './client';
 
 const LEVELS = {
-  'READ UNCOMMITTED': 'ReadUncommitted',
-  'READ COMMITTED': 'ReadCommitted',
-  'REPEATABLE READ': 'RepeatableRead',
+  READ_UNCOMMITTED: 'ReadUncommitted',
+  READ_COMMITTED: 'ReadCommitted',
+  REPEATABLE_READ: 'RepeatableRead',
   SERIALIZABLE: 'Serializable',
 };
 
