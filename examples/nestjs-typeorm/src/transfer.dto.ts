@@ -1,13 +1,15 @@
-import { IsInt, IsPositive } from 'class-validator';
+import { applyDecorators } from '@nestjs/common';
+import { IsInt, Max, Min } from 'class-validator';
+
+const IsInRange = () => applyDecorators(IsInt(), Min(1), Max(1_000_000));
 
 export class TransferDto {
-  @IsInt()
+  @IsInRange()
   from!: number;
 
-  @IsInt()
+  @IsInRange()
   to!: number;
 
-  @IsInt()
-  @IsPositive()
+  @IsInRange()
   amount!: number;
 }

@@ -49,6 +49,7 @@ describe('in a test transaction', () => {
     [422, { from: 1, to: 2, amount: 101 }],
     [404, { from: 9, to: 2, amount: 30 }],
     [400, { from: 1, to: 2, amount: -30 }],
+    [400, { from: 2 ** 31, to: 2, amount: 30 }],
   ])('a transfer that is refused with %i leaves no credit', async (status, body) => {
     await transfer(body).expect(status);
     expect(await served()).toEqual([100, 100]);
