@@ -2,7 +2,7 @@ import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { routerOf } from '../adapter/router';
 import { Session } from '../connection/session';
 import { UNMANAGED } from '../connection/supervisor';
-import type { Context } from '../context/context';
+import { type Context, type ContextKey, currentContext } from '../context/context';
 import { type Failure, IllegalTransactionStateError, ImplicitCommitError } from '../errors';
 import { bindingFor, enclosingSessions } from '../transaction/bindings';
 import type { Turn } from '../transaction/statement-queue';
@@ -39,14 +39,21 @@ export function targetFor(
   const active = activeTransactionIn(context, adapter);
   if (active) return new TransactionTarget(adapter, active, isCallback);
   const scope = bindingFor(context, adapter)?.scope?.acceptingScope;
-  checkAutocommit(adapter, scope?.name);
+  checkAutocommit(adapter, scope?.name, context);
   const supervisor = scope?.supervisor ?? UNMANAGED;
   const enclosing = enclosingSessions(context);
   return new AutocommitTarget(new Session({ adapter, name: scope?.name, supervisor, enclosing }), scope);
 }
 
-export function checkAutocommit(adapter: TransactionAdapter, transactionName?: string): void {
-  if (!adapter.requireTransaction) return;
+/** Lifts `requireTransaction` for work that is outside a transaction on purpose, such as an ORM's migration. */
+export const MAY_AUTOCOMMIT: ContextKey<boolean> = { fallback: false };
+
+export function checkAutocommit(
+  adapter: TransactionAdapter,
+  transactionName?: string,
+  context?: Context,
+): void {
+  if (!adapter.requireTransaction || (context ?? currentContext()).get(MAY_AUTOCOMMIT)) return;
   throw new IllegalTransactionStateError(
     `A statement was issued outside a transaction, and this ${adapter.name} adapter has requireTransaction ` +
       'set. Put it under transactional(), or use within(tx) if the context was lost.',

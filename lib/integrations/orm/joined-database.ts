@@ -7,6 +7,7 @@ import { openScope, type ScopeRequest } from '../../core/manager/propagation';
 import { refuseObservable, withOptions } from '../../core/manager/reactive-transaction-manager';
 import { runScope } from '../../core/manager/scope-run';
 import type { TransactionOptions } from '../../core/options/options';
+import { MAY_AUTOCOMMIT } from '../../core/statement/statement-target';
 import { bindingFor } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import { OrmTransaction } from './orm-transaction';
@@ -70,9 +71,12 @@ export class JoinedDatabase {
     return new OrmTransaction(this.profile, scope, options.readOnly === true);
   }
 
-  /** Calls `action`, a migration or a schema sync, so that its own transactions are as on the driver's pool. */
+  /**
+   * Calls `action`, a migration or a schema sync, so that its own transactions are as on the driver's pool.
+   * `requireTransaction` does not hold for it.
+   */
   migrate<T>(action: () => T): T {
-    return runIn(currentContext().with(IS_MIGRATING, true), action);
+    return runIn(currentContext().with(IS_MIGRATING, true).with(MAY_AUTOCOMMIT, true), action);
   }
 
   #requestFor(options: OrmTransactionOptions): ScopeRequest {
