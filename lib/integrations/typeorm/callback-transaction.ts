@@ -18,8 +18,9 @@ export function transactionMethod(link: Link, original: TransactionMethod): Tran
     const work = typeof first === 'function' ? first : second;
     const level = typeof first === 'string' ? first : undefined;
     const outer = this.queryRunner as JoinedRunner | undefined;
-    // TypeORM has its own errors for the first two, and its own savepoints in a transaction that was left to it.
-    if (!work || outer?.isReleased || outer?.isInNativeTransaction) return original.call(this, first, second);
+    const isLeftToTypeOrm = outer && (outer.isInNativeTransaction || link.database.isMigrating);
+    // For a missing callback and a released runner, TypeORM has errors of its own.
+    if (!work || outer?.isReleased || isLeftToTypeOrm) return original.call(this, first, second);
     const run = (): Promise<unknown> => runCallback(link, outer, level, work);
     return outer ? outer.transactions.send(run) : (link.announceStart()?.then(run) ?? run());
   };

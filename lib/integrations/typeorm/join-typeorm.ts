@@ -10,7 +10,6 @@ import { CALLER, connectThrough, databaseOf } from './wiring';
 
 /** The methods of a DataSource that send DDL, or prepare for it. */
 const MIGRATING = [
-  'initialize',
   'synchronize',
   'dropDatabase',
   'runMigrations',
@@ -49,12 +48,9 @@ function install(link: Link): Link {
   driver.createQueryRunner = (mode) => new JoinedRunner(mode);
   joinEntityManagers(link);
   guardResultCache(link);
-  for (const name of MIGRATING) {
-    const method = dataSource[name].bind(dataSource) as (...args: unknown[]) => unknown;
-    Object.assign(dataSource, {
-      [name]: (...args: unknown[]) => link.database.migrate(() => method(...args)),
-    });
-  }
+  for (const name of MIGRATING) runAsMigration(link, dataSource, name);
+  // It installs PostgreSQL's extensions.
+  runAsMigration(link, dataSource.driver, 'afterConnect');
   return link;
 }
 
@@ -73,4 +69,13 @@ function joinEntityManagers(link: Link): void {
   // A query runner from before the join has transactions that only TypeORM knows of.
   dataSource.createEntityManager = (runner) =>
     runner && !('transactions' in runner) ? create(runner) : join(create(runner));
+}
+
+function runAsMigration<Name extends string>(
+  link: Link,
+  target: Record<Name, (...args: never[]) => unknown>,
+  name: Name,
+): void {
+  const method = target[name].bind(target);
+  target[name] = (...args) => link.database.migrate(() => method(...args));
 }

@@ -133,7 +133,10 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
     }
 
     #send(action: () => Promise<unknown>): Promise<unknown> {
-      return this.isInNativeTransaction || this.isReleased ? action() : this.transactions.send(action);
+      if (this.isInNativeTransaction || this.isReleased) return action();
+      if (link.dataSource.isInitialized || this.transactions.hasOwn) return this.transactions.send(action);
+      // initialize() asks the server about itself, which requireTransaction must allow.
+      return link.database.migrate(action);
     }
   };
 }

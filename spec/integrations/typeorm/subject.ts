@@ -1,7 +1,7 @@
-import { expect } from 'chai';
 import { DataSource, type EntityManager, EntitySchema } from 'typeorm';
 import { adapterOf, joinTypeOrm } from '../../../lib/integrations/typeorm';
 import { afterSpec } from '../../support/clean-up';
+import { until } from '../../support/server';
 import { type Face, SAMPLE, type Site, type Subject } from '../orm/fixture';
 
 export const Wallet = new EntitySchema<{ id: number; balance: number }>({
@@ -26,7 +26,8 @@ export function dataSourceFor(site: Site, options = {}) {
   const type = site.dialect === 'pg' ? 'postgres' : 'mariadb';
   const entities = [Wallet, sampleFor(site)];
   const source = new DataSource({ type, url: site.url, poolSize: site.max, entities, ...options });
-  afterSpec('leaks', () => expect(connectionsOut(source), 'connections out').to.equal(0));
+  // A pinned connection goes back a moment after its query runner's release.
+  afterSpec('leaks', () => until('all connections are back', () => connectionsOut(source) === 0));
   afterSpec('pools', () => source.isInitialized && source.destroy());
   return source;
 }

@@ -1,0 +1,189 @@
+import { expect } from 'chai';
+import { noop } from 'rxjs';
+import sinon from 'sinon';
+import { BaseEntity, EntitySchema, PessimisticLockTransactionRequiredError } from 'typeorm';
+import { currentTransaction, IllegalTransactionStateError, UnexpectedRollbackError } from '../../../lib';
+import { boom, failure } from '../../support/observe';
+import { onEachServer } from '../orm/fixture';
+import { dropLater, fail, FOR_UPDATE, joined, wallet } from './set-up';
+import { Wallet } from './subject';
+
+const id = { type: 'int', primary: true } as const;
+
+class Shelf extends BaseEntity {
+  declare id: number;
+  declare books;
+}
+
+const LIBRARY = [
+  Wallet,
+  new EntitySchema({
+    name: 'Shelf',
+    target: Shelf,
+    columns: { id, deleted: { type: Date, deleteDate: true, nullable: true } },
+    relations: { books: { type: 'one-to-many', target: 'book', inverseSide: 'shelf', cascade: true } },
+  } as never),
+  new EntitySchema({
+    name: 'book',
+    columns: { id, pages: { type: 'int' } },
+    relations: { shelf: { type: 'many-to-one', target: 'Shelf', lazy: true } },
+  } as never),
+];
+
+const Folder = new EntitySchema({
+  name: 'folder',
+  columns: { id },
+  trees: [{ type: 'materialized-path' }],
+  relations: {
+    parent: { type: 'many-to-one', target: 'folder', treeParent: true, inverseSide: 'children' },
+    children: { type: 'one-to-many', target: 'folder', treeChildren: true, inverseSide: 'parent' },
+  },
+} as never);
+
+onEachServer("TypeORM's repositories", (server) => {
+  const { committed, dialect, look } = server;
+  const idsOf = async (table: string) =>
+    (await look(`select id from ${table} order by id`)).map(({ id }) => id);
+  const shelf = (id: number, pages: number | null = 1) => ({ id, books: [{ id, pages }] });
+
+  function library(options = {}) {
+    dropLater(server, 'book', 'shelf');
+    return joined(server, { entities: LIBRARY, synchronize: true, ...options });
+  }
+
+  it('lock rows in a scope, also through a builder from before it, and refuse to outside one', async () => {
+    const { tm, wallets } = await joined(server);
+    await wallets.save(wallet(1));
+    const builder = wallets.createQueryBuilder('w').setLock('pessimistic_write');
+    await tm.run(async () => {
+      await builder.getMany();
+      expect(await look('select id from wallet for update skip locked')).to.eql([]);
+    });
+    const suspended = () => tm.run(() => builder.getMany(), { propagation: 'NOT_SUPPORTED' });
+    for (const refused of [() => wallets.findOne(FOR_UPDATE), () => tm.run(suspended)])
+      expect(await failure(refused())).to.be.instanceOf(PessimisticLockTransactionRequiredError);
+  });
+
+  it('cascade, remove and soft-remove in the scope itself', async () => {
+    const { tm, source } = await library();
+    const shelves = source.getRepository(Shelf);
+    const inSavepoint = new Set();
+    const note = () => void inSavepoint.add(currentTransaction().hasSavepoint);
+    source.subscribers.push({
+      afterInsert: note,
+      afterRemove: note,
+      afterSoftRemove: note,
+      afterUpdate: note,
+    });
+    const work = async () => {
+      await shelves.save([shelf(1), shelf(2)]);
+      await source.manager.remove('book', { id: 1 });
+      await shelves.softRemove({ id: 2 });
+      await shelves.createQueryBuilder().useTransaction(true).delete().where({ id: 1 }).execute();
+    };
+    await failure(tm.run(() => work().then(fail)));
+    expect(await idsOf('shelf')).to.eql([]);
+    await tm.run(work);
+    expect([await idsOf('shelf where deleted is not null'), await idsOf('book')]).to.eql([[2], [2]]);
+    expect([...inSavepoint]).to.eql([false]);
+  });
+
+  it('save a cascade as a whole in no scope', async () => {
+    const { source } = await library();
+    await failure(source.manager.save(Shelf, shelf(1, null)));
+    expect(await idsOf('shelf')).to.eql([]);
+  });
+
+  it("leave of a save() whose failure is caught what TypeORM's own transaction leaves", async () => {
+    const { tm, source } = await library();
+    const caught = tm.run(() => source.manager.save(Shelf, shelf(1, null)).catch(noop));
+    if (dialect === 'pg') expect(await failure(caught)).to.be.instanceOf(UnexpectedRollbackError);
+    else await caught;
+    await tm.run(() => source.transaction((manager) => manager.save(Shelf, shelf(2, null))).catch(noop));
+    expect(await idsOf('shelf')).to.eql(dialect === 'pg' ? [] : [1]);
+  });
+
+  it('include ActiveRecord entities and lazy relations', async () => {
+    const { tm, source } = await library({ max: 1 });
+    const work = async () => {
+      await Shelf.create(shelf(1) as Shelf).save();
+      const load = (manager) => manager.findOneBy('book', { id: 1 });
+      for (const book of [await load(source.manager), await source.transaction(load)])
+        expect(await book.shelf).to.include({ id: 1 });
+      return fail();
+    };
+    expect(await failure(tm.run(work))).to.equal(boom);
+    expect(await idsOf('shelf')).to.eql([]);
+  });
+
+  it('include tree repositories', async () => {
+    dropLater(server, 'folder');
+    const { tm, source } = await joined(server, { entities: [Wallet, Folder], synchronize: true, max: 1 });
+    const folders = source.getTreeRepository<{ id: number; parent? }>(Folder);
+    const work = async () => {
+      const parent = await folders.save({ id: 1 });
+      await folders.save({ id: 2, parent });
+      expect(await folders.countDescendants(parent)).to.equal(2);
+      return fail();
+    };
+    expect(await failure(tm.run(work))).to.equal(boom);
+    expect(await idsOf('folder')).to.eql([]);
+  });
+
+  it('include custom ones, and those of other entity managers', async () => {
+    const { tm, source, wallets } = await joined(server, { max: 1 });
+    const custom = wallets.extend({
+      open(id: number) {
+        return this.save(wallet(id));
+      },
+    });
+    const work = async () => {
+      await custom.open(1);
+      await source.createEntityManager().transaction(async (manager) => {
+        await manager.withRepository(custom).open(2);
+        await custom.open(3);
+      });
+    };
+    await failure(tm.run(() => work().then(fail)));
+    expect(await committed()).to.eql([]);
+    await work();
+    expect(await committed()).to.eql([1, 2, 3]);
+  });
+
+  it("ask for the DataSource's isolationLevel in their transactions", async () => {
+    const { tm, source } = await joined(server, { isolationLevel: 'SERIALIZABLE' });
+    const level = async () => currentTransaction().isolation;
+    expect(await source.transaction(level)).to.equal('SERIALIZABLE');
+    expect(await source.transaction('READ COMMITTED', (inner) => inner.transaction(level))).to.equal(
+      'READ_COMMITTED',
+    );
+    expect(await failure(tm.run(() => source.transaction(level)))).to.be.instanceOf(
+      IllegalTransactionStateError,
+    );
+  });
+
+  it('log statements, failures and slow statements', async () => {
+    const logger = {
+      logQuery: sinon.spy(),
+      logQueryError: sinon.spy(),
+      logQuerySlow: sinon.spy(),
+      log: noop,
+    };
+    const { tm, source } = await joined(server, { logger, maxQueryExecutionTime: 1 });
+    const slow = dialect === 'pg' ? 'select pg_sleep(0.02)' : 'select sleep(0.02)';
+    await failure(tm.run(async () => (await source.query(slow), source.query('select nothing'))));
+    expect(logger.logQuery.args.slice(-2).map(([sql]) => sql)).to.eql([slow, 'select nothing']);
+    expect(logger.logQuerySlow.args.map(([, sql]) => sql)).to.include(slow);
+    expect(logger.logQueryError.args.map(([, sql]) => sql)).to.eql(['select nothing']);
+  });
+
+  it("stream the rows of a query runner's own transaction", async () => {
+    const one = (await joined(server, { max: 1 })).runner();
+    await one.startTransaction();
+    await one.manager.save(Wallet, wallet(1));
+    const rows = [];
+    for await (const row of await one.stream('select id from wallet')) rows.push(row);
+    await one.rollbackTransaction();
+    expect([rows, await committed()]).to.eql([[{ id: 1 }], []]);
+  });
+});
