@@ -23,7 +23,7 @@ export function connectionFor(sequelize: Instance, route: Route): Queryable {
     if (sql === undefined || !callback) return route.forward(method, args);
     route.send({ method, sql, values: Array.isArray(second) ? second : undefined }).then(
       (result) => callback(null, result),
-      (error: unknown) => callback(sealError(sequelize, error) as Error),
+      (error: unknown) => callback(sealError(sequelize, error)),
     );
     return COMMAND;
   };

@@ -93,6 +93,11 @@ export class Handles<Own extends Owner = Owner> {
     return handle;
   }
 
+  /** Later calls in `scope`, such as those of its `beforeCommit` hooks, get a handle that is not finished. */
+  forget(scope: Scope): void {
+    this.#ofScopes.delete(scope);
+  }
+
   #connectionFor(run: Run, sender: Pick<Driver, 'send'>): Queryable {
     return connectionFor(this.sequelize, {
       send: (statement) => run(() => sender.send(statement)),

@@ -49,7 +49,9 @@ export function adaptModel(
       const call = (given: typeof transaction): Promise<unknown> =>
         original.call(this, { ...options, transaction: given }, ...rest);
       if (transaction || name === 'findCreateFind') return call(transaction);
-      return runManaged(handles, { ...options, type: undefined }, call).catch((error: unknown) =>
+      // As in Sequelize, the options of the call serve for its transaction too.
+      const transactionOptions: object = options;
+      return runManaged(handles, transactionOptions, call).catch((error: unknown) =>
         findWinner(this, options, error),
       );
     };

@@ -1,3 +1,5 @@
+import { intentOf } from '../../adapters/sql/intent';
+import { IllegalTransactionStateError } from '../../core/errors';
 import { cannotJoin } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
 import {
@@ -12,6 +14,7 @@ import {
 import { CALLER, type Instance, type Settings } from './internals';
 import { countChangedRows, markUnchanged } from './mysql-counts';
 import { asIfIn, driverZoneOf, sessionZoneOf } from './mysql-time';
+import { PoolSession, type Reading } from './pool-session';
 import { sendWithSettings } from './session-settings';
 
 interface Pool extends Queryable {
@@ -23,6 +26,11 @@ interface Pool extends Queryable {
 /** The adapter's connection. */
 interface Connection {
   query(method: Method, options: object): Promise<[result: unknown]>;
+}
+
+interface Session extends Reading {
+  /** The session's time zone, unless it is the one that Sequelize wants. */
+  readonly otherZone: string | undefined;
 }
 
 /** The options of Sequelize's connections that mysql2 also takes with a statement. */
@@ -40,8 +48,7 @@ const STATEMENT_OPTIONS: Settings = {
 const FOUND_ROWS = 2;
 const MULTI_STATEMENTS = 0x10000;
 
-const READ_SESSION =
-  'SELECT VERSION() AS version, @@session.time_zone AS zone, @@global.system_time_zone AS systemZone';
+const READ_SESSION = 'SELECT VERSION(), @@session.time_zone, @@global.time_zone, @@global.system_time_zone';
 const UTC = /^(?:(?:etc\/)?utc|[+-]00:00)$/i;
 const SETS = /^\s*set\s+(?!statement\b)/i;
 
@@ -86,8 +93,7 @@ class MysqlDriver implements Driver {
   readonly #options: Settings & { readonly timezone: string };
   readonly #correctsCounts: boolean;
   readonly #wantedZone: () => string;
-  /** The session's zone, or `null` if it is Sequelize's. Known once the first statement has looked at the server. */
-  #otherZone: string | null | undefined;
+  readonly #session: PoolSession<Session>;
 
   constructor(sequelize: Instance, database: JoinedDatabase) {
     const { config, options, connectionManager } = sequelize;
@@ -110,6 +116,7 @@ class MysqlDriver implements Driver {
       this.#options = { ...this.#options, typeCast: (_field: unknown, next: () => unknown) => next() };
     this.#correctsCounts =
       !wantsFoundRows(given) && (this.#pool.config.connectionConfig.clientFlags & FOUND_ROWS) !== 0;
+    this.#session = new PoolSession(database, (pool) => this.#readSession(pool));
     this.#wantedZone = sessionZoneOf(options.timezone);
 
     const name = unhonouredOption(given, this.#options, this.#pool);
@@ -122,9 +129,16 @@ class MysqlDriver implements Driver {
   }
 
   send(statement: Statement): Promise<unknown> {
-    if (this.#otherZone === undefined) return this.#readSession().then(() => this.send(statement));
-    if (this.#otherZone === null || SETS.test(statement.sql)) return this.sendOn(this.#pool, statement);
-    const [found, wanted] = [this.#pool.escape(this.#otherZone), this.#pool.escape(this.#wantedZone())];
+    const { known } = this.#session;
+    if (known) return this.#sendIn(known, statement);
+    return this.#session.read().then((session) => this.#sendIn(session, statement));
+  }
+
+  #sendIn({ otherZone }: Session, statement: Statement): Promise<unknown> {
+    if (!otherZone || SETS.test(statement.sql)) return this.sendOn(this.#pool, statement);
+    if (intentOf(statement.sql, this.#database.profile.grammar).traits.has('row-count'))
+      return Promise.reject(rowCountIsLost());
+    const [found, wanted] = [this.#pool.escape(otherZone), this.#pool.escape(this.#wantedZone())];
     // A zone that the transaction has set itself stays.
     const swap = (from: string, to: string): string =>
       `SET time_zone = IF(@@session.time_zone = ${from}, ${to}, @@session.time_zone)`;
@@ -144,11 +158,11 @@ class MysqlDriver implements Driver {
   }
 
   async lease(): Promise<Lease> {
-    if (this.#otherZone === undefined) await this.#readSession();
+    const { otherZone } = this.#session.known ?? (await this.#session.read());
     const lease = await new Promise<Lease>((resolve) =>
       this.#pool.getConnection((_, given) => resolve(given)),
     );
-    if (this.#otherZone === null || this.#database.currentScope) return lease;
+    if (!otherZone || this.#database.currentScope) return lease;
     try {
       const sql = `SET time_zone = ${this.#pool.escape(this.#wantedZone())}`;
       await this.sendOn(lease, { method: 'query', sql, values: undefined });
@@ -175,22 +189,26 @@ class MysqlDriver implements Driver {
     return result;
   }
 
-  /** Each caller reads for itself until one has finished, so that no transaction waits for another. */
-  async #readSession(): Promise<void> {
-    const options = { sql: READ_SESSION, rowsAsArray: true, nestTables: false, typeCast: asText };
-    type Row = [version: string, zone: string, systemZone: string];
-    const [[version, zone, systemZone]] = await new Promise<[Row]>((resolve, reject) => {
-      this.#pool.query(options, (error: Error | null, rows: [Row]) =>
-        error ? reject(error) : resolve(rows),
-      );
+  async #readSession(pool: Queryable): Promise<Session> {
+    const { config, options } = this.#sequelize;
+    const query = { sql: READ_SESSION, rowsAsArray: true, nestTables: false, typeCast: asText };
+    type Row = [version: string, zone: string, globalZone: string, systemZone: string];
+    const [[version, zone, globalZone, systemZone]] = await new Promise<[Row]>((resolve, reject) => {
+      pool.query(query, (error: Error | null, rows: [Row]) => (error ? reject(error) : resolve(rows)));
     });
     noteVersion(this.#sequelize, version);
-    const { timezone } = this.#sequelize.options;
-    const isSame =
-      zone === timezone || (UTC.test(timezone) && UTC.test(zone === 'SYSTEM' ? systemZone : zone));
-    if (this.#otherZone === undefined)
-      this.#otherZone = isSame || this.#sequelize.config.keepDefaultTimezone ? null : zone;
+    const isUtc = UTC.test(zone === 'SYSTEM' ? systemZone : zone);
+    const isWanted =
+      config.keepDefaultTimezone || zone === options.timezone || (isUtc && UTC.test(options.timezone));
+    return { otherZone: isWanted ? undefined : zone, wasSet: zone !== globalZone };
   }
+}
+
+function rowCountIsLost(): Error {
+  return new IllegalTransactionStateError(
+    "ROW_COUNT() would tell of the command that sets Sequelize's time zone, so the statement was not sent. Take " +
+      "the count from the result of the write, or give the pool's connections Sequelize's time zone.",
+  );
 }
 
 function asText(field: { string(): string | null }): string | null {

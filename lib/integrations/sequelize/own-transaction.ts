@@ -81,6 +81,7 @@ export class OwnTransaction implements Owner {
     // In Sequelize a savepoint needs no commit of its own.
     const children = this.handle.finished ? [] : [...this.#children];
     this.#finishAs('commit');
+    this.#handles.forget(this.#transaction.scope);
     if (this.hasLeftScope) return this.#implicitCommit?.finish();
     return children.length > 0 ? this.#commitAll(children) : undefined;
   }
@@ -88,6 +89,7 @@ export class OwnTransaction implements Owner {
   /** Call it when the callback has thrown `error`. Throws another if the work cannot be undone. */
   async failWork(error: unknown): Promise<void> {
     this.handle.finished = 'rollback';
+    this.#handles.forget(this.#transaction.scope);
     await this.#implicitCommit?.refuseRollback(error);
   }
 

@@ -2,6 +2,7 @@ import type { JoinedDatabase } from '../orm/joined-database';
 import { cannotJoin } from '../orm/find-database';
 import { type Dialect, type Driver, type Lease, noteVersion, type Queryable, type Statement } from './driver';
 import { CALLER, type Instance, type Settings } from './internals';
+import { PoolSession, type Reading } from './pool-session';
 import { sendWithSettings, type SettingsChange } from './session-settings';
 
 interface Pool extends Queryable {
@@ -13,8 +14,13 @@ interface Pool extends Queryable {
 /** A setting whose value on the pool's connections is not the one that Sequelize wants. */
 interface Difference {
   readonly name: string;
-  readonly found: string;
+  /** With this, the setting is changed only from that value, and so yields to one that a transaction has set. */
+  readonly found?: string;
   readonly wanted: string;
+}
+
+interface Session extends Reading {
+  readonly differences: readonly Difference[];
 }
 
 /** The `dialectOptions` that change what a statement does, and that only a new connection can be given. */
@@ -27,8 +33,8 @@ const CONNECTION_OPTIONS = [
   'binary',
 ];
 
-const READ_SESSION = `SELECT pg_catalog.current_setting('server_version'), pg_catalog.current_setting('TimeZone'),
-  pg_catalog.current_setting('standard_conforming_strings'), pg_catalog.current_setting('search_path')`;
+const READ_SESSION = `SELECT setting, source FROM pg_catalog.pg_settings
+  WHERE name IN ('server_version', 'standard_conforming_strings', 'TimeZone') ORDER BY pg_catalog.lower(name)`;
 const AS_TEXT = { rowMode: 'array', types: { getTypeParser: () => String } };
 
 const UTC = /^(?:(?:etc\/)?(?:utc|uct|gmt|universal|zulu)|<[+-]00>[+-]00)$/i;
@@ -36,8 +42,11 @@ const UTC = /^(?:(?:etc\/)?(?:utc|uct|gmt|universal|zulu)|<[+-]00>[+-]00)$/i;
 /** What `prependSearchPath` puts in front of each statement. */
 const SEARCH_PATH = /^SET search_path to ((?:"[^"]*"|'[^']*'|[^;"'])+);(?=\s*\S)/;
 
-/** A statement that only changes a setting, which the restoring of settings must not undo. */
-const SETS = /^\s*(?:set|reset)\s[^;]*;?\s*$/i;
+/** Commands that need none of the settings, and that other statements around them would hinder or undo. */
+const STANDS_ALONE = /^\s*(?:set|reset|lock|savepoint|release|rollback)\s[^;]*;?\s*$/i;
+
+/** Reading the session would take the transaction's snapshot, which must come after these. */
+const BEFORE_SNAPSHOT = /^\s*(?:set\s+transaction|lock)\s/i;
 
 /** `dialect: 'postgres'`. */
 export const POSTGRES: Dialect = {
@@ -81,30 +90,32 @@ class PostgresDriver implements Driver {
   readonly #database: JoinedDatabase;
   readonly #pool: Pool;
   readonly #types: object;
-  /** Known once the first statement has looked at the server. */
-  #session: { readonly differences: Difference[]; readonly searchPath: string } | undefined;
+  readonly #session: PoolSession<Session>;
+  #hasTypes = false;
 
   constructor(sequelize: Instance, database: JoinedDatabase) {
     const manager = sequelize.connectionManager;
     this.#sequelize = sequelize;
     this.#database = database;
     this.#pool = database.pool as Pool;
+    this.#session = new PoolSession(database, (pool) => this.#readSession(pool));
     this.#types = { getTypeParser: (oid: number, format?: string) => manager.getTypeParser(oid, format) };
   }
 
-  send(given: Statement): Promise<unknown> {
-    if (!this.#session) {
-      // Reading the session would take the transaction's snapshot, after which its modes cannot be set.
-      if (SETS.test(given.sql)) return this.sendOn(this.#pool, given);
-      return this.#readSession().then(() => this.send(given));
-    }
+  send(statement: Statement): Promise<unknown> {
+    const { known } = this.#session;
+    if (known) return this.#sendIn(known, statement);
+    if (BEFORE_SNAPSHOT.test(statement.sql)) return this.sendOn(this.#pool, statement);
+    return this.#session.read().then((session) => this.#sendIn(session, statement));
+  }
+
+  #sendIn({ differences }: Session, given: Statement): Promise<unknown> {
     const [prefix, path] = SEARCH_PATH.exec(given.sql) ?? [];
     const statement = prefix ? { ...given, sql: given.sql.slice(prefix.length) } : given;
-    let { differences } = this.#session;
-    const found = this.#session.searchPath;
-    if (path && path !== 'DEFAULT' && path !== found)
-      differences = [...differences, { name: 'search_path', found, wanted: path }];
-    if (differences.length === 0 || SETS.test(statement.sql)) return this.sendOn(this.#pool, statement);
+    if (path && path !== 'DEFAULT')
+      differences = [...differences, { name: 'search_path', wanted: path.replace(/'([^']*)'/g, '"$1"') }];
+    if (differences.length === 0 || STANDS_ALONE.test(statement.sql))
+      return this.sendOn(this.#pool, statement);
 
     const change = changeFor(differences, this.#database.currentScope !== undefined);
     const query = { text: statement.sql, values: statement.values, config: { types: this.#types } };
@@ -118,7 +129,7 @@ class PostgresDriver implements Driver {
   }
 
   async lease(): Promise<Lease> {
-    const { differences } = this.#session ?? (await this.#readSession());
+    const { differences } = this.#session.known ?? (await this.#session.read());
     const lease = await this.#pool.connect();
     if (differences.length === 0 || this.#database.currentScope) return lease;
     try {
@@ -130,17 +141,17 @@ class PostgresDriver implements Driver {
     }
   }
 
-  /** Each caller reads for itself until one has finished, so that no transaction waits for another. */
-  async #readSession(): Promise<{ differences: Difference[] }> {
+  async #readSession(pool: Queryable): Promise<Session> {
     const { config, options, connectionManager } = this.#sequelize;
-    const { rows } = (await this.#pool.query({ text: READ_SESSION, ...AS_TEXT })) as {
-      rows: [[version: string, zone: string, conforming: string, searchPath: string]];
-    };
-    const [[version, zone, conforming, searchPath]] = rows;
+    type Row = [setting: string, source: string];
+    const { rows } = (await pool.query({ text: READ_SESSION, ...AS_TEXT })) as { rows: [Row, Row, Row] };
+    const [[version], [conforming], [zone]] = rows;
     noteVersion(this.#sequelize, version);
-    await connectionManager._refreshDynamicOIDs({
-      query: (text) => this.#pool.query({ text, types: this.#types }),
-    });
+    if (!this.#hasTypes)
+      await connectionManager._refreshDynamicOIDs({
+        query: (text) => pool.query({ text, types: this.#types }),
+      });
+    this.#hasTypes = true;
 
     const differences: Difference[] = [];
     const wanted = zoneName(options.timezone);
@@ -149,7 +160,7 @@ class PostgresDriver implements Driver {
       differences.push({ name: 'TimeZone', found: zone, wanted });
     if (options.standardConformingStrings !== false && conforming !== 'on')
       differences.push({ name: 'standard_conforming_strings', found: conforming, wanted: 'on' });
-    return (this.#session ??= { differences, searchPath });
+    return { differences, wasSet: rows.some(([, source]) => source === 'session') };
   }
 }
 
@@ -168,13 +179,11 @@ function changeFor(differences: readonly Difference[], isLocal: boolean): Settin
     const current = `pg_catalog.current_setting('${name}')`;
     const set = (setting: string, value: string): string =>
       `pg_catalog.set_config('${setting}', ${value}, ${isLocal})`;
-    // The value from before the statement is kept in a setting of its own. As on Sequelize's own connection, a
-    // search path overrules what the transaction has set, and the other settings yield to that.
+    // The value from before the statement is kept in a setting of its own.
     const kept = `rxtx.previous_${name.toLowerCase()}`;
     const previous = set(kept, current);
-    const applies = name === 'search_path' ? `${previous} IS NOT NULL` : `${previous} = ${literal(found)}`;
-    const value = name === 'search_path' ? wanted.replace(/'([^']*)'/g, '"$1"') : wanted;
-    apply.push(`CASE WHEN ${applies} THEN ${set(name, literal(value))} END`);
+    const applies = found === undefined ? `${previous} IS NOT NULL` : `${previous} = ${literal(found)}`;
+    apply.push(`CASE WHEN ${applies} THEN ${set(name, literal(wanted))} END`);
     restore.push(set(name, `pg_catalog.current_setting('${kept}')`));
   }
   return { apply: `SELECT ${apply.join(', ')}`, restore: `SELECT ${restore.join(', ')}`, isLocal };
