@@ -1,8 +1,10 @@
 import { expect } from 'chai';
+import sinon from 'sinon';
+import { MysqlAdapter } from '../../../lib/adapters/mysql';
 import { joinPrisma } from '../../../lib/integrations/prisma';
 import { afterSpec, manage } from '../../support/clean-up';
 import { failure, ids } from '../../support/observe';
-import { adapterFor, ORM_SERVERS } from '../orm/fixture';
+import { adapterFor, ORM_SERVERS, poolFor } from '../orm/fixture';
 import { generated } from './client';
 import { fail, open, wallet } from './fixture';
 import { clientOn, driverAdapter } from './subject';
@@ -149,6 +151,24 @@ server.describe('Prisma on mysql2', () => {
     await look('create procedure prisma_answer() select 42 as answer');
     afterSpec('data', () => look('drop procedure prisma_answer'));
     expect(await prisma.$queryRaw`call prisma_answer()`).to.eql([{ answer: 42 }]);
+  });
+
+  it('asks the server for lateral joins only under the preview feature, and outside any transaction', async () => {
+    const pool = poolFor(site(1));
+    const db = new MysqlAdapter(pool, { requireTransaction: true });
+    const { tm } = manage(db);
+    const asked = sinon.spy(pool.pool, 'query');
+    for (const [previewFeatures, count] of [
+      [[], 0],
+      [['relationJoins'], 1],
+    ] as const) {
+      const prisma = await clientOn(site(), db.pool);
+      prisma._engineConfig.previewFeatures = previewFeatures;
+      joinPrisma(prisma, tm);
+      const work = async () => (await db.pool.query('select 1'), prisma.wallet.count());
+      expect(await tm.run(work)).to.equal(0);
+      expect(asked.args.filter(([{ sql }]) => sql.includes('LATERAL'))).to.have.length(count);
+    }
   });
 
   it('joins on db.pool in callback style', async () => {
