@@ -109,7 +109,7 @@ export class EmulatedTransaction {
     const supervisor = bindingFor(this.#outer, adapter)?.scope?.supervisor ?? UNMANAGED;
     try {
       const options = resolveOptions({ ...this.#modes, propagation: 'NESTED' }, DEFAULT_OPTIONS);
-      const scope = openScope({ adapter, supervisor, ...options }, this.#outer);
+      const scope = openScope({ adapter, supervisor, ...options, isNeverCurrent: true }, this.#outer);
       return (this.#opened = { scope, context: scope.context });
     } catch (error) {
       this.#refusal = { error };

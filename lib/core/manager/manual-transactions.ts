@@ -38,7 +38,7 @@ export class ManualTransactions {
         runIn(context, () => subscriber.next(TransactionHandle.of(scope)));
         observer.complete();
       };
-      if (request.options.begin === 'lazy') {
+      if (request.options.begin === 'lazy' && !scope.ready) {
         emit();
         return;
       }
@@ -48,7 +48,9 @@ export class ManualTransactions {
       void scope.ended.then(({ failure }) => {
         if (!this.#owned.has(scope)) observer.error(failure?.error);
       });
-      beginEagerly(scope, emit);
+      const start = (): void => (request.options.begin === 'lazy' ? emit() : beginEagerly(scope, emit));
+      if (scope.ready) void scope.ready.then(() => scope.isOpen && start());
+      else start();
     });
   }
 

@@ -10,9 +10,12 @@ import type { Propagation, ResolvedOptions, ScopeOptions } from '../options/opti
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
 import { activeTransactionIn } from '../transaction/active-transaction';
+import type { AtomicUnit } from '../transaction/atomic-unit';
+import { announceBegin } from '../transaction/participant';
 import { Savepoint } from '../transaction/savepoint';
 import { type Role, Scope } from '../transaction/scope';
 import { confirmIsolation, requireIsolation } from './joined-isolation';
+import { openAfterFlush } from './nested-start';
 
 /** A scope's role with and without a transaction around it. */
 const ROLES: Record<Propagation, Record<'inside' | 'outside', Role | 'refused'>> = {
@@ -35,6 +38,8 @@ export interface ScopeRequest extends ScopeOptions {
    * The stack at which the scope's Observable was made. It is set only while long transactions are reported.
    */
   readonly callSite?: string | undefined;
+  /** No code of the user's runs in the scope, so what changes in memory while it is open is not its work. */
+  readonly isNeverCurrent?: boolean;
 }
 
 /** Opens the scope that the propagation asks for in `outer`. Throws if it is refused. */
@@ -75,17 +80,14 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
   if (active) {
     const joining = optionsForJoining(request, active.unit.transaction);
     checkJoin(active.unit.transaction, role, joining);
-    const unit = role === 'nested' ? new Savepoint(active.unit, active.queue) : active.unit;
-    const scope = new Scope({
-      role,
-      adapter,
-      options: joining,
-      supervisor,
-      outer,
-      parent: active.scope,
-      unit,
-    });
-    if (joining.isolation) confirmIsolation(scope, unit.transaction, joining.isolation);
+    const open = (unit: AtomicUnit): Scope =>
+      new Scope({ role, adapter, options: joining, supervisor, outer, parent: active.scope, unit });
+    let scope: Scope;
+    if (role !== 'nested') scope = open(active.unit);
+    else if (active.scope.hooks.participants.length > 0 && !request.isNeverCurrent)
+      scope = openAfterFlush(active, outer, open);
+    else scope = open(new Savepoint(active.unit, active.queue));
+    if (joining.isolation) confirmIsolation(scope, active.unit.transaction, joining.isolation);
     return scope;
   }
 
@@ -108,6 +110,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     (error) => scope.abort(error),
     () => scope.abort(unit.endedError()),
   );
+  announceBegin(target, scope);
   if (hasListeners()) session.observe(new Observation(target.name, options, attempt), request.callSite);
   return scope;
 }

@@ -69,6 +69,7 @@ class ScopeRun<T> {
       // Opening runs users' code, such as a channel's subscribers, which may have unsubscribed.
       // eslint-disable-next-line @typescript-eslint/no-unnecessary-condition -- see above
       if (this.#subscriber.closed) scope.cancel();
+      else if (scope.ready) void scope.ready.then(() => scope.isOpen && this.#subscribeToSource(scope));
       else this.#subscribeToSource(scope);
       const result = await scope.ended;
       this.#scope = undefined;

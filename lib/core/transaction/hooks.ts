@@ -1,9 +1,10 @@
 import { noop, Subscription } from 'rxjs';
 import type { Supervisor } from '../connection/supervisor';
-import type { Context, ContextKey } from '../context/context';
+import { type Context, type ContextKey, runIn } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
 import { isInside, type AtomicUnit } from './atomic-unit';
+import type { Participant } from './participant';
 import type { Outcome } from './scope-result';
 
 export type HookPhase =
@@ -20,11 +21,14 @@ interface Entry {
 /** The `beforeCommit` hooks that the running code was called from. */
 const CALLERS: ContextKey<readonly Entry[]> = { fallback: [] };
 
+const NO_PARTICIPANTS: readonly Participant[] = [];
+
 /** The hooks of one transaction, its joined and nested scopes included, in the order registered. */
 export class Hooks {
   readonly #supervisor: Supervisor;
   readonly #name: string | undefined;
   #entries: Partial<Record<HookPhase, Entry[]>> | undefined;
+  #participants: readonly Participant[] = NO_PARTICIPANTS;
   #isCompleting = false;
   /** How many `beforeCompletion` hooks have been started. */
   #beforeCompletionStarted = 0;
@@ -36,6 +40,20 @@ export class Hooks {
 
   get isEmpty(): boolean {
     return this.#entries === undefined;
+  }
+
+  get participants(): readonly Participant[] {
+    return this.#participants;
+  }
+
+  addParticipant(participant: Participant): void {
+    this.#entries ??= {};
+    this.#participants = [...this.#participants, participant];
+  }
+
+  /** Has the participants write their changes in the scope of `context`. */
+  async flushParticipants(context: Context, isFinal: boolean): Promise<void> {
+    for (const participant of this.#participants) await runIn(context, () => participant.flush(isFinal));
   }
 
   add(phase: HookPhase, hook: Entry['hook'], unit: AtomicUnit | undefined): void {
@@ -56,12 +74,15 @@ export class Hooks {
   ): Promise<void> | undefined {
     if (!this.#isCompleting) return this.beforeCommit(context, unit, owner, true);
     const hasMore = this.#beforeCompletionStarted < this.#of('beforeCompletion').length;
-    return hasMore ? this.beforeCompletion(context, owner) : undefined;
+    if (!hasMore) return undefined;
+    const running = this.beforeCompletion(context, owner);
+    if (this.#participants.length === 0) return running;
+    return running.then(() => (owner.closed ? undefined : this.flushParticipants(context, true)));
   }
 
   /**
-   * Runs the hooks that were registered in or under `unit`, including those that are added meanwhile. Rejects
-   * with the first error.
+   * Runs the hooks that were registered in or under `unit`, including those that are added meanwhile, and
+   * then flushes the participants. Rejects with the first error.
    */
   async beforeCommit(
     context: Context,
@@ -70,7 +91,11 @@ export class Hooks {
     isFinal = false,
   ): Promise<void> {
     const callers = context.get(CALLERS).filter(({ run }) => run !== undefined);
-    for (const entry of this.#of('beforeCommit')) {
+    for (let next = 0; ;) {
+      if (next === this.#of('beforeCommit').length && this.#participants.length > 0 && !owner.closed)
+        await this.flushParticipants(context, isFinal);
+      const entry = this.#of('beforeCommit')[next++];
+      if (!entry) break;
       // A hook that calls flush() is skipped, since it would wait for itself. Any other caller waits for a
       // running hook, and then runs it again.
       if (callers.includes(entry) || !isInside(entry.unit, unit)) continue;
@@ -123,6 +148,7 @@ export class Hooks {
       await this.#runAndReport('an afterCompletion hook', context, () => entry.hook(outcomeOf(entry)), owner);
     }
     this.#entries = undefined;
+    this.#participants = NO_PARTICIPANTS;
   }
 
   #of(phase: HookPhase): readonly Entry[] {

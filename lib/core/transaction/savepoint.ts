@@ -15,6 +15,8 @@ export class Savepoint implements AtomicUnit {
   readonly parent: AtomicUnit;
   readonly queue: StatementQueue;
   rollbackOnly: RollbackMark | undefined;
+  /** What the transaction's participants want called at the end, with whether the work was undone. */
+  onEnd: readonly ((isUndone: boolean) => void)[] | undefined;
   readonly #session: Session;
   readonly #name: string;
   #state: 'active' | 'released' | 'undone' = 'active';
@@ -58,7 +60,7 @@ export class Savepoint implements AtomicUnit {
   commit(): ScopeResult {
     this.#state = 'released';
     if (this.#onServer === 'created') void this.#session.sendCritical(() => this.#command('release'));
-    this.queue.close();
+    this.#close();
     return COMMITTED;
   }
 
@@ -75,8 +77,14 @@ export class Savepoint implements AtomicUnit {
         this.#discard(error),
       );
     }
-    this.queue.close();
+    this.#close();
     return { outcome: 'rolled-back', failure };
+  }
+
+  #close(): void {
+    for (const listener of this.onEnd ?? []) listener(this.#state === 'undone');
+    this.onEnd = undefined;
+    this.queue.close();
   }
 
   async #create(): Promise<void> {

@@ -24,10 +24,11 @@ export function markedRollbackOnly(
   { by, scopeName, failure }: RollbackMark,
 ): Error {
   const what = failure ? 'failed or was cancelled' : 'asked for a rollback';
-  const why =
-    by === 'scope'
-      ? `a joined scope${quoted(scopeName, transactionName)} ${what}`
-      : 'a use() callback or a flush() failed after its subscriber had left';
+  const why = {
+    scope: `a joined scope${quoted(scopeName, transactionName)} ${what}`,
+    callback: 'a use() callback or a flush() failed after its subscriber had left',
+    participant: "an ORM's changes could not be written",
+  }[by];
   return new UnexpectedRollbackError(
     `The work was rolled back because ${why}. To roll back only that part, give it propagation ` +
       "'NESTED' or 'REQUIRES_NEW'.",

@@ -13,8 +13,8 @@ export const COMMITTED: ScopeResult = { outcome: 'committed' };
 
 /** Why a transaction or savepoint can only roll back. */
 export interface RollbackMark {
-  /** What set the mark: a joined scope, or a `use()` callback or `flush()` that failed with no subscriber. */
-  readonly by: 'scope' | 'callback';
+  /** What set the mark: a joined scope, a `use()` callback or `flush()` that failed with no subscriber, or a participant. */
+  readonly by: 'scope' | 'callback' | 'participant';
   readonly scopeName: string | undefined;
   readonly failure: Failure | undefined;
 }

@@ -56,6 +56,8 @@ export class Scope implements ScopeTask {
   /** The context of the work inside. */
   context: Context;
   handle: Transaction | undefined;
+  /** Set if the scope's work must wait, and start only if the scope is still open then. Never rejects. */
+  ready: Promise<void> | undefined;
   /** The scope's own `setRollbackOnly()`, which ends it without an error. */
   wantsRollback = false;
   readonly supervisor: Supervisor;
@@ -167,6 +169,11 @@ export class Scope implements ScopeTask {
   async #commit(): Promise<void> {
     this.#state = 'preparing';
     for (let step = this.#nextPreparation(); step; step = this.#nextPreparation()) await step;
+    // A savepoint's changes are written inside it, so that a failure to write them undoes no more than it.
+    if (this.ready && this.#checkCommit())
+      await this.hooks
+        .flushParticipants(this.context, false)
+        .catch((error: unknown) => this.rollback({ error }));
     if (!this.#checkCommit()) return;
 
     const unit = this.#ownUnit;
@@ -253,7 +260,10 @@ export class Scope implements ScopeTask {
     if (result.outcome === 'committed') for (const task of this.#tasks) parent?.addTask(task);
     this.#tasks.clear();
 
-    if (this.#hasHooks) return runAfterHooks(this, context, result).then(() => this.#finish(result));
+    if (this.#hasHooks) {
+      for (const participant of this.hooks.participants) participant.end(result.outcome === 'committed');
+      return runAfterHooks(this, context, result).then(() => this.#finish(result));
+    }
     this.#finish(result);
     return undefined;
   }

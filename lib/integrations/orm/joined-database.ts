@@ -65,9 +65,12 @@ export class JoinedDatabase {
   }
 
   /** Opens a `'NESTED'` scope for an ORM's transaction that has no callback. It is current only in its `run()`. */
-  // eslint-disable-next-line @typescript-eslint/require-await -- a refusal is a rejection
   async begin(options: OrmTransactionOptions): Promise<OrmTransaction> {
     const scope = openScope(this.#requestFor(options), currentContext());
+    if (scope.ready) {
+      await scope.ready;
+      if (!scope.isOpen) throw (await scope.ended).failure?.error;
+    }
     return new OrmTransaction(this.profile, scope, options.readOnly === true);
   }
 

@@ -1,0 +1,28 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Context } from '../context/context';
+import type { ActiveTransaction } from '../transaction/active-transaction';
+import { inExclusiveTurn } from '../statement/exclusive-turn';
+import { Savepoint } from '../transaction/savepoint';
+import type { Scope } from '../transaction/scope';
+
+/**
+ * Opens a nested scope in a transaction that has participants. They share their memory among all scopes, so the
+ * scope's work must wait for `ready`: until the work before it has ended, and their changes are written.
+ */
+export function openAfterFlush(
+  active: ActiveTransaction,
+  outer: Context,
+  open: (savepoint: Savepoint) => Scope,
+): Scope {
+  const { participants } = active.scope.hooks;
+  const flushing = inExclusiveTurn(active, outer, async () => {
+    // Code that has just had its result may be about to change something, which is not the savepoint's work.
+    await setImmediate();
+    for (const participant of participants) if (scope.isOpen) await participant.flush(false);
+    if (scope.isOpen) savepoint.onEnd = participants.map((each) => each.enterSavepoint(scope));
+  });
+  const savepoint: Savepoint = new Savepoint(active.unit, active.queue);
+  const scope: Scope = open(savepoint);
+  scope.ready = flushing.catch((error: unknown) => scope.abort(error));
+  return scope;
+}
