@@ -1,0 +1,1 @@
+export { joinMikroOrm } from './join-mikro-orm';

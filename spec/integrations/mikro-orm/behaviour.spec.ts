@@ -1,0 +1,4 @@
+import { describeBehaviour } from '../orm/behaviour';
+import { subject } from './subject';
+
+describeBehaviour(subject);
