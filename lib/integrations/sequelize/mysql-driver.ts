@@ -15,7 +15,7 @@ import { CALLER, type Instance, type Settings } from './internals';
 import { countChangedRows, markUnchanged } from './mysql-counts';
 import { asIfIn, driverZoneOf, sessionZoneOf } from './mysql-time';
 import { PoolSession, type Reading } from './pool-session';
-import { sendWithSettings } from './session-settings';
+import { sendWithSettings, type SettingsChange } from './session-settings';
 
 interface Pool extends Queryable {
   readonly config: { readonly connectionConfig: Settings & { readonly clientFlags: number } };
@@ -135,17 +135,24 @@ class MysqlDriver implements Driver {
   }
 
   #sendIn({ otherZone }: Session, statement: Statement): Promise<unknown> {
-    if (!otherZone || SETS.test(statement.sql)) return this.sendOn(this.#pool, statement);
+    if (!otherZone || SETS.test(statement.sql)) return this.#sendWith(undefined, statement);
     if (intentOf(statement.sql, this.#database.profile.grammar).traits.has('row-count'))
       return Promise.reject(rowCountIsLost());
     const [found, wanted] = [this.#pool.escape(otherZone), this.#pool.escape(this.#wantedZone())];
     // A zone that the transaction has set itself stays.
     const swap = (from: string, to: string): string =>
       `SET time_zone = IF(@@session.time_zone = ${from}, ${to}, @@session.time_zone)`;
-    const change = { apply: swap(found, wanted), restore: swap(wanted, found), isLocal: false };
+    return this.#sendWith(
+      { apply: swap(found, wanted), restore: swap(wanted, found), isLocal: false },
+      statement,
+    );
+  }
+
+  #sendWith(change: SettingsChange | undefined, statement: Statement): Promise<unknown> {
     const options = this.#optionsFor(statement);
-    return sendWithSettings(this.#database, statement, change, async (connection: Connection) =>
-      this.#corrected(statement, (await connection.query(statement.method, options))[0]),
+    const send = (connection: Connection): Promise<[unknown]> => connection.query(statement.method, options);
+    return sendWithSettings(this.#database, statement, change, send).then(([result]) =>
+      this.#corrected(statement, result),
     );
   }
 

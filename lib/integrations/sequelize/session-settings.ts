@@ -15,15 +15,20 @@ export interface SettingsChange {
   readonly isLocal: boolean;
 }
 
-/** Runs `send` between the two commands, as one turn on the connection, so that no other statement has the settings. */
+/**
+ * Runs `send` on the adapter's connection. With a `change` it goes between the two commands, as one turn on the
+ * connection, so that no other statement has the settings.
+ */
 export function sendWithSettings<Result>(
   { profile }: JoinedDatabase,
   { sql, values }: Statement,
-  change: SettingsChange,
+  change: SettingsChange | undefined,
   send: (connection: never) => Promise<Result>,
 ): Promise<Result> {
   const work = statement(profile.adapter, (connection) =>
-    between(connection as typeof connection & SqlConnection, change, () => send(connection as never)),
+    change
+      ? between(connection as typeof connection & SqlConnection, change, () => send(connection as never))
+      : send(connection as never),
   );
   // On the pool, a request is checked as any other and then run. Its other ways of being answered are a connection's.
   const request: Pick<StandInRequest<unknown, Result>, 'sql' | 'values' | 'run'> = {
