@@ -48,7 +48,7 @@ onEachServer("TypeORM's repositories", (server) => {
 
   function library(options = {}) {
     dropLater(server, 'book', 'shelf');
-    return joined(server, { entities: LIBRARY, synchronize: true, ...options });
+    return joined(server, { entities: LIBRARY, sync: true, ...options });
   }
 
   it('lock rows in a scope, also through a builder from before it, and refuse to outside one', async () => {
@@ -118,7 +118,7 @@ onEachServer("TypeORM's repositories", (server) => {
 
   it('include tree repositories', async () => {
     dropLater(server, 'folder');
-    const { tm, source } = await joined(server, { entities: [Wallet, Folder], synchronize: true, max: 1 });
+    const { tm, source } = await joined(server, { entities: [Wallet, Folder], sync: true, max: 1 });
     const folders = source.getTreeRepository<{ id: number; parent? }>(Folder);
     const work = async () => {
       const parent = await folders.save({ id: 1 });

@@ -29,7 +29,7 @@ onEachServer("TypeORM's query result cache", (server) => {
   for (const [kind, create] of Object.entries(KINDS)) {
     const open = async () => {
       dropLater(server, 'results');
-      const made = await joined(server, { cache: create(), entities: [Wallet], synchronize: true });
+      const made = await joined(server, { cache: create(), entities: [Wallet], sync: true });
       return {
         ...made,
         count: async (manager = made.source.manager) => (await manager.find(Wallet, CACHED)).length,

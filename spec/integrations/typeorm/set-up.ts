@@ -12,13 +12,14 @@ export const FOR_UPDATE = { where: { id: 1 }, lock: { mode: 'pessimistic_write' 
 /** A DataSource on its own pool, joined after `initialize()`. */
 export async function joined(
   server: OrmServer,
-  { max = 4, adapter = {}, defaults = undefined, ...options } = {},
+  { max = 4, sync = false, adapter = {}, defaults = undefined, ...options } = {},
 ) {
   const source = await dataSourceFor(server.site(max), options).initialize();
   const wallets = source.getRepository(Wallet);
   const db = adapterOf(source, adapter);
   const { tm, reported } = manage(db, defaults);
   joinTypeOrm(source, tm);
+  if (sync) await source.synchronize();
   /** A query runner that is released after the spec. */
   const runner = (mode?) => {
     const made = source.createQueryRunner(mode);
