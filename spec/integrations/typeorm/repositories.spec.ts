@@ -1,7 +1,16 @@
 import { expect } from 'chai';
 import { noop } from 'rxjs';
 import sinon from 'sinon';
-import { BaseEntity, EntitySchema, PessimisticLockTransactionRequiredError } from 'typeorm';
+import {
+  BaseEntity,
+  Entity,
+  EntitySchema,
+  PessimisticLockTransactionRequiredError,
+  PrimaryColumn,
+  Tree,
+  TreeChildren,
+  TreeParent,
+} from 'typeorm';
 import { currentTransaction, IllegalTransactionStateError, UnexpectedRollbackError } from '../../../lib';
 import { boom, failure } from '../../support/observe';
 import { onEachServer } from '../orm/fixture';
@@ -30,15 +39,12 @@ const LIBRARY = [
   } as never),
 ];
 
-const Folder = new EntitySchema({
-  name: 'folder',
-  columns: { id },
-  trees: [{ type: 'materialized-path' }],
-  relations: {
-    parent: { type: 'many-to-one', target: 'folder', treeParent: true, inverseSide: 'children' },
-    children: { type: 'one-to-many', target: 'folder', treeChildren: true, inverseSide: 'parent' },
-  },
-} as never);
+class Folder {}
+PrimaryColumn('int')(Folder.prototype, 'id');
+TreeParent()(Folder.prototype, 'parent');
+TreeChildren()(Folder.prototype, 'children');
+Tree('materialized-path')(Folder);
+Entity('folder')(Folder);
 
 onEachServer("TypeORM's repositories", (server) => {
   const { committed, dialect, look } = server;
