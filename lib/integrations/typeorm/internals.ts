@@ -24,7 +24,7 @@ export interface BroadcastResult {
 
 /** Calls subscribers and entity listeners. It has a method `broadcast<Name>Event` for each event. */
 export interface Broadcaster {
-  broadcast(event: string): Promise<void>;
+  broadcast(event: string, ...args: unknown[]): Promise<void>;
 }
 
 export type BroadcasterClass = new (runner: Runner) => Broadcaster;

@@ -6,6 +6,8 @@ import type { RunnerTransactions } from './runner-transactions';
 /** The methods for events about entities and statements. */
 const EVENT_METHOD = /^broadcast(?!\w*Transaction)\w+Event$/;
 
+const DONE = Promise.resolve();
+
 type EventMethod = (this: Broadcaster, result: BroadcastResult, ...args: unknown[]) => void;
 
 /** A query runner, as its broadcaster needs it. */
@@ -29,6 +31,11 @@ export function joinedBroadcasterClass(
     constructor(source: Source) {
       super(source);
       this.source = source;
+    }
+
+    /** Each statement awaits this, and its promises are a large part of the statement's cost. */
+    override broadcast(event: string, ...args: unknown[]): Promise<void> {
+      return event === 'BeforeQuery' && !link.hasSubscribers ? DONE : super.broadcast(event, ...args);
     }
   }
 

@@ -5,6 +5,10 @@ import { joinedBroadcasterClass, type Source } from './joined-broadcaster';
 import type { Link } from './link';
 import { viewOf, withoutView } from './runner-data';
 import { RunnerTransactions } from './runner-transactions';
+import { virtualConnectionOf } from './wiring';
+
+/** In a transaction, such a statement leaves nothing on a virtual connection, unless it sets a MySQL variable. */
+const ROW_STATEMENT = /^(?:SELECT|INSERT|UPDATE|DELETE) [^@;]*$/;
 
 /** The query runner of a DataSource that has joined. */
 export interface JoinedRunner extends Source {
@@ -19,6 +23,8 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
   const sample = createPlain('master');
   const Base = sample.constructor as RunnerClass;
   const Broadcaster = joinedBroadcasterClass(sample.broadcaster.constructor as BroadcasterClass, link);
+  /** TypeORM makes a runner for each call of a repository, and a virtual connection for each would be costly. */
+  let sharedConnection: Promise<unknown> | undefined;
 
   return class JoinedQueryRunner extends Base implements JoinedRunner {
     readonly transactions: RunnerTransactions = new RunnerTransactions(link, this);
@@ -29,6 +35,9 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
     /** Holds the connection to a replica. */
     #replica: Runner | undefined;
     #isMigrating = false;
+    #hasConnected = false;
+    /** Set while `query()` asks for a connection, if the shared one will do. */
+    #canShare = false;
 
     constructor(mode: ReplicationMode) {
       super(driver, 'master');
@@ -59,7 +68,9 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
     }
 
     override connect(): Promise<unknown> {
+      if (this.#canShare) return (sharedConnection ??= virtualConnectionOf(link.database));
       if (this.lender) return this.lender.connect();
+      this.#hasConnected = true;
       return this.#usesReplica ? (this.#replica ??= createPlain('slave')).connect() : super.connect();
     }
 
@@ -70,7 +81,12 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
     }
 
     override query(sql: string, parameters?: unknown, isStructured?: boolean): Promise<unknown> {
-      return this.#send(() => super.query(sql, parameters, isStructured));
+      return this.#send(() => {
+        this.#canShare = this.#isUnconnectedInScope && ROW_STATEMENT.test(sql);
+        const result = super.query(sql, parameters, isStructured);
+        this.#canShare = false;
+        return result;
+      });
     }
 
     override stream(...args: unknown[]): Promise<unknown> {
@@ -117,6 +133,11 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
       } finally {
         await this.release();
       }
+    }
+
+    get #isUnconnectedInScope(): boolean {
+      if (this.#hasConnected || this.lender || !link.dataSource.isInitialized) return false;
+      return !this.isInNativeTransaction && link.database.currentScope !== undefined;
     }
 
     get #usesReplica(): boolean {

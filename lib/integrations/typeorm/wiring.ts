@@ -22,12 +22,16 @@ interface DriverModule {
   readonly createPool?: (config: object) => object;
 }
 
+interface PoolConnection {
+  readonly release: unknown;
+}
+
 interface PgPool {
-  connect(): Promise<{ readonly release: unknown }>;
+  connect(): Promise<PoolConnection>;
 }
 
 interface MysqlPool {
-  getConnection(callback: (error: null, connection: unknown) => void): void;
+  getConnection(callback: (error: null, connection: PoolConnection) => void): void;
 }
 
 /** Throws unless the DataSource is on the pool of one of the manager's adapters, or on its `db.pool`. */
@@ -51,7 +55,8 @@ export function databaseOf(dataSource: DataSource, manager: unknown): JoinedData
 }
 
 /** Makes the driver give out the virtual connections of `db.pool` in place of real ones. */
-export function connectThrough(driver: Driver, { family, pool, profile }: JoinedDatabase): void {
+export function connectThrough(driver: Driver, database: JoinedDatabase): void {
+  const { family, pool, profile } = database;
   const obtainOwn = driver.obtainMasterConnection.bind(driver);
   const adaptersPool = profile.adapter.capacity?.pool;
   driver.obtainMasterConnection = () => {
@@ -59,11 +64,15 @@ export function connectThrough(driver: Driver, { family, pool, profile }: Joined
     // With no pool, TypeORM says that it is not connected.
     if (!own) return obtainOwn();
     if (own !== pool && !isOwnPool(driver, adaptersPool)) return Promise.reject(onNewPool());
-    if (family === 'postgresql') return (pool as PgPool).connect().then((client) => [client, client.release]);
-    return new Promise((resolve) =>
-      (pool as MysqlPool).getConnection((_, connection) => resolve(connection)),
-    );
+    const connecting = virtualConnectionOf(database);
+    return family === 'mysql' ? connecting : connecting.then((client) => [client, client.release]);
   };
+}
+
+/** A connection from `db.pool`, which holds no real one. */
+export function virtualConnectionOf({ family, pool }: JoinedDatabase): Promise<PoolConnection> {
+  if (family === 'postgresql') return (pool as PgPool).connect();
+  return new Promise((resolve) => (pool as MysqlPool).getConnection((_, connection) => resolve(connection)));
 }
 
 /** The pool that `initialize()` will get from the `driver` option. A real one is idle until its first use. */
