@@ -72,7 +72,7 @@ export function familyOf(dataSource: DataSource, caller: string): SqlFamily {
 }
 
 export function driverOf(dataSource: DataSource): Driver {
-  return dataSource.driver as unknown as Driver;
+  return dataSource.driver;
 }
 
 /** The pool of the primary server, while the DataSource is initialized. */

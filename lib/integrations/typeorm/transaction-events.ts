@@ -32,7 +32,7 @@ export class TransactionEvents {
   #hasAnnouncedRollback = false;
 
   constructor(dataSource: DataSource, owner: Scope, beginner: Runner | undefined) {
-    this.runner = beginner ?? (dataSource.createQueryRunner() as unknown as Runner);
+    this.runner = beginner ?? dataSource.createQueryRunner();
     this.#owner = owner;
     const transaction = TransactionHandle.of(owner);
     // A beforeCommit hook would also run at each flush().
