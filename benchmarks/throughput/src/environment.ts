@@ -20,6 +20,7 @@ interface Manifest {
 }
 
 const FROM_ROOT = ['rxjs', 'pg', 'mysql2', 'mongodb'];
+const ORMS_FROM_ROOT = ['@prisma/client', '@mikro-orm/core', 'sequelize', 'drizzle-orm'];
 
 /** `path` starts from benchmarks/throughput. */
 const fileAt = (path: string): URL => new URL(`../${path}`, import.meta.url);
@@ -33,7 +34,7 @@ export function describeEnvironment(): Environment {
 
   const folders = [
     '../..',
-    ...FROM_ROOT.map((name) => `../../node_modules/${name}`),
+    ...[...FROM_ROOT, ...ORMS_FROM_ROOT].map((name) => `../../node_modules/${name}`),
     ...Object.keys(manifestIn('.').dependencies ?? {}).map((name) => `node_modules/${name}`),
   ];
   return {

@@ -1,5 +1,6 @@
 import { parseArgs, type ParseArgsConfig } from 'node:util';
 import { CONTENDERS } from './contenders/catalogue.js';
+import { ORM_IDS } from './contenders/orms/catalogue.js';
 import { DATABASE_IDS } from './databases/catalogue.js';
 import { MICRO_IDS } from './micro/catalogue.js';
 import { WORKLOAD_IDS } from './workloads/catalogue.js';
@@ -33,6 +34,7 @@ const FLAGS = {
   workload: { help: 'which workloads', ...listOf(oneOf(WORKLOAD_IDS)) },
   link: { help: 'which links to the server', ...listOf(oneOf(['loopback', '2ms'])) },
   concurrency: { help: 'transactions at a time', ...listOf(wholeNumber(LANES)) },
+  orm: { help: 'which ORMs, each joined against its own transaction', ...listOf(oneOf(['all', ...ORM_IDS])) },
   micro: { help: 'which micro-benchmarks', ...listOf(oneOf(['all', ...MICRO_IDS])) },
   rounds: { help: 'rounds in each cell', ...wholeNumber(1000) },
   seconds: { help: 'length of a turn', ...seconds(60) },
@@ -47,8 +49,10 @@ export const USAGE = [
   '  --help',
   '',
   "A filter leaves out the micro-benchmarks, and --micro alone the databases. Only a run with no flags draws the docs' chart.",
+  'The ORMs are timed only with --orm, which leaves out the other contenders.',
   '',
   '  npm run bench -- --database postgresql --only ours --workload transfer --concurrency 8 --link loopback',
+  '  npm run bench -- --orm typeorm --database postgresql',
 ].join('\n');
 
 export function parseFlags(args: string[]): Flags {

@@ -1,10 +1,11 @@
-import { DATABASES } from './databases/catalogue.js';
+import { type DatabaseId, DATABASES } from './databases/catalogue.js';
 import { describeEnvironment } from './environment.js';
 import { type Flags, parseFlags, USAGE, UsageError } from './flags.js';
 import { measureDatabase } from './measure/measure-database.js';
 import { measureMicro } from './measure/measure-micro.js';
+import { measureOrms } from './measure/measure-orms.js';
 import { sum } from './measure/statistics.js';
-import { type DatabasePlan, planFor } from './plan.js';
+import { planFor } from './plan.js';
 import { Progress } from './progress.js';
 import { publish } from './report/publish.js';
 import type { Run } from './run.js';
@@ -27,20 +28,29 @@ async function measure(flags: Flags): Promise<Run> {
     poolSize: POOL_SIZE,
     skipped: [],
     databases: [],
+    orms: [],
     micro: [],
   };
 
-  const present: DatabasePlan[] = [];
-  for (const database of plan.databases) {
-    const { title, isMissing } = DATABASES[database.id];
+  for (const id of new Set([...plan.databases, ...plan.orms].map((part) => part.id))) {
+    const { title, isMissing } = DATABASES[id];
     if (isMissing) run.skipped.push({ title, reason: isMissing });
-    else present.push(database);
   }
+  const isPresent = ({ id }: { id: DatabaseId }) => !DATABASES[id].isMissing;
+  const databases = plan.databases.filter(isPresent);
+  const orms = plan.orms.filter(isPresent);
 
-  const rounds = sum(present.flatMap(({ cells }) => cells.map((cell) => cell.rounds)));
+  const contests = [...databases, ...orms.flatMap((part) => part.contests)];
+  const rounds = sum(contests.flatMap(({ cells }) => cells.map((cell) => cell.rounds)));
   const progress = new Progress(rounds + plan.micro.length);
   try {
-    for (const database of present) run.databases.push(await measureDatabase(database, progress));
+    for (const database of databases) run.databases.push(await measureDatabase(database, progress));
+    // A smoke run times nothing and mostly waits for processes to start, so it takes both databases at once.
+    if (flags.smoke) {
+      run.orms.push(...(await Promise.all(orms.map((part) => measureOrms(part, progress.branch())))));
+    } else {
+      for (const part of orms) run.orms.push(await measureOrms(part, progress));
+    }
     for (const micro of plan.micro) run.micro.push(await measureMicro(micro, progress));
   } finally {
     progress.clear();

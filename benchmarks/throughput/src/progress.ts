@@ -2,13 +2,19 @@ const LOG_EVERY_MS = 5000;
 
 /** One line on standard error that is rewritten in a terminal, and repeated now and then in a log. */
 export class Progress {
-  readonly #steps: number;
-  #done = 0;
+  #count: { readonly steps: number; done: number };
   #stage = '';
   #loggedAt = -Infinity;
 
   constructor(steps: number) {
-    this.#steps = steps;
+    this.#count = { steps, done: 0 };
+  }
+
+  /** For work that goes on beside other work: it has a stage of its own, and advances the same count. */
+  branch(): Progress {
+    const branch = new Progress(0);
+    branch.#count = this.#count;
+    return branch;
   }
 
   enter(stage: string): void {
@@ -17,12 +23,12 @@ export class Progress {
   }
 
   advance(): void {
-    this.#done++;
+    this.#count.done++;
   }
 
   show(activity: string): void {
     const now = performance.now();
-    const line = `[${this.#done}/${this.#steps}, ${Math.round(now / 1000)} s] ${this.#stage}: ${activity}`;
+    const line = `[${this.#count.done}/${this.#count.steps}, ${Math.round(now / 1000)} s] ${this.#stage}: ${activity}`;
     if (process.stderr.isTTY) {
       this.clear();
       process.stderr.write(line.slice(0, (process.stderr.columns || 80) - 1));

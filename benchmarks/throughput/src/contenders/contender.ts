@@ -1,6 +1,7 @@
 import type { PoolConfig } from 'pg';
 import type { PgAdapterOptions } from '../../../../dist/adapters/pg/index.js';
 import type { Workloads } from '../workloads/catalogue.js';
+import type { Order } from '../workloads/orders.js';
 
 /** One way of running the workloads, as the catalogue lists it. */
 export interface Contender {
@@ -9,6 +10,8 @@ export interface Contender {
   readonly label: string;
   /** Names a `ContenderModule` in this folder. */
   readonly module: string;
+  /** The function of that module that opens it, if not `open`. */
+  readonly opener?: 'openJoined';
   readonly options?: ContenderOptions;
 }
 
@@ -20,12 +23,18 @@ export interface ContenderOptions {
   readonly adapter?: PgAdapterOptions;
 }
 
+type Opener = (url: string, options: ContenderOptions) => OpenContender | Promise<OpenContender>;
+
 export interface ContenderModule {
-  open(url: string, options: ContenderOptions): OpenContender | Promise<OpenContender>;
+  readonly open: Opener;
+  /** Opens the same ORM, joined to a manager. */
+  readonly openJoined?: Opener;
 }
 
 /** A contender with its pool. It has at least the workloads that its database lists. */
 export interface OpenContender {
   readonly workloads: Pick<Workloads, 'transfer'> & Partial<Workloads>;
+  /** Runs a transfer that must leave nothing behind, where a credit of `null` would not make it fail. */
+  abandonTransfer?(order: Order): Promise<void>;
   close(): Promise<unknown>;
 }

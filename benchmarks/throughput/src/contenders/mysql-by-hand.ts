@@ -1,13 +1,13 @@
-import { createPool, type FieldPacket, type PoolConnection, type RowDataPacket } from 'mysql2/promise';
-import { POOL_SIZE } from '../workloads/catalogue.js';
+import type { FieldPacket, PoolConnection, RowDataPacket } from 'mysql2/promise';
 import type { BalanceRow } from '../workloads/statements.js';
 import { withPromises } from '../workloads/with-promises.js';
 import type { OpenContender } from './contender.js';
+import { createMysqlPool } from './mysql-pool.js';
 
 type Rows = (BalanceRow & RowDataPacket)[];
 
 export function open(url: string): OpenContender {
-  const pool = createPool({ uri: url, connectionLimit: POOL_SIZE });
+  const pool = createMysqlPool(url);
   const workloads = withPromises<PoolConnection, [Rows, FieldPacket[]]>({
     async transaction(work) {
       const connection = await pool.getConnection();

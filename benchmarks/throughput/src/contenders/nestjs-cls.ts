@@ -23,7 +23,7 @@ export async function open(url: string): Promise<OpenContender> {
   return { workloads, close: () => app.close().then(() => dataSource.destroy()) };
 }
 
-function startApplication(dataSource: DataSource): Promise<INestApplicationContext> {
+export function startApplication(dataSource: DataSource): Promise<INestApplicationContext> {
   const database = {
     module: class DatabaseModule {},
     providers: [{ provide: DataSource, useValue: dataSource }],

@@ -23,8 +23,8 @@ export class Entrant {
 
   /** Replaces its pool with one on `url`. */
   open(url: string): Promise<void> {
-    const { module, options } = this.contender;
-    return this.#child.call('open', { module, options, url, accounts: this.#accounts });
+    const { kind, module, opener, options } = this.contender;
+    return this.#child.call('open', { kind, module, opener, options, url, accounts: this.#accounts });
   }
 
   turn({ workload, concurrency, seconds }: TurnRequest): Promise<Turn> {

@@ -1,7 +1,7 @@
 import type { Contender } from '../contenders/contender.js';
 import { type DatabaseId, DATABASES } from '../databases/catalogue.js';
 import type { Database, Server } from '../databases/database.js';
-import type { DatabasePlan, Link } from '../plan.js';
+import type { Contest, DatabasePlan, Link } from '../plan.js';
 import type { Progress } from '../progress.js';
 import { POOL_SIZE, type WorkloadId } from '../workloads/catalogue.js';
 import { Audit } from './audit.js';
@@ -13,18 +13,41 @@ export interface MeasuredContender extends Pick<Contender, 'id' | 'kind' | 'labe
   readonly roundTrips: Partial<Record<WorkloadId, number>>;
 }
 
-export interface DatabaseResult extends Pick<Database, 'title' | 'settings' | 'accounts'> {
+/** The server that a measurement ran on. */
+export interface ServerResult extends Pick<Database, 'title' | 'settings' | 'accounts'> {
   readonly id: DatabaseId;
   /** The server's version. */
   readonly server: string;
   readonly delay: Delay;
+}
+
+/** The figures of contenders that took turns with each other. The first is the baseline. */
+export interface ContestResult {
   readonly contenders: readonly MeasuredContender[];
   readonly cells: readonly CellResult[];
 }
 
-/** Starts one database's server, runs its part of the plan, and stops all that it started. */
-export async function measureDatabase(plan: DatabasePlan, progress: Progress): Promise<DatabaseResult> {
-  const database = DATABASES[plan.id];
+export interface DatabaseResult extends ServerResult, ContestResult {}
+
+interface Site {
+  readonly database: Database;
+  readonly server: Server;
+  readonly wire: Wire;
+  readonly audit: Audit;
+  readonly progress: Progress;
+}
+
+/** Runs one database's part of the plan. */
+export const measureDatabase = (plan: DatabasePlan, progress: Progress): Promise<DatabaseResult> =>
+  onServer(plan.id, progress, (hold) => hold(plan));
+
+/** Starts one database's server, lets `measure` hold contests on it, and stops all that it started. */
+export async function onServer<Measured>(
+  id: DatabaseId,
+  progress: Progress,
+  measure: (hold: (contest: Contest) => Promise<ContestResult>) => Promise<Measured>,
+): Promise<ServerResult & Measured> {
+  const database = DATABASES[id];
   const stops: (() => Promise<unknown>)[] = [];
   try {
     progress.enter(database.title);
@@ -37,13 +60,11 @@ export async function measureDatabase(plan: DatabasePlan, progress: Progress): P
     const wire = new Wire();
     stops.push(() => wire.stop());
     await wire.listen(server.url);
-    const audit = new Audit(ledger);
-    const entrants = plan.contenders.map((contender) => new Entrant(contender, database, audit));
-    stops.push(...entrants.map((entrant) => () => entrant.stop()));
+    const site = { database, server, wire, audit: new Audit(ledger), progress };
 
-    const measured = await compete(plan, entrants, { server, wire, progress });
+    const measured = await measure((contest) => holdContest(contest, site));
     return {
-      id: plan.id,
+      id,
       title: database.title,
       server: await ledger.version(),
       settings: database.settings,
@@ -56,11 +77,20 @@ export async function measureDatabase(plan: DatabasePlan, progress: Progress): P
   }
 }
 
+async function holdContest(contest: Contest, site: Site): Promise<ContestResult> {
+  const entrants = contest.contenders.map((contender) => new Entrant(contender, site.database, site.audit));
+  try {
+    return await compete(contest, entrants, site);
+  } finally {
+    await Promise.allSettled(entrants.map((entrant) => entrant.stop()));
+  }
+}
+
 async function compete(
-  plan: DatabasePlan,
+  plan: Contest,
   entrants: readonly Entrant[],
-  { server, wire, progress }: { server: Server; wire: Wire; progress: Progress },
-): Promise<Pick<DatabaseResult, 'contenders' | 'cells'>> {
+  { server, wire, progress }: Site,
+): Promise<ContestResult> {
   await Promise.all(entrants.map((entrant) => entrant.open(server.url)));
   const workloads = [...new Set(plan.cells.map(({ workload }) => workload))];
   const cells: CellResult[] = [];
@@ -85,7 +115,7 @@ async function compete(
 
   await Promise.all(entrants.map((entrant) => entrant.open(wire.url)));
   // The code is warm. This fills the new pools, and lets each connection prepare its statements.
-  await warmUp(0);
+  await warmUp(plan.secondWarmUp ?? 0);
   await measureOn('2ms');
 
   progress.show('counting round trips');

@@ -1,11 +1,13 @@
 /** One contender, alone: an AsyncLocalStorage in use slows every promise in its process. */
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
 import type { Contender, ContenderModule, OpenContender } from '../contenders/contender.js';
 import type { WorkReport } from '../measure/audit.js';
 import { POOL_SIZE, type WorkloadId, WORKLOADS } from '../workloads/catalogue.js';
 import { orderFor } from '../workloads/orders.js';
 import { serve } from './child.js';
 
-interface OpenRequest extends Pick<Contender, 'module' | 'options'> {
+interface OpenRequest extends Pick<Contender, 'kind' | 'module' | 'opener' | 'options'> {
   readonly url: string;
   readonly accounts: number;
 }
@@ -25,6 +27,7 @@ export interface Turn extends WorkReport {
 export type ContenderMethods = typeof methods;
 
 const MAX_LATENCIES = 50_000;
+const LIBRARY = fileURLToPath(new URL('../../../../dist/', import.meta.url));
 
 // The parent calls `open` first, which sets these two.
 let contender: OpenContender;
@@ -37,8 +40,14 @@ serve(methods);
 async function open(request: OpenRequest): Promise<void> {
   await contender?.close();
   const module: ContenderModule = await import(`../contenders/${request.module}.js`);
-  contender = await module.open(request.url, request.options ?? {});
+  contender = await module[request.opener ?? 'open']!(request.url, request.options ?? {});
   accounts = request.accounts;
+  if (request.kind !== 'ours' && isLibraryLoaded()) throw new Error('it has loaded a part of our library');
+}
+
+/** A rival must not pay for our AsyncLocalStorage, or for our wrapper on `subscribe`. */
+function isLibraryLoaded(): boolean {
+  return Object.keys(createRequire(import.meta.url).cache).some((file) => file.startsWith(LIBRARY));
 }
 
 /** Keeps `concurrency` transactions going for about `seconds`, and waits for the last. */
@@ -78,8 +87,12 @@ async function once({ workload }: Pick<TurnRequest, 'workload'>): Promise<WorkRe
   return { transactions: 1 };
 }
 
-/** A transfer whose second update the database refuses. */
+/** A transfer whose second update the database refuses, unless the contender has another way to fail. */
 async function failHalfway(): Promise<WorkReport> {
+  if (contender.abandonTransfer) {
+    await contender.abandonTransfer(orderFor(0, 0, accounts));
+    return { transactions: 0 };
+  }
   const order = { ...orderFor(0, 0, accounts), credit: null as unknown as number };
   const failed = await contender.workloads.transfer(order).then(
     () => false,

@@ -1,11 +1,12 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { DatabaseResult } from '../measure/measure-database.js';
+import type { ContestResult, DatabaseResult } from '../measure/measure-database.js';
 import { sum } from '../measure/statistics.js';
 import type { Run } from '../run.js';
 import { drawChart } from './chart.js';
 import { whole } from './format.js';
+import { ormTables } from './orm-tables.js';
 import { absences, details, microTable, overview, setting } from './tables.js';
 import { judge } from './targets.js';
 import { verdicts } from './verdicts.js';
@@ -26,11 +27,15 @@ export function publish(run: Run): void {
       ...setting(run),
       ...absences(run),
       ...run.databases.flatMap((database) => [`## ${database.title}`, ...blocksOf(database)]),
+      ...ormTables(run),
       ...microTable(run),
       ...verdicts(judgement, { isPartial }),
     ].join('\n\n');
 
-  const stem = path.join(RESULTS, run.flags.smoke ? 'smoke' : isPartial ? 'partial' : 'full');
+  const stem = path.join(
+    RESULTS,
+    run.flags.smoke ? 'smoke' : run.flags.orm ? 'orms' : isPartial ? 'partial' : 'full',
+  );
   fs.rmSync(`${stem}.svg`, { force: true });
   write(`${stem}.json`, JSON.stringify({ ...run, ...judgement }, undefined, 2) + '\n');
   write(`${stem}.md`, report(everything) + '\n');
@@ -51,13 +56,19 @@ const essentials = (database: DatabaseResult): string[] =>
     : [...overview(database), ...details(database, ({ headline }) => headline)];
 
 function smokeSummary(run: Run): string {
-  const lines = run.databases.map(({ title, contenders, cells }) => {
-    const counts = cells.flatMap(({ results }) =>
-      Object.values(results).map((result) => result.transactions),
-    );
-    return `${title}: ${contenders.length} contenders ran ${whole(sum(counts))} transactions in ${cells.length} cells, and the data agree.`;
-  });
-  return [...absences(run), ...lines, `${run.micro.length} micro-benchmarks ran.`].join('\n');
+  return [
+    ...absences(run),
+    ...run.databases.map((database) => smokeLine(database.title, [database])),
+    ...run.orms.map(({ title, contests }) => smokeLine(`ORMs on ${title}`, contests)),
+    `${run.micro.length} micro-benchmarks ran.`,
+  ].join('\n');
+}
+
+function smokeLine(title: string, contests: readonly ContestResult[]): string {
+  const contenders = contests.flatMap((contest) => contest.contenders);
+  const cells = contests.flatMap((contest) => contest.cells);
+  const counts = cells.flatMap(({ results }) => Object.values(results).map((result) => result.transactions));
+  return `${title}: ${contenders.length} contenders ran ${whole(sum(counts))} transactions in ${cells.length} cells, and the data agree.`;
 }
 
 function write(file: string, content: string): void {

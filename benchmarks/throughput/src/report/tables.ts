@@ -7,7 +7,15 @@ import { figure, nameOfCell, table, whole, withSpread } from './format.js';
 
 // Each function gives blocks of Markdown.
 
-export function setting({ flags, hardware, versions, poolSize, databases, elapsedSeconds }: Run): string[] {
+export function setting({
+  flags,
+  hardware,
+  versions,
+  poolSize,
+  databases,
+  orms,
+  elapsedSeconds,
+}: Run): string[] {
   const given = Object.entries(flags).map(([name, value]) => `--${name}${value === true ? '' : ` ${value}`}`);
   const command = ['npm run bench', ...(given.length > 0 ? ['--', ...given] : [])].join(' ');
   const packages = Object.entries(versions).map(([name, version]) => `${name} ${version}`);
@@ -15,7 +23,7 @@ export function setting({ flags, hardware, versions, poolSize, databases, elapse
     `\`${command}\` took ${whole(elapsedSeconds)} s.`,
     `${hardware.cpu}, ${hardware.cores} cores, ${hardware.memoryGiB} GiB, ${hardware.system}, shared by clients, proxy and server.`,
     `${packages.join(', ')}.`,
-    ...databases.map(
+    ...[...databases, ...orms].map(
       ({ title, server, settings, delay }) =>
         `${title}: ${[server, ...settings].join(', ')}. The proxy added ${figure(delay.addedMs)} ms to an idle ` +
         `round trip, and held data for ${figure(delay.meanHoldMs)} ms on average during the run.`,
@@ -84,7 +92,7 @@ export function microTable({ micro }: Run): string[] {
   return ['## Our own time, on a no-op adapter', table(['What', 'How many', 'ms in all', 'Each'], rows)];
 }
 
-function inReadingOrder(cells: readonly CellResult[]): CellResult[] {
+export function inReadingOrder(cells: readonly CellResult[]): CellResult[] {
   const by = (catalogue: object, a: string, b: string) =>
     Object.keys(catalogue).indexOf(a) - Object.keys(catalogue).indexOf(b);
   return cells.toSorted(

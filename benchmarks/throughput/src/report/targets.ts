@@ -1,8 +1,10 @@
 import { CONTENDERS } from '../contenders/catalogue.js';
+import { ORMS } from '../contenders/orms/catalogue.js';
 import type { DatabaseId } from '../databases/catalogue.js';
 import type { DatabaseResult } from '../measure/measure-database.js';
+import type { OrmsResult } from '../measure/measure-orms.js';
 import { pairedRatio, type Spread } from '../measure/statistics.js';
-import type { Link } from '../plan.js';
+import { type Link, LINKS } from '../plan.js';
 import type { Run } from '../run.js';
 import type { WorkloadId } from '../workloads/catalogue.js';
 import { figure, nameOfCell, withSpread } from './format.js';
@@ -57,6 +59,9 @@ const RATIOS: readonly RatioTarget[] = [
   ['Durable two-phase commit, 2 ms', 1, 'xa-durable', 'ours', 'transfer', '2ms'],
 ];
 
+/** A joined ORM's throughput over that of its own transaction, at concurrency 8. */
+const ORM_RATIOS: Record<Link, number> = { loopback: 1, '2ms': 1.1 };
+
 /** Fixed beforehand. Taking the best of ours in each cell would let noise win for us. */
 const CHALLENGERS: Record<string, string> = {
   ours: 'defaults',
@@ -80,6 +85,7 @@ export function judge(run: Run): Judgement {
   const targets = [
     ...RATIOS.map((target) => judgeRatio(run, target)),
     ...Object.keys(CHALLENGERS).map((id) => judgeLead(run, id, losses)),
+    ...run.orms.flatMap(judgeOrms),
     judgeOwnTime(run),
     ...Object.keys(LINEAR).map((id) => judgeGrowth(run, id)),
   ];
@@ -88,17 +94,38 @@ export function judge(run: Run): Judgement {
 
 const find = <Item extends { id: string }>(list: readonly Item[], id: string) =>
   list.find((item) => item.id === id);
+const atLeast = (least: number) => `${figure(least)}× or more`;
 const verdictOf = (isMet: boolean) => (isMet ? 'met' : 'missed');
 const unmeasured = (target: Target): JudgedTarget => ({ ...target, measured: '', verdict: 'not measured' });
 
 function judgeRatio(run: Run, [name, least, database, contender, workload, link]: RatioTarget): JudgedTarget {
-  const target = { name, goal: `${figure(least)}× or more` };
   const ratio = find(run.databases, database)?.cells.find(
     (cell) => cell.workload === workload && cell.link === link && cell.concurrency === 8,
   )?.results[contender]?.ratio;
-  if (!ratio) return unmeasured(target);
+  return ratio ? judgeSpread(name, ratio, least) : unmeasured({ name, goal: atLeast(least) });
+}
+
+/** The ORMs that were measured. Each is held against its own transaction, and against the peers that it has. */
+function judgeOrms({ title, contests }: OrmsResult): JudgedTarget[] {
+  return contests.flatMap(({ orm, contenders: [, ...others], cells }) =>
+    cells
+      .filter(({ headline }) => headline)
+      .flatMap(({ link, results }) => {
+        const name = `${ORMS[orm].title} on ${title}, ${LINKS[link]}`;
+        const leads = others
+          .filter(({ kind }) => kind !== 'ours')
+          .map(({ id, label }) =>
+            judgeSpread(`${name}, over ${label}`, pairedRatio(results.ours.rates, results[id].rates), 1),
+          );
+        return [judgeSpread(name, results.ours.ratio, ORM_RATIOS[link]), ...leads];
+      }),
+  );
+}
+
+function judgeSpread(name: string, ratio: Spread, least: number): JudgedTarget {
   return {
-    ...target,
+    name,
+    goal: atLeast(least),
     measured: withSpread(ratio),
     verdict: verdictOf(ratio.median >= least),
     isWithinSpread: ratio.low < least && least < ratio.high,
