@@ -7,6 +7,17 @@ import manifest from '../../package.json';
 export const ROOT = path.resolve(__dirname, '../..');
 export const { devDependencies, peerDependencies } = manifest;
 
+/** The entry point of each ORM, and its package. Some of those do not pass `tsc` without `--skipLibCheck`. */
+export const ORMS = {
+  typeorm: 'typeorm',
+  prisma: '@prisma/client',
+  'mikro-orm': '@mikro-orm/core',
+  sequelize: 'sequelize',
+  kysely: 'kysely',
+  knex: 'knex',
+  drizzle: 'drizzle-orm',
+};
+
 const folders: string[] = [];
 process.on('exit', () => folders.forEach((folder) => fs.rmSync(folder, { recursive: true, force: true })));
 
@@ -50,6 +61,7 @@ export function consumer(...packages: string[]) {
   run(folder, 'npm', [
     'install',
     '--allow-git=all',
+    '--no-audit',
     `@types/node@${devDependencies['@types/node']}`,
     ...packages,
   ]);
@@ -58,7 +70,7 @@ export function consumer(...packages: string[]) {
     write,
     node: (file: string, env?) => run(folder, process.execPath, [file], env),
     /** Type-checks strictly, the packages' own declarations included, and writes JavaScript beside the files. */
-    compile: (...files: string[]) =>
+    compile: (...filesAndFlags: string[]) =>
       run(folder, tool('tsc'), [
         '--strict',
         '--exactOptionalPropertyTypes',
@@ -68,7 +80,7 @@ export function consumer(...packages: string[]) {
         'es2022',
         '--types',
         'node',
-        ...files,
+        ...filesAndFlags,
       ]),
   };
 }

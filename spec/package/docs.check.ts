@@ -12,29 +12,37 @@ import { startMongodb } from '../../throwaway-servers/mongodb';
 import { startMysql } from '../../throwaway-servers/mysql';
 import { startPostgres } from '../../throwaway-servers/postgres';
 import { startRabbitmq } from '../../throwaway-servers/rabbitmq';
-import type { Server } from '../../throwaway-servers/server';
-import { consumer, devDependencies, ROOT, run, tarball, tool } from './consumer';
+import { type Server, startServer } from '../../throwaway-servers/server';
+import { consumer, devDependencies, ORMS, ROOT, run, tarball, tool } from './consumer';
 
-const [, README_TABLES] = /^```sql\n(.*?)^```/ms.exec(fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8'));
+const read = (page: string) => fs.readFileSync(path.join(ROOT, page), 'utf8');
+
+const OFFLINE_PRISMA = { CHECKPOINT_DISABLE: '1', PRISMA_SCHEMA_ENGINE_BINARY: process.execPath };
+
+const [, README_TABLES] = /^```sql\n(.*?)^```/ms.exec(read('README.md'));
 const TABLES = `drop table if exists account, audit; ${README_TABLES}`;
+
+const onPostgres = (variable: string, start: () => Promise<Server>) => ({
+  variable,
+  start,
+  setUp: `
+    import pg from 'pg';
+    import { PgAdapter } from 'rxjs-transactional/pg';
+    export const pool = new pg.Pool({ connectionString: process.env.${variable} });
+    export const db = new PgAdapter(pool);
+    export const close = () => pool.end();`,
+  async reset(connectionString: string) {
+    const client = new Client({ connectionString });
+    await client.connect();
+    await client.query(TABLES).finally(() => client.end());
+  },
+});
 
 /** For each database: what its page takes from its first block, and how to give it fresh data. */
 const DATABASES = {
-  postgresql: {
-    variable: 'DATABASE_URL',
-    start: startPostgres,
-    setUp: `
-      import pg from 'pg';
-      import { PgAdapter } from 'rxjs-transactional/pg';
-      export const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL });
-      export const db = new PgAdapter(pool);
-      export const close = () => pool.end();`,
-    async reset(connectionString: string) {
-      const client = new Client({ connectionString });
-      await client.connect();
-      await client.query(TABLES).finally(() => client.end());
-    },
-  },
+  postgresql: onPostgres('DATABASE_URL', startPostgres),
+  // Prisma looks in the schema `public`, which is ours to empty only on a throwaway server.
+  prisma: onPostgres('PRISMA_URL', () => startServer('postgres', [])),
   mysql: {
     variable: 'MYSQL_URL',
     start: startMysql,
@@ -69,10 +77,10 @@ const DATABASES = {
 
 const INTEGRATIONS = [
   'amqplib',
-  'kysely',
-  'knex',
+  ...Object.values(ORMS),
+  '@mikro-orm/postgresql',
+  '@prisma/adapter-pg',
   'pg-query-stream',
-  'typeorm',
   'express',
   '@types/express',
   'fastify',
@@ -88,14 +96,13 @@ const pages = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name
   (page) => page.endsWith('.md'),
 );
 const blocks = pages.flatMap((page) =>
-  [...fs.readFileSync(path.join(ROOT, page), 'utf8').matchAll(/^```ts\n(.*?)^```/gms)].map(
-    ([, code], index) => ({
-      title: `block ${index + 1} of ${page}`,
-      file: `${path.basename(page, '.md')}-${index + 1}`,
-      kind: Object.keys(DATABASES).find((name) => page === `docs/${name}.md`) ?? 'postgresql',
-      code,
-    }),
-  ),
+  [...read(page).matchAll(/^```ts\n(.*?)^```/gms)].map(([, code], index) => ({
+    page,
+    title: `block ${index + 1} of ${page}`,
+    file: `${path.basename(page, '.md')}-${index + 1}`,
+    kind: Object.keys(DATABASES).find((name) => page === `docs/${name}.md`) ?? 'postgresql',
+    code,
+  })),
 );
 
 describe('the code in the docs', () => {
@@ -117,7 +124,12 @@ describe('the code in the docs', () => {
       const head = `import { close as closeSetUp, ${borrowed} } from './set-up-${kind}.mjs';`;
       project.write(`${file}.mts`, `${head}\n${code}\nawait closeSetUp();`);
     }
-    project.compile(...blocks.map(({ file }) => `${file}.mts`));
+    project.write('schema.prisma', /^```prisma\n(.*?)^```/ms.exec(read('docs/prisma.md'))[1]);
+    run(project.folder, tool('prisma'), ['generate'], OFFLINE_PRISMA);
+    const filesOf = (some: typeof blocks) => some.map(({ file }) => `${file}.mts`);
+    const onOrms = blocks.filter(({ page }) => path.basename(page, '.md') in ORMS);
+    project.compile(...filesOf(blocks.filter((block) => !onOrms.includes(block))));
+    project.compile('--skipLibCheck', ...filesOf(onOrms));
   });
 
   after(() => Promise.all(servers.map((server) => server.stop())));
@@ -132,7 +144,10 @@ describe('the code in the docs', () => {
 
   it('includes the examples, which type-check against the package', () => {
     for (const folder of ['examples', 'throwaway-servers'])
-      fs.cpSync(path.join(ROOT, folder), path.join(project.folder, folder), { recursive: true });
+      fs.cpSync(path.join(ROOT, folder), path.join(project.folder, folder), {
+        recursive: true,
+        filter: (file) => path.basename(file) !== 'node_modules',
+      });
     const flags = ['--strict', '--noEmit', '--module', 'node20', '--types', 'node'];
     expect(
       run(project.folder, tool('tsc'), [

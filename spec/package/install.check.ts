@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
 import { startPostgres } from '../../throwaway-servers/postgres';
 import type { Database } from '../../throwaway-servers/server';
-import { consumer, peerDependencies, ROOT, run, scratchFolder, tarball, tool } from './consumer';
+import { consumer, ORMS, peerDependencies, ROOT, run, scratchFolder, tarball, tool } from './consumer';
 
 const REQUIRING = `
   import { lastValueFrom } from 'rxjs';
@@ -91,7 +91,10 @@ describe('the package', () => {
   }
 
   function checkWithPeers(versionOf: (range: string) => string) {
-    const peers = Object.entries(peerDependencies).map(([name, range]) => `${name}@${versionOf(range)}`);
+    // The specs run on the ORMs' oldest and newest versions, and the docs are compiled against their types.
+    const peers = Object.entries(peerDependencies)
+      .filter(([name]) => !Object.values(ORMS).includes(name))
+      .map(([name, range]) => `${name}@${versionOf(range)}`);
     const project = checkWithPg(tarball(), ...peers);
     project.write('others.mts', OTHER_ADAPTERS);
     project.compile('others.mts');
@@ -122,6 +125,7 @@ describe('the package', () => {
       'RecordingAdapter',
       'RoutingAdapter',
       'TestTransaction',
+      'TransactionLocal',
       'Transactional',
       'conformanceSuite',
       'currentTransaction',
@@ -130,6 +134,25 @@ describe('the package', () => {
       'statement',
       'transactional',
       'within',
+    ]);
+  });
+
+  it('has an entry point for each ORM, which loads no ORM and no driver', () => {
+    const project = consumer(tarball());
+    const entryPoints = Object.keys(ORMS).map((name) => `...(await import('rxjs-transactional/${name}'))`);
+    project.write('main.mjs', `console.log(Object.keys({ ${entryPoints} }).join());`);
+    const exported = project.node('main.mjs').trim().split(',');
+    expect(
+      exported.filter((name) => !['default', '__esModule', 'module.exports'].includes(name)),
+    ).to.have.members([
+      'adapterOf',
+      'joinTypeOrm',
+      'joinPrisma',
+      'joinMikroOrm',
+      'joinSequelize',
+      'joinKysely',
+      'joinKnex',
+      'joinDrizzle',
     ]);
   });
 

@@ -7,9 +7,6 @@ import type { Order } from '../../workloads/orders.js';
 import type { OpenContender } from '../contender.js';
 import { isPostgres, schemaOf } from './drivers.js';
 
-// The root's MikroORM packages differ in their patch versions, which MikroORM would otherwise refuse.
-process.env.MIKRO_ORM_ALLOW_VERSION_MISMATCH = 'true';
-
 async function transfer(em: EntityManager, { from, to, debit, credit }: Order): Promise<void> {
   const payer = await em.findOneOrFail<Account>('Account', from);
   const payee = await em.findOneOrFail<Account>('Account', to);
