@@ -7,6 +7,7 @@ import { refuseObservable } from '../manager/reactive-transaction-manager';
 import { runScope } from '../manager/scope-run';
 import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
+import { callBeforeReady } from '../manager/nested-start';
 import { UndecidedScope } from './undecided-scope';
 
 export type Method = (this: unknown, ...args: unknown[]) => unknown;
@@ -19,7 +20,9 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
   const request = withCallSite(requestFor());
   const undecided = new UndecidedScope(request, currentContext());
   try {
-    const result = runIn(undecided.context, () => startIfThenable(call()));
+    const start = (): unknown => runIn(undecided.context, () => startIfThenable(call()));
+    const result =
+      request.options.propagation === 'NESTED' ? callBeforeReady(request.adapter, start) : start();
     if (isObservable(result)) return takeOver(request, undecided, result, again$);
     if (result instanceof Promise)
       return lastValueFrom(takeOver(request, undecided, toSource(result), again$));

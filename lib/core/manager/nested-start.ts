@@ -1,5 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Context } from '../context/context';
+import { type Context, currentContext } from '../context/context';
+import type { TransactionAdapter } from '../adapter/adapter';
+import { bindingFor } from '../transaction/bindings';
 import type { ActiveTransaction } from '../transaction/active-transaction';
 import { inExclusiveTurn } from '../statement/exclusive-turn';
 import { Savepoint } from '../transaction/savepoint';
@@ -25,4 +27,19 @@ export function openAfterFlush(
   const scope: Scope = open(savepoint);
   scope.ready = flushing.catch((error: unknown) => scope.abort(error));
   return scope;
+}
+
+/**
+ * Calls `action`, a part of a nested scope's work that cannot wait for `ready`. It throws if that changes what the
+ * participants hold, because the change would be written before the savepoint.
+ */
+export function callBeforeReady<T>(adapter: TransactionAdapter, action: () => T): T {
+  const binding = bindingFor(currentContext(), adapter);
+  const participants = binding?.isUndecided ? undefined : binding?.scope?.hooks.participants;
+  const checks = participants?.map((participant) => participant.forbidChanges()) ?? [];
+  try {
+    return action();
+  } finally {
+    for (const check of checks) check();
+  }
 }

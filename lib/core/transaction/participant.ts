@@ -15,6 +15,8 @@ export interface Participant {
    * The function that this returns is called at its end, before any other work goes on.
    */
   enterSavepoint(scope: BoundScope): (isUndone: boolean) => void;
+  /** The function that this returns undoes what has been changed since, and throws if there was any such change. */
+  forbidChanges(): () => void;
   /** Called before the after-hooks. */
   end(isCommitted: boolean): void;
 }

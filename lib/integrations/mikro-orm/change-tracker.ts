@@ -2,6 +2,8 @@ import type { Scope } from '../../core/transaction/scope';
 import { handOver, updateSource } from './after-commit';
 import { Checkpoint } from './checkpoint';
 import { entitiesOf, type EntityValues } from './entities';
+import { EntitySnapshot } from './entity-snapshot';
+import { changedBeforeSavepoint } from './errors';
 import { stateOf, unresolved } from './manager-state';
 import type { Entity, EntityManager } from './orm-types';
 import { markFailed, OutsideEntities } from './outside-entities';
@@ -114,6 +116,17 @@ export class ChangeTracker {
       this.#checkpoints.length = depth;
       if (isUndone) this.#guard(() => this.#restore(checkpoint));
       this.#resume();
+    };
+  }
+
+  forbidChanges(): () => void {
+    const entities = [...this.outside.all(), ...[...this.managers].flatMap(entitiesOf)];
+    const snapshots = entities.map((entity) => new EntitySnapshot(entity, this.#values, 'exact'));
+    return () => {
+      const changed = snapshots.filter(({ hasChanged }) => hasChanged);
+      if (changed.length === 0) return;
+      unresolved(() => EntitySnapshot.restore(changed));
+      throw changedBeforeSavepoint();
     };
   }
 

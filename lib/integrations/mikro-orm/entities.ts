@@ -74,7 +74,13 @@ export class EntityValues {
       meta.properties[key]?.kind === 'embedded' || meta.properties[key]?.embedded !== undefined;
     // An embeddable whose columns all seem to be null is dropped, so it gets all of them or none.
     const all = keys.some(isEmbedded) ? [...keys, ...Object.keys(data).filter(isEmbedded)] : keys;
-    const row = Object.fromEntries(all.map((key) => [key, copyOf(data[key] ?? null)]));
+    // JSON is compared as text, and expected from the driver as a value.
+    const isParsed = (key: string): boolean =>
+      /^jsonb?$/.test(meta.properties[key]?.columnTypes?.[0] ?? '') &&
+      em.getPlatform().convertsJsonAutomatically();
+    const row = Object.fromEntries(
+      all.map((key) => [key, (isParsed(key) ? parse : copyOf)(data[key] ?? null)]),
+    );
     em.getHydrator().hydrate(entity, meta, row, em.getEntityFactory(), 'full', false, true, schema);
   }
 
@@ -88,6 +94,15 @@ export class EntityValues {
     const version = state.__meta.versionProperty;
     if (version && written[version] !== undefined) stale[version] = written[version];
     state.__touched = wasTouched;
+  }
+}
+
+function parse(value: unknown): unknown {
+  try {
+    return typeof value === 'string' ? JSON.parse(value) : copyOf(value);
+  } catch {
+    // A custom type may keep a JSON string in its parsed form.
+    return value;
   }
 }
 

@@ -29,6 +29,13 @@ export function changeNotRepeated(entity: Entity): Error {
   );
 }
 
+export function changedBeforeSavepoint(): Error {
+  return new IllegalTransactionStateError(
+    "A @Transactional method with propagation 'NESTED' changed an entity before its savepoint could begin. Make " +
+      'the method async, or put its body in defer().',
+  );
+}
+
 export function forkedBeforeJoining(): Error {
   return new IllegalTransactionStateError(
     'An EntityManager that was forked before joinMikroOrm() was used in a transaction, which would not flush it. ' +

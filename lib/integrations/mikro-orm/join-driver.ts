@@ -44,8 +44,7 @@ function joinConnection(
   isJoined: (em: EntityManager) => boolean,
 ): void {
   const begun = new WeakMap<object, OrmTransaction>();
-  const contextFor = (transaction: OrmTransaction): object =>
-    orm.createTransactionContext((action) => transaction.run(action));
+
   const check = ({ sessionContext, eventBroadcaster }: TransactionOptions): void => {
     if (sessionContext) throw hasSessionContext();
     if (eventBroadcaster && orm.currentScope && !isJoined(eventBroadcaster.em)) throw forkedBeforeJoining();
@@ -71,7 +70,7 @@ function joinConnection(
           orm.isOpeningForFlush = false;
           const { scope } = transaction;
           const isFlush = flushing && scope.role === 'owner';
-          return work(isFlush ? orm.contextOf(scope).admitFlush(flushing) : contextFor(transaction));
+          return work(isFlush ? orm.contextOf(scope).admitFlush(flushing) : orm.contextFor(transaction));
         }),
       );
     } finally {
@@ -83,7 +82,7 @@ function joinConnection(
     if (orm.usesOwnPool) return native(options);
     check(options);
     const transaction = await orm.runWith(options.ctx, () => orm.database.begin(scopeOptionsOf(options)));
-    const context = contextFor(transaction);
+    const context = orm.contextFor(transaction);
     begun.set(context, transaction);
     return context;
   });

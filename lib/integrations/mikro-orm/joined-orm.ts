@@ -5,6 +5,7 @@ import { beginListenersOf } from '../../core/transaction/participant';
 import type { Scope } from '../../core/transaction/scope';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import type { JoinedDatabase } from '../orm/joined-database';
+import type { OrmTransaction } from '../orm/orm-transaction';
 import type { EntityValues } from './entities';
 import { plainFork, stateOf } from './manager-state';
 import type { EntityManager } from './orm-types';
@@ -108,6 +109,10 @@ export class JoinedOrm implements ContextHost {
     const context = this.createClient();
     this.#runners.set(context, run);
     return context;
+  }
+
+  contextFor(transaction: OrmTransaction): object {
+    return this.createTransactionContext((action) => transaction.run(action));
   }
 
   /** Calls `action` in the transaction that `context` stands for, or as it is if there is none. */

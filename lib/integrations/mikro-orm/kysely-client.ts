@@ -5,32 +5,29 @@ import type { Configuration, Connection, Data } from './orm-types';
 import { override } from './override';
 import { refuse, unsupportedDriver } from './requirements';
 
-type KyselyDriver = Record<string, (...args: unknown[]) => unknown>;
+interface KyselyDriver {
+  init(): Promise<void>;
+}
 
 interface Dialect {
   createDriver(): KyselyDriver;
-}
-
-interface Executor {
-  readonly adapter: object;
-  compileQuery(...args: unknown[]): unknown;
+  createAdapter(): object;
+  createQueryCompiler(): object;
+  createIntrospector(kysely: object): object;
 }
 
 interface Kysely {
-  readonly introspection: object;
-  getExecutor(): Executor;
   withoutPlugins(): Kysely;
 }
 
 export interface KyselyConnection extends Connection {
   getClient(): Kysely;
-  initClient(): Promise<void>;
   createKyselyDialect(overrides: Data): Dialect | Promise<Dialect>;
   mapOptions?(overrides: Data): Data;
   stream(query: unknown, params: unknown, context?: object, ...rest: unknown[]): AsyncIterable<unknown>;
 }
 
-type Constructor<T> = new (argument: object) => T;
+type Constructor<T> = new (...args: object[]) => T;
 
 /** The client of MikroORM 7. Its Kysely cannot be given another pool, so a second one is made. */
 export function kyselyClient(connection: KyselyConnection, config: Configuration): Client {
@@ -55,16 +52,17 @@ export function kyselyClient(connection: KyselyConnection, config: Configuration
       ...(config.get('sessionContext') === 'connection' ? ["sessionContext: 'connection'"] : []),
     ],
     redirect(connect, usesOwnPool) {
-      const dialect =
-        family === 'postgresql' ? pgDialect(connection, connect) : mysqlDialect(connection, connect);
-      connection.initClient().catch(noop);
-      const getOwn = connection.getClient.bind(connection);
-      let joined: Kysely | undefined;
-      const getJoined = (): Kysely => (joined ??= createKysely(getOwn(), dialect));
+      // Only MikroORM has the classes of its Kysely, so a connection object of its own makes them.
+      const maker = new (connection.constructor as Constructor<KyselyConnection>)(config, {
+        driverOptions: () => dialect,
+      });
+      const dialect: Dialect =
+        family === 'postgresql' ? pgDialect(maker, connect) : late(mysqlDialect(maker, connect));
+      const joined = maker.getClient();
       const orJoined = (context: object | undefined): object | undefined =>
-        context ?? (usesOwnPool() ? undefined : getJoined());
+        context ?? (usesOwnPool() ? undefined : joined);
 
-      override(connection, 'getClient', () => () => (usesOwnPool() ? getOwn() : getJoined()));
+      override(connection, 'getClient', (getOwn) => () => (usesOwnPool() ? getOwn() : joined));
       override(
         connection,
         'execute',
@@ -78,13 +76,13 @@ export function kyselyClient(connection: KyselyConnection, config: Configuration
           (query, params, context, ...rest) =>
             stream(query, params, orJoined(context), ...rest),
       );
-      return () => getJoined().withoutPlugins();
+      return () => joined.withoutPlugins();
     },
   };
 }
 
-/** MikroORM makes the dialect, since only it has the cursor class. The pool that comes with it never connects. */
-function pgDialect(connection: KyselyConnection, connect: Connect): Promise<Dialect> {
+/** The pool that comes with the dialect never connects. */
+function pgDialect(connection: KyselyConnection, connect: Connect): Dialect {
   let isRedirected = false as boolean;
   const onPoolCreated = (pool: { connect: Connect }): void => {
     pool.connect = connect;
@@ -93,7 +91,7 @@ function pgDialect(connection: KyselyConnection, connect: Connect): Promise<Dial
   const dialect = connection.createKyselyDialect({ onPoolCreated });
   if (!isRedirected)
     throw refuse('This version of MikroORM has no onPoolCreated. Use one in the peer range.');
-  return Promise.resolve(dialect);
+  return dialect as Dialect;
 }
 
 async function mysqlDialect(connection: KyselyConnection, connect: Connect): Promise<Dialect> {
@@ -111,25 +109,37 @@ async function mysqlDialect(connection: KyselyConnection, connect: Connect): Pro
   return new (constructor as Constructor<Dialect>)({ pool });
 }
 
-/** A Kysely like `own`, whose driver comes from `dialect` when it is first needed. */
-function createKysely(own: Kysely, dialect: Promise<Dialect>): Kysely {
-  const executor = own.getExecutor();
-  let driver: KyselyDriver = {};
-  const init = async (): Promise<void> => {
-    driver = (await dialect).createDriver();
-    await driver.init?.();
+/** A dialect that can be used at once, although MikroORM gives it a few ticks later. Statements wait for it. */
+function late(coming: Promise<Dialect>): Dialect {
+  let dialect: Dialect | undefined;
+  const arrival = coming.then((arrived) => (dialect = arrived));
+  // The first statement reports a failure.
+  arrival.catch(noop);
+  const arrived = (): Dialect => {
+    if (dialect) return dialect;
+    throw new TypeError(
+      "MikroORM's Kysely is not ready in the tick of joinMikroOrm(). Await orm.connect() first.",
+    );
   };
-  const lateDriver = new Proxy(
-    {},
-    { get: (_target, name: string) => (name === 'init' ? init : driver[name]?.bind(driver)) },
-  );
-  return new (own.constructor as Constructor<Kysely>)({
-    dialect: {
-      createDriver: () => lateDriver,
-      createAdapter: () => executor.adapter,
-      createQueryCompiler: () => executor,
-      createIntrospector: (kysely: object) =>
-        new (own.introspection.constructor as Constructor<object>)(kysely),
-    },
+  const forward = <Part extends object>(
+    create: (dialect: Dialect) => Part,
+    early: Partial<Part> = {},
+  ): Part => {
+    let part: Part | undefined;
+    const get = (_target: object, key: string): unknown => {
+      if (!dialect && key in early) return Reflect.get(early, key);
+      const member: unknown = Reflect.get((part ??= create(arrived())), key);
+      return typeof member === 'function' ? member.bind(part) : member;
+    };
+    return new Proxy({}, { get }) as Part;
+  };
+  const driver: KyselyDriver = forward((real) => real.createDriver(), {
+    init: () => arrival.then(() => driver.init()),
   });
+  return {
+    createDriver: () => driver,
+    createAdapter: () => forward((real) => real.createAdapter(), { supportsMultipleConnections: true }),
+    createQueryCompiler: () => forward((real) => real.createQueryCompiler()),
+    createIntrospector: (kysely) => arrived().createIntrospector(kysely),
+  };
 }

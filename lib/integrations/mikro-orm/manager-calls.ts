@@ -51,7 +51,12 @@ export function tieToTransactions(prototype: EntityManager, orm: JoinedOrm): voi
     if (CONSTANT.test(name)) continue;
     define(prototype, name, function (...args) {
       const transaction = transactionOf(orm, this);
-      return transaction ? transaction.run(() => method.apply(this, args)) : method.apply(this, args);
+      if (!transaction) return method.apply(this, args);
+      const result = transaction.run(() => method.apply(this, args));
+      // A builder sends its statement later, from wherever it is awaited.
+      if (name === 'createQueryBuilder')
+        Object.assign(result as object, { context: orm.contextFor(transaction) });
+      return result;
     });
   }
 }

@@ -10,6 +10,7 @@ export interface Property {
   readonly kind: string;
   /** Set on a property of an embeddable. */
   readonly embedded?: unknown;
+  readonly columnTypes?: readonly string[];
   readonly persist?: boolean;
   readonly getter?: boolean;
   readonly setter?: boolean;
@@ -82,6 +83,7 @@ export interface UnitOfWork {
 
 export interface ForkOptions {
   readonly useContext?: boolean;
+  readonly cloneEventManager?: boolean;
   readonly keepTransactionContext?: boolean;
   readonly disableContextResolution?: boolean;
 }

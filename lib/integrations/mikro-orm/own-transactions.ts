@@ -103,7 +103,8 @@ function inScope<T>(
     const context = orm.contextOf(scope);
     let em = enter(orm, source, transaction, options);
     // A manager cannot flush inside its own flush.
-    if (scope.role === 'nested' && (options.clear || isInsideFlush(em))) em = context.adopt(plainFork(em));
+    const isFlushing = isInsideFlush(em) || !stateOf(em).owner;
+    if (scope.role === 'nested' && (options.clear || isFlushing)) em = context.adopt(plainFork(em));
     const handle = plainFork(em);
     stateOf(handle).handleOf = { transaction, em };
 

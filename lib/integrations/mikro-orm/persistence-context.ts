@@ -147,11 +147,10 @@ export class PersistenceContext implements Participant {
 
   flush(isFinal: boolean): Promise<void> | undefined {
     const { managers, outside } = this.tracker;
-    const events = isFinal ? this.#events : undefined;
-    if (managers.size === 0 && outside.isEmpty && !events) return undefined;
+    if (managers.size === 0 && outside.isEmpty && !(isFinal && this.#events?.isHeard)) return undefined;
     return this.inTurn(async () => {
       await this.write(managers);
-      if (isFinal && (await this.#events?.beforeCommit())) await this.write(managers);
+      if (isFinal && this.#events?.isHeard && (await this.#events.beforeCommit())) await this.write(managers);
     });
   }
 
@@ -159,14 +158,23 @@ export class PersistenceContext implements Participant {
     return this.tracker.enterSavepoint(scope);
   }
 
+  forbidChanges(): () => void {
+    return this.tracker.forbidChanges();
+  }
+
   end(isCommitted: boolean): void {
     this.tracker.end(isCommitted, this.#heirs);
+    if (this.#events?.isHeard) this.#events.tellOutcome(this.owner);
     markEnded(this.owner);
   }
 
   #admit(source: EntityManager): EntityManager {
     const { settings } = stateOf(source);
-    const em = this.#bySettings.get(settings) ?? this.adopt(plainFork(source));
+    // A subscriber that is registered on the transaction's manager must end with it.
+    const em =
+      this.#bySettings.get(settings) ??
+      this.adopt(unresolved(() => source.fork({ cloneEventManager: true })));
+    stateOf(em).settings = settings;
     this.#bySettings.set(settings, em);
     this.#bySource.set(source, em);
     if (!source.global || source.config.get('allowGlobalContext')) this.tracker.watch(source, false);
@@ -182,10 +190,10 @@ export class PersistenceContext implements Participant {
         ? action()
         : runIn(bindScope(this.tracker.innermost, currentContext()), action),
     ));
-    const events = (this.#events = TransactionEvents.ifHeard(em, this.owner, context));
+    const events = (this.#events = new TransactionEvents(em, context));
     // The tick lets `em` be set up first.
-    const start = (): Promise<void> | undefined => Promise.resolve().then(() => events?.start());
-    if (events) this.inTurn(start).catch((error: unknown) => this.owner.abort(error));
+    const start = (): Promise<void> => Promise.resolve().then(() => events.start());
+    if (events.isHeard) this.inTurn(start).catch((error: unknown) => this.owner.abort(error));
     return context;
   }
 }

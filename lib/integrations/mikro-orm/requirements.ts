@@ -9,7 +9,8 @@ export const CALLER = 'joinMikroOrm()';
 
 /**
  * The methods in use that MikroORM marks as internal. So are `Connection.getConnectionOptions()`, the DataLoaders of
- * a manager, the `em` of an event broadcaster, and what `orm-types.ts` lists of an entity's `__helper` and of a collection.
+ * a manager, the `em` of an event broadcaster, the `context` of a query builder,
+ * and what `orm-types.ts` lists of an entity's `__helper` and of a collection.
  */
 const INTERNAL = {
   manager: [

@@ -12,16 +12,20 @@ export class TransactionEvents {
   readonly #transaction: object;
   #hasToldOfCommit = false;
 
-  /** Gives nothing if no subscriber of `em` listens. */
-  static ifHeard(em: EntityManager, owner: Scope, transaction: object): TransactionEvents | undefined {
-    for (const subscriber of em.getEventManager().getSubscribers())
-      if (EVENTS.some((event) => event in subscriber)) return new TransactionEvents(em, owner, transaction);
-    return undefined;
-  }
-
-  private constructor(em: EntityManager, { hooks, unit }: Scope, transaction: object) {
+  constructor(em: EntityManager, transaction: object) {
     this.#em = em;
     this.#transaction = transaction;
+  }
+
+  /** Whether a subscriber listens. One can be added during the transaction. */
+  get isHeard(): boolean {
+    for (const subscriber of this.#em.getEventManager().getSubscribers())
+      if (EVENTS.some((event) => event in subscriber)) return true;
+    return false;
+  }
+
+  /** Call it when the transaction has ended, before its after-hooks run. */
+  tellOutcome({ hooks, unit }: Scope): void {
     hooks.add('afterCommit', () => this.#dispatch('afterTransactionCommit'), unit);
     hooks.add('afterRollback', () => this.#dispatch('beforeTransactionRollback'), unit);
     hooks.add('afterRollback', () => this.#dispatch('afterTransactionRollback'), unit);
