@@ -5,6 +5,7 @@ import { override } from './override';
 import { refuse, unsupportedDriver } from './requirements';
 
 interface Knex {
+  (...args: unknown[]): unknown;
   readonly client: {
     readonly dialect: string;
     readonly config: { readonly connection?: unknown; readonly searchPath?: unknown; readonly pool?: Data };
@@ -68,13 +69,15 @@ export function knexClient(connection: KnexConnection, driverOptions: Data): Cli
         create();
         redirectKnex();
       });
+      let transacting: object | undefined;
       return () => {
         const knex = connection.getKnex();
         // Knex's transacting() accepts only a client with this mark.
-        const client = Object.assign(Object.create(knex.client) as object, { transacting: true });
-        return new Proxy(knex, {
-          get: (_knex, key): unknown => (key === 'client' ? client : Reflect.get(knex, key)),
-        });
+        if (!transacting || Reflect.getPrototypeOf(transacting) !== knex.client)
+          transacting = Object.assign(Object.create(knex.client) as object, { transacting: true });
+        // Knex lists the members of this object for each statement, which is slow on a Proxy.
+        const context = Object.assign((...args: unknown[]) => knex(...args), { client: transacting });
+        return Object.setPrototypeOf(context, knex) as object;
       };
     },
   };
