@@ -177,7 +177,8 @@ export function joinedManagerClass(Base: ManagerClass, orm: JoinedOrm): ManagerC
   ): Promise<T> {
     const own = isEntity(entity) && entity.__helper.__em;
     if (
-      !(own instanceof JoinedManager) ||
+      !own ||
+      !Object.prototype.isPrototypeOf.call(prototype, own) ||
       !(orm.currentScope ?? stateOf(own).owner) ||
       own.getContext() === own
     )
@@ -189,6 +190,6 @@ export function joinedManagerClass(Base: ManagerClass, orm: JoinedOrm): ManagerC
   Object.defineProperty(JoinedManager, 'name', { value: Base.name });
   separateSettings(prototype, orm);
   tieToTransactions(prototype, orm);
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- it adds no member
+
   return JoinedManager;
 }

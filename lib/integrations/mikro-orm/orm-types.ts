@@ -121,7 +121,9 @@ export interface EntityManager {
     diffEntities(name: unknown, a: Data, b: Data): Data;
   };
   getEventManager(): {
-    getSubscribers(): Iterable<object>;
+    /** Older releases of version 6 have only the field. */
+    getSubscribers?(): Iterable<object>;
+    readonly subscribers?: Iterable<object>;
     dispatchEvent(event: string, args: object): unknown;
   };
   getTransactionContext(): object | undefined;

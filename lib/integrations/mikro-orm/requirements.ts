@@ -29,7 +29,6 @@ const INTERNAL = {
     'scheduleOrphanRemoval',
     'unsetIdentity',
   ],
-  eventManager: ['getSubscribers'],
 };
 
 /** The driver's settings that last for a connection's life, so that a statement cannot bring its own. */
@@ -60,7 +59,10 @@ export function unsupportedDriver(): TypeError {
 }
 
 export function checkVersion(em: EntityManager): void {
-  const holders = { manager: em, unitOfWork: em.getUnitOfWork(false), eventManager: em.getEventManager() };
+  const holders = { manager: em, unitOfWork: em.getUnitOfWork(false) };
+  const events = em.getEventManager();
+  if (!events.getSubscribers && !events.subscribers)
+    throw refuse('This version of MikroORM does not list its subscribers. Use one in the peer range.');
   for (const [holder, object] of Object.entries(holders)) {
     const missing = INTERNAL[holder as keyof typeof holders].find((name) => !(name in object));
     if (missing) throw refuse(`This version of MikroORM has no ${missing}(). Use one in the peer range.`);

@@ -19,7 +19,8 @@ export class TransactionEvents {
 
   /** Whether a subscriber listens. One can be added during the transaction. */
   get isHeard(): boolean {
-    for (const subscriber of this.#em.getEventManager().getSubscribers())
+    const events = this.#em.getEventManager();
+    for (const subscriber of events.getSubscribers?.() ?? events.subscribers ?? [])
       if (EVENTS.some((event) => event in subscriber)) return true;
     return false;
   }
