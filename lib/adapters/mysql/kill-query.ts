@@ -6,11 +6,11 @@ type NativeClass = new (pool: null, options: { config: object }) => NativeConnec
 /** Sends KILL QUERY on a connection of its own, with the target's login and TLS settings and no pool slot. */
 export function killQuery(target: NativeConnection): Promise<void> {
   return new Promise((resolve, reject) => {
-    // The config is copied because the driver writes to it.
-    const config = Object.assign(
-      Object.create(Object.getPrototypeOf(target.config) as object) as object,
-      target.config,
-    );
+    // The config is copied because the driver writes to it. Its password is not enumerable once Knex has had it.
+    const config = Object.create(
+      Object.getPrototypeOf(target.config) as object,
+      Object.getOwnPropertyDescriptors(target.config),
+    ) as object;
     const killer = new (target.constructor as NativeClass)(null, { config });
     const fail = (error: Error): void => {
       clearTimeout(timer);
