@@ -108,13 +108,23 @@ export function internalsOf(orm: Instance): Internals {
         'another name.',
     );
   }
-  const settings = frozenDuring(() => props.dialect.createDriver()).find((frozen) => 'pool' in frozen);
   return {
     props,
-    pool: settings?.pool,
+    pool: poolOf(props),
     TransactionBuilder: plain.transaction.call(orm).constructor as BuilderClass,
     ControlledTransactionBuilder: plain.startTransaction.call(orm).constructor as BuilderClass,
   };
+}
+
+function poolOf({ dialect }: Props): unknown {
+  const settings = frozenDuring(() => dialect.createDriver());
+  const pools = new Set(settings.flatMap((frozen) => ('pool' in frozen ? [frozen.pool] : [])));
+  if (pools.size <= 1) return [...pools][0];
+  throw cannotJoin(
+    CALLER,
+    "Its dialect has several pools, as for read replicas, so a transaction's statements could go to another. " +
+      'Give it db.pool alone, and make a second instance for the replicas.',
+  );
 }
 
 /**

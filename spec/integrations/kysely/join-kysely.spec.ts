@@ -117,6 +117,14 @@ onEachServer('joinKysely()', ({ committed, dialect, site }) => {
       expect(() => joinKysely(kyselyOn(adapterFor(site()).pool), tm)).to.throw(/another adapter/);
     });
 
+    it('a dialect that has a replica beside db.pool', () => {
+      const { db, tm } = setUp(site());
+      const [primary, replica] = [db.pool, poolFor(site())].map((pool) => dialectOn(dialect, pool));
+      const createDriver = primary.createDriver.bind(primary);
+      primary.createDriver = () => Object.assign(createDriver(), { replica: replica.createDriver() });
+      expect(() => joinKysely(new Kysely({ dialect: primary }), tm)).to.throw(TypeError, /several pools/);
+    });
+
     it('other dialects', () => {
       const { db, tm } = setUp(site());
       const sqlite = new Kysely({ dialect: new SqliteDialect({ database: () => Promise.reject(boom) }) });
