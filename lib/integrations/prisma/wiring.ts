@@ -56,16 +56,19 @@ function pgWiring(factory: DriverAdapterFactory): Wiring {
 
 /** This factory keeps its pool in a `#private` field, but its first `connect()` queries the pool at once. */
 function mariadbWiring(factory: DriverAdapterFactory): Wiring {
+  if (!takesPools(factory)) {
+    throw cannotJoin(
+      CALLER,
+      `Its driver adapter cannot take a pool. Use ${MARIADB_SET_UP} from @prisma/adapter-mariadb 7.10 or later.`,
+    );
+  }
   let connecting!: Promise<DriverAdapter>;
   const profile = profileQueriedBy(() => {
     connecting = factory.connect();
   });
   if (profile?.family !== 'mysql') {
     connecting.then((adapter) => adapter.dispose()).catch(noop);
-    throw notOnPool(
-      `${MARIADB_SET_UP}, where db is a MysqlAdapter, and join it before it first connects. That takes ` +
-        '@prisma/adapter-mariadb 7.10 or later',
-    );
+    throw notOnPool(`${MARIADB_SET_UP}, where db is a MysqlAdapter, and join it before it first connects`);
   }
   return {
     adapter: profile.adapter,
@@ -80,6 +83,20 @@ function mariadbWiring(factory: DriverAdapterFactory): Wiring {
       };
     },
   };
+}
+
+/**
+ * An older factory takes `db.pool` for settings, and its `connect()` would try the driver's default address. One that
+ * takes pools looks for `getConnection` in its constructor, which opens nothing.
+ */
+function takesPools(factory: DriverAdapterFactory): boolean {
+  // A subclass's constructor may take anything, so Prisma's own is asked.
+  const parent = Object.getPrototypeOf(factory) as Partial<DriverAdapterFactory> | null;
+  if (parent?.connect) return takesPools(parent as DriverAdapterFactory);
+  let hasLooked = false;
+  const probe = Object.defineProperty({}, 'getConnection', { get: () => ((hasLooked = true), noop) });
+  Reflect.construct(factory.constructor, [probe]);
+  return hasLooked;
 }
 
 function notOnPool(setUp: string): Error {

@@ -129,6 +129,40 @@ describePrisma('joinPrisma()', (server) => {
       expect(await committed()).to.eql([1]);
     });
   } else {
+    it('refuses a driver adapter from before 7.10, which would connect to a default address', async () => {
+      const { db, tm } = managed();
+      let connections = 0;
+      class Old {
+        provider = 'mysql';
+        adapterName = '@prisma/adapter-mariadb';
+        config: object;
+
+        constructor(config) {
+          this.config = { ...config };
+        }
+
+        connect() {
+          connections++;
+          return fail();
+        }
+      }
+      const prisma = await clientOn(site(), db.pool, { adapter: new Old(db.pool) });
+      expect(() => joinPrisma(prisma, tm)).to.throw(TypeError, '7.10 or later');
+      expect(connections).to.equal(0);
+    });
+
+    it('takes a subclass of the driver adapter', async () => {
+      const { db, tm } = managed();
+      class OnPool extends (await driverAdapter(site(), db.pool)).constructor {
+        constructor() {
+          super(db.pool);
+        }
+      }
+      const prisma = joinPrisma(await clientOn(site(), db.pool, { adapter: new OnPool() }), tm);
+      expect(await failure(tm.run(() => prisma.wallet.create(wallet(1)).then(fail)))).to.equal(boom);
+      expect(await committed()).to.eql([]);
+    });
+
     it('refuses a client that has connected', async () => {
       const { db, tm } = managed();
       const prisma = await clientOn(site(), db.pool);
