@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { noop } from 'rxjs';
 import { type Failure, TransactionClosedError } from '../../core/errors';
 import type { OrmTransaction } from '../orm/orm-transaction';
@@ -14,14 +15,19 @@ export class Attempt {
   readonly #resolvesOnRollback: boolean;
   #endedBy: 'commit' | 'rollback' | undefined;
   #hasNoPromise = false;
+  /** The callback's promise. */
+  #result: Promise<unknown> | undefined;
   #value: unknown;
   #rejection: Failure | undefined;
 
   constructor(transaction: OrmTransaction, resolvesOnRollback: boolean) {
     this.#transaction = transaction;
     this.#resolvesOnRollback = resolvesOnRollback;
-    this.outcome = transaction.scope.ended.then(({ failure = this.#rejection }) => {
+    this.outcome = transaction.scope.ended.then(async ({ failure = this.#rejection }) => {
       if (failure) throw failure.error;
+      // After `await trx.rollback(); throw error`, Knex alone would resolve. The wait is short, since a callback
+      // that has rolled back may leave its promise pending for ever.
+      if (this.#endedBy === 'rollback' && this.#result) await Promise.race([this.#result, nextTurn()]);
       return this.#value;
     });
     this.outcome.catch(noop);
@@ -45,7 +51,7 @@ export class Attempt {
     const result = callback(handle);
     this.#hasNoPromise = typeof (result as Partial<PromiseLike<unknown>> | undefined)?.then !== 'function';
     if (this.#hasNoPromise) return this.#transaction.scope.ended;
-    const value = await result;
+    const value = await (this.#result = Promise.resolve(result));
     if (!this.#endedBy) this.#value = value;
     return value;
   }

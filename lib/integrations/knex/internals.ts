@@ -61,6 +61,7 @@ export interface Client {
   readonly _ownsPool?: boolean;
   readonly wrapNativePool?: unknown;
   transaction: Transact;
+  initializePool: (this: Client, config?: Client['config']) => void;
   assertCanCancelQuery: () => void;
   acquireConnection(): Promise<Connection>;
   releaseConnection(connection: Connection): unknown;

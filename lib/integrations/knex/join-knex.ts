@@ -1,4 +1,5 @@
 import type { SqlFamily } from '../../adapters/sql/sql-connection';
+import { profileOf } from '../../adapters/stand-in/stand-in-pool';
 import type { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
 import { cannotJoin, databaseOfPool } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
@@ -35,9 +36,24 @@ export function joinKnex<Orm extends { client: unknown; transaction: (...args: n
   transactions.takeOver(client);
   joined.set(client.transaction, transactions);
   wrapMigrator(orm, database);
-  // On MySQL, columnInfo() and renameColumn() look the table up under this name.
-  client.connectionSettings.database ??= database.profile.address().database;
+  keepOnPool(client, database);
   return orm;
+}
+
+/** `initialize()` can give Knex another pool, on which a transaction would send no BEGIN and undo nothing. */
+function keepOnPool(client: Client, { profile }: JoinedDatabase): void {
+  // On MySQL, columnInfo() and renameColumn() look the table up under this name.
+  const { database } = profile.address();
+  client.connectionSettings.database ??= database;
+
+  const { initializePool } = client;
+  client.initializePool = function (given) {
+    const config = given ?? this.config;
+    if (profileOf(config.connectionPool) !== profile)
+      throw cannotJoin(CALLER, 'initialize() was given another pool. Make a new Knex instance for that one.');
+    initializePool.call(this, config);
+    this.connectionSettings.database ??= database;
+  };
 }
 
 function databaseOf({ driverName, config, _ownsPool }: Client, manager: unknown): JoinedDatabase {

@@ -1,8 +1,10 @@
 import { expect } from 'chai';
 import knex from 'knex';
 import { currentTransaction } from '../../../lib';
+import { MysqlAdapter } from '../../../lib/adapters/mysql';
 import { joinKnex } from '../../../lib/integrations/knex';
 import { afterSpec, manage } from '../../support/clean-up';
+import { SLEEP, sleepers, untilSleeping } from '../../support/mysql';
 import { boom, failure } from '../../support/observe';
 import { adapterFor, onEachServer, poolFor } from '../orm/fixture';
 import { add, knexOn, setUp } from './subject';
@@ -46,7 +48,34 @@ onEachServer('joinKnex()', ({ committed, dialect, look, site }) => {
     expect(await committed()).to.eql([2]);
   });
 
+  it('can be initialized again, but not on another pool', async () => {
+    const { orm } = setUp(site());
+    await orm.destroy();
+    for (const config of [{ connectionPool: poolFor(site()) }, { connection: site().url }])
+      expect(() => orm.initialize(config)).to.throw(TypeError, /another pool/);
+    orm.initialize();
+    expect(await orm('wallet').columnInfo()).to.have.keys('id', 'balance');
+    await failure(orm.transaction(() => add(orm, 1).then(() => Promise.reject(boom))));
+    expect(await committed()).to.eql([]);
+  });
+
   if (dialect === 'mysql') {
+    it("stops a statement after another Knex on the driver's pool has hidden the password", async () => {
+      const pool = poolFor(site(1));
+      await knexOn(dialect, { connectionPool: pool })('wallet');
+      const db = new MysqlAdapter(pool as never);
+      const { tm, reported } = manage(db);
+      const orm = joinKnex(knexOn(dialect, { connectionPool: db.pool }), tm);
+      const leaving = new AbortController();
+      const running = failure(tm.run(async () => orm.raw(SLEEP), { signal: leaving.signal }));
+      await untilSleeping();
+      leaving.abort(boom);
+      await running;
+      await tm.drain();
+      expect(reported).to.eql([]);
+      expect(await sleepers()).to.eql([]);
+    });
+
     it("takes db.pool in mysql2's callback style too", async () => {
       const db = adapterFor(site());
       const orm = joinKnex(knexOn(dialect, { connectionPool: db.pool.pool }), manage(db).tm);

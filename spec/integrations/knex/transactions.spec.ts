@@ -69,6 +69,14 @@ onEachServer("Knex's transaction()", ({ committed, dialect, site }) => {
       expect(await committed()).to.eql([1]);
     });
 
+    it('rejects with the error that the callback throws after a bare rollback()', async () => {
+      const { orm } = setUp(site());
+      const rethrowing = async (trx) => (await add(trx, 1), await trx.rollback(), fail());
+      expect(await failure(orm.transaction(rethrowing))).to.equal(boom);
+      expect(await orm.transaction((trx) => new Promise(() => void trx.rollback()))).to.equal(undefined);
+      expect(await committed()).to.eql([]);
+    });
+
     it('keeps to an end by hand, whatever the callback does later', async () => {
       const { orm } = setUp(site());
       const ending = (id: number, end, config?) =>
