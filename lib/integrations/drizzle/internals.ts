@@ -40,6 +40,7 @@ export interface QueryCache {
 export interface Session {
   client: object;
   cache?: QueryCache;
+  logger?: { logQuery: () => void };
   readonly dialect: { migrate: (...args: unknown[]) => Promise<unknown> };
   prepareQuery?: (...args: unknown[]) => unknown;
   transaction: Transact;
@@ -66,6 +67,11 @@ export function sessionOf(orm: unknown): { session: Session; family: SqlFamily }
 /** The session's cache, unless it is the placeholder that Drizzle has where none was given. */
 export function cacheOf({ cache }: Session): QueryCache | undefined {
   return kindOf(cache) === 'NoopCache' ? undefined : cache;
+}
+
+/** The placeholder that Drizzle has where no logger was given. Unlike a user's, it belongs to one session. */
+export function idleLoggerOf({ logger }: Session): Session['logger'] {
+  return kindOf(logger) === 'NoopLogger' ? logger : undefined;
 }
 
 function kindOf(entity: object | null | undefined): string | undefined {

@@ -3,7 +3,7 @@ import { cannotJoin, databaseOfPool } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
 import { keepCacheCommitted } from './cache';
 import { CALLER, type Session, sessionOf } from './internals';
-import { readFromPrimaryInTransactions, replicasOf } from './replicas';
+import { joinReplicas, replicasOf, watchForReplicas } from './replicas';
 import { DrizzleTransactions } from './transactions';
 
 const joined = new WeakMap<Session, DrizzleTransactions>();
@@ -31,7 +31,8 @@ export function joinDrizzle<Orm extends { transaction: (...args: never[]) => unk
   const transactions = joined.get(session);
   if (transactions) transactions.database = database;
   else joined.set(session, takeOver(session, database));
-  for (const replica of replicas) readFromPrimaryInTransactions(replica, session, database);
+  if (replicas) joinReplicas(replicas, session, database);
+  else watchForReplicas(orm, session, database);
   return orm;
 }
 

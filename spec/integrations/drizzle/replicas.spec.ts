@@ -3,6 +3,7 @@ import * as mysql from 'drizzle-orm/mysql-core';
 import * as pg from 'drizzle-orm/pg-core';
 import sinon from 'sinon';
 import { joinDrizzle } from '../../../lib/integrations/drizzle';
+import { failure } from '../../support/observe';
 import { onEachServer, poolFor } from '../orm/fixture';
 import { drizzleOn, faceOf, SCHEMAS, setUp } from './subject';
 
@@ -27,6 +28,30 @@ onEachServer("Drizzle's withReplicas()", ({ committed, dialect, site }) => {
     expect(onReplica.callCount).to.equal(0);
     expect(await orm.ids()).to.eql([1]);
     expect(onReplica.callCount).to.equal(1);
+  });
+
+  it('refuses work in a transaction until it is joined, if its primary was joined first', async () => {
+    const { tm, orm: primary } = setUp(site());
+    expect({ ...primary }, 'another copy changes nothing').to.have.property('session');
+    await tm.run(() => faceOf(dialect, primary).add(1));
+
+    const drizzle = withReplicas(primary, [drizzleOn(dialect, poolFor(site()))]);
+    const orm = faceOf(dialect, drizzle);
+    await orm.add(2);
+    for (const work of [() => tm.run(() => orm.add(3)), () => orm.transaction((tx) => tx.add(3))])
+      expect(await failure(work())).to.match(/withReplicas\(\) was applied after/);
+    joinDrizzle(drizzle, tm);
+    await tm.run(() => orm.add(4));
+    expect(await committed()).to.eql([1, 2, 4]);
+  });
+
+  it('refuses in a transaction what was prepared on a replica before the join', async () => {
+    const { tm, orm: primary } = setUp(site());
+    const drizzle = withReplicas(primary, [drizzleOn(dialect, poolFor(site()))]);
+    const early = drizzle.select().from(SCHEMAS[dialect].wallet).prepare('all');
+    joinDrizzle(drizzle, tm);
+    expect(await failure(tm.run(() => early.execute()))).to.match(/prepared on a replica before/);
+    expect(await early.execute()).to.eql([]);
   });
 
   it('is refused if it does not show its replicas', () => {
