@@ -1,8 +1,7 @@
 /** Drizzle's cache is shared by all callers, so it must hold only committed rows. */
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
 import type { JoinedDatabase } from '../orm/joined-database';
-import type { OrmTransaction } from '../orm/orm-transaction';
-import { cacheOf, type QueryCache, type Session } from './internals';
+import { cacheOf, type Session } from './internals';
 
 /**
  * In a transaction, reads go past the session's cache, and what a write invalidates is invalidated again after the
@@ -28,15 +27,4 @@ export function keepCacheCommitted(session: Session, database: JoinedDatabase): 
     }
     return invalidate(...args);
   };
-}
-
-/** `cache` for a transaction's handle, whose statements are in `transaction` wherever they are called from. */
-export function cacheIn(transaction: OrmTransaction, cache: QueryCache): QueryCache {
-  return new Proxy(cache, {
-    get(target, key): unknown {
-      const member: unknown = Reflect.get(target, key);
-      if (typeof member !== 'function' || key === 'constructor') return member;
-      return (...args: unknown[]) => transaction.run((): unknown => Reflect.apply(member, target, args));
-    },
-  });
 }

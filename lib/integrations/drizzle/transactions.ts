@@ -4,10 +4,10 @@ import { currentContext } from '../../core/context/context';
 import { UnsupportedTransactionOptionError } from '../../core/errors';
 import { statement } from '../../core/statement/statement';
 import { readOnlyOf } from '../orm/access-mode';
+import { aroundMethods } from '../orm/around-methods';
 import { isolationOf } from '../orm/isolation';
 import type { JoinedDatabase, OrmTransactionOptions } from '../orm/joined-database';
 import type { OrmTransaction } from '../orm/orm-transaction';
-import { cacheIn } from './cache';
 import { cacheOf, type Handle, type Session, type Transact, type TransactionConfig } from './internals';
 
 /** A prepared query that sends nothing. */
@@ -58,7 +58,7 @@ export class DrizzleTransactions {
     session.prepareQuery = this.#session.prepareQuery;
     session.client = clientIn(transaction, this.#session.client);
     const cache = cacheOf(session);
-    if (cache) session.cache = cacheIn(transaction, cache);
+    if (cache) session.cache = aroundMethods(cache, (call) => transaction.run(call));
     handle.transaction = session.transaction = (work, config) =>
       transaction.run(() => this.run(work, config));
     return handle;
