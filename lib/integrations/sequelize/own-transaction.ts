@@ -18,6 +18,7 @@ export class OwnTransaction implements Owner {
   readonly #handles: Handles<OwnTransaction>;
   readonly #transaction: OrmTransaction;
   readonly #implicitCommit: ImplicitCommit | undefined;
+  #hasFailedToCommit = false;
 
   constructor(
     handles: Handles<OwnTransaction>,
@@ -64,12 +65,15 @@ export class OwnTransaction implements Owner {
       await finishing;
       if (!this.hasLeftScope) await this.#transaction.commit();
     } catch (error) {
+      this.#hasFailedToCommit = true;
       throw commitError(this.#handles.sequelize, error);
     }
   }
 
   /** The handle's `rollback()`. With a callback, the rollback follows when that ends. */
   async rollback(): Promise<void> {
+    // An error from the usual rollback in a catch block would hide the commit's, which tells the outcome.
+    if (this.#hasFailedToCommit) return;
     this.#finishAs('rollback');
     if (this.isManaged) return;
     await this.#implicitCommit?.refuseRollback(undefined);

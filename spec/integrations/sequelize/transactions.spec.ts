@@ -218,6 +218,18 @@ onEachServer("Sequelize's transactions", (server) => {
     expect(await committed()).to.eql([2, 3]);
   });
 
+  it('takes a rollback after a commit that failed, so that its error is not hidden', async () => {
+    const { tm, sequelize, add } = open(server);
+    const transaction = await sequelize.transaction();
+    await add(1, { transaction });
+    const { id } = await sequelize.query(server.sql.id, { plain: true, transaction });
+    await look(server.sql.kill(id as number));
+    await tm.drain();
+    await failure(transaction.commit());
+    await transaction.rollback();
+    expect(await committed()).to.eql([]);
+  });
+
   it('leaves another Sequelize alone', async () => {
     const { tm } = open(server);
     await failure(tm.run(() => sequelizeFor(server.site()).models.wallet.create({ id: 1 }).then(fail)));
