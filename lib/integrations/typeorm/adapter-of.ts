@@ -12,6 +12,8 @@ import { followPool } from './own-pool';
 export interface DataSourceAdapter extends TransactionAdapter {
   /** Runs a statement on subscription, in the subscriber's transaction if it has one. Emits the driver's result. */
   query<Result = unknown>(sql: string, values?: readonly unknown[]): Observable<Result>;
+  /** The stand-in for the pool, whose statements run in the caller's transaction. It gives the driver's result. */
+  readonly pool: { query<Result = unknown>(sql: string, values?: readonly unknown[]): Promise<Result> };
 }
 
 /** The options of a `PgAdapter` or a `MysqlAdapter`. */
