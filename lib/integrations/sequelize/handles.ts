@@ -66,6 +66,11 @@ export class Handles<Own extends Owner = Owner> {
     );
   }
 
+  /** Where a statement with this `transaction` option goes. */
+  scopeOf(transaction: object): Scope | undefined {
+    return this.#links.get(transaction)?.run(() => this.database.currentScope);
+  }
+
   has(transaction: object): boolean {
     return this.#links.has(transaction);
   }

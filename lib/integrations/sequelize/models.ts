@@ -1,5 +1,6 @@
 /** Adapts the calls of models and of the query interface that decide for themselves how to use a transaction. */
 import type { FindOptions } from 'sequelize';
+import { CompoundWrite } from '../orm/compound-write';
 import { runManaged } from './begin';
 import type { Handles } from './handles';
 import type { Instance } from './internals';
@@ -29,6 +30,9 @@ interface PostgresQueryInterface {
   ensureEnums: (table: unknown, attributes: unknown, options?: StatementOptions, model?: unknown) => unknown;
 }
 
+const HALF_DONE =
+  "Sequelize's findOrCreate() failed after it had written. To carry on after that, put it in sequelize.transaction().";
+
 const adapted = new WeakSet<object>();
 
 /** A model class can be initialized again on another Sequelize, so `handlesOf` is asked at each call. */
@@ -48,7 +52,11 @@ export function adaptModel(
       const transaction = options.transaction === undefined ? handles.current : options.transaction;
       const call = (given: typeof transaction): Promise<unknown> =>
         original.call(this, { ...options, transaction: given }, ...rest);
-      if (transaction || name === 'findCreateFind') return call(transaction);
+      if (name === 'findCreateFind') return call(transaction);
+      if (transaction) {
+        const scope = handles.scopeOf(transaction);
+        return scope ? CompoundWrite.run(scope, HALF_DONE, () => call(transaction)) : call(transaction);
+      }
       // As in Sequelize, the options of the call serve for its transaction too.
       const transactionOptions: object = options;
       return runManaged(handles, transactionOptions, call).catch((error: unknown) =>

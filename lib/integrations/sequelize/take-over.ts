@@ -1,5 +1,6 @@
 /** Replaces the members of one Sequelize through which it reaches connections and transactions. */
 import type { TransactionOptions } from 'sequelize';
+import { CompoundWrite } from '../orm/compound-write';
 import { beginUnmanaged, runManaged } from './begin';
 import { leaseFor } from './connection';
 import type { Lease } from './driver';
@@ -60,7 +61,9 @@ function takeOverStatements(handles: Joined, isClosed: () => boolean): void {
       return Promise.reject(closed());
     // A failure may have undone the transaction, so only the manager can retry: from the start.
     const retry = { ...options?.retry, max: 1 };
-    return query(sql, { ...options, transaction, retry }).catch(unsealError);
+    const result = query(sql, { ...options, transaction, retry }).catch(unsealError);
+    CompoundWrite.current?.note(textOf(sql), handles.scopeOf(transaction), result);
+    return result;
   };
 }
 
@@ -90,6 +93,11 @@ function provideNamespace(handles: Joined): void {
     get: (target, key): unknown => (key === '_cls' ? namespace : Reflect.get(target, key)),
   });
   Object.defineProperty(sequelize, 'constructor', { value, writable: true, configurable: true });
+}
+
+/** `sequelize.query()` takes a text, or an object that has one. */
+function textOf(sql: unknown): string {
+  return String(typeof sql === 'object' ? (sql as { query?: unknown } | null)?.query : sql);
 }
 
 function closed(): Error {

@@ -35,6 +35,7 @@ export interface RunnerMethods {
   readonly manager: EntityManager;
   readonly isReleased: boolean;
   readonly databaseConnection?: object;
+  readonly transactionDepth?: number;
   connect(): Promise<unknown>;
   release(): Promise<void>;
   getReplicationMode(): ReplicationMode;
@@ -48,7 +49,7 @@ export interface RunnerMethods {
   clearDatabase(database?: string): Promise<void>;
 }
 
-export type Runner = RunnerMethods & Pick<QueryRunner, 'isTransactionActive' | 'data'>;
+export type Runner = RunnerMethods & Pick<QueryRunner, 'data'> & { isTransactionActive: boolean };
 
 export type RunnerClass = new (driver: Driver, mode: ReplicationMode) => RunnerMethods;
 
@@ -78,6 +79,20 @@ export function driverOf(dataSource: DataSource): Driver {
 /** The pool of the primary server, while the DataSource is initialized. */
 export function poolOf(driver: Driver): object | undefined {
   return driver.master ?? driver.pool ?? driver.poolCluster?._nodes?.MASTER?.pool;
+}
+
+/** The counts of a pg pool, or the lists of a mysql2 pool. */
+interface PoolUse {
+  readonly totalCount?: number;
+  readonly idleCount?: number;
+  readonly _allConnections?: { readonly length: number };
+  readonly _freeConnections?: { readonly length: number };
+}
+
+/** Whether it is certain that nobody holds a connection of `pool`. */
+export function isIdle(pool: PoolUse): boolean {
+  const all = pool.totalCount ?? pool._allConnections?.length;
+  return all !== undefined && all === (pool.idleCount ?? pool._freeConnections?.length);
 }
 
 /** Throws unless `runner`, an instance of our subclass, is built as the integration expects. */

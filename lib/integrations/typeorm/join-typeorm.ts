@@ -1,7 +1,8 @@
-import type { DataSource, EntityManager } from 'typeorm';
+import type { DataSource } from 'typeorm';
 import type { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
 import { cannotJoin } from '../orm/find-database';
-import { type TransactionMethod, transactionMethod } from './callback-transaction';
+import { guardEarlyRunners } from './early-runners';
+import { joinEntityManagers } from './entity-managers';
 import { checkRunner, driverOf } from './internals';
 import { joinedRunnerClass } from './joined-runner';
 import { Link } from './link';
@@ -47,28 +48,12 @@ function install(link: Link): Link {
   connectThrough(driver, link.database);
   driver.createQueryRunner = (mode) => new JoinedRunner(mode);
   joinEntityManagers(link);
+  guardEarlyRunners(link);
   guardResultCache(link);
   for (const name of MIGRATING) runAsMigration(link, dataSource, name);
   // It installs PostgreSQL's extensions.
   runAsMigration(link, dataSource.driver, 'afterConnect');
   return link;
-}
-
-function joinEntityManagers(link: Link): void {
-  const { dataSource } = link;
-  const transaction = transactionMethod(
-    link,
-    Reflect.get(dataSource.manager, 'transaction') as TransactionMethod,
-  );
-  const join = (manager: EntityManager): EntityManager => {
-    manager.transaction = transaction;
-    return manager;
-  };
-  const create = dataSource.createEntityManager.bind(dataSource);
-  join(dataSource.manager);
-  // A query runner from before the join has transactions that only TypeORM knows of.
-  dataSource.createEntityManager = (runner) =>
-    runner && !('transactions' in runner) ? create(runner) : join(create(runner));
 }
 
 function runAsMigration<Name extends string>(

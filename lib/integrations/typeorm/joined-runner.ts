@@ -1,5 +1,6 @@
 import type { ObjectLiteral, ReplicationMode } from 'typeorm';
 import { hasSessionState } from '../../adapters/stand-in/virtual-connection';
+import { CompoundWrite } from '../orm/compound-write';
 import { type BroadcasterClass, driverOf, type Runner, type RunnerClass } from './internals';
 import { joinedBroadcasterClass, type Source } from './joined-broadcaster';
 import type { Link } from './link';
@@ -85,6 +86,7 @@ export function joinedRunnerClass(link: Link): new (mode: ReplicationMode) => Jo
         this.#canShare = this.#isUnconnectedInScope && ROW_STATEMENT.test(sql);
         const result = super.query(sql, parameters, isStructured);
         this.#canShare = false;
+        CompoundWrite.current?.note(sql, link.database.currentScope, result);
         return result;
       });
     }

@@ -1,8 +1,8 @@
 import type { DataSource, QueryRunner } from 'typeorm';
-import type { Scope } from '../../core/transaction/scope';
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
 import type { JoinedRunner } from './joined-runner';
 import type { Link } from './link';
+import { overlay } from './overlay';
 
 type Cache = NonNullable<DataSource['queryResultCache']>;
 
@@ -28,26 +28,18 @@ function guarded(cache: Cache, link: Link): Cache {
     runner: QueryRunner | undefined,
     action: (runner?: QueryRunner) => Promise<void>,
   ): Promise<void> => {
-    const scopeOfCaller = (): Scope | undefined => link.database.currentScope;
     const scope =
-      (runner as Partial<JoinedRunner> | undefined)?.transactions?.enter(scopeOfCaller) ?? scopeOfCaller();
+      (runner as Partial<JoinedRunner> | undefined)?.transactions?.scope ?? link.database.currentScope;
     if (!scope) return action(runner);
     TransactionHandle.of(scope).afterCompletion((outcome) => outcome !== 'rolled-back' && action());
   };
 
-  const members: Partial<Cache> = {
+  return overlay(cache, {
     getFromCache: (options, runner) =>
       isBypassed(runner) ? Promise.resolve(undefined) : cache.getFromCache(options, runner),
     storeInCache: (options, saved, runner) =>
       isBypassed(runner) ? Promise.resolve() : cache.storeInCache(options, saved, runner),
     remove: (identifiers, runner) => invalidate(runner, (on) => cache.remove(identifiers, on)),
     clear: (runner) => invalidate(runner, (on) => cache.clear(on)),
-  };
-  return new Proxy(cache, {
-    get(_cache, key): unknown {
-      if (Object.hasOwn(members, key)) return Reflect.get(members, key);
-      const member: unknown = Reflect.get(cache, key);
-      return typeof member === 'function' && key !== 'constructor' ? member.bind(cache) : member;
-    },
   });
 }

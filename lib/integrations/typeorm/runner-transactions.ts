@@ -48,6 +48,13 @@ export class RunnerTransactions {
     return scope !== undefined && scope !== this.#endedIn;
   }
 
+  /** Where the runner's statements go. */
+  get scope(): Scope | undefined {
+    const entry = this.#innermost;
+    const callers = (): Scope | undefined => this.#link.database.currentScope;
+    return entry ? entry.transaction.run(callers) : callers();
+  }
+
   /** Calls `action` in the runner's innermost transaction, or else in the caller's. */
   enter<T>(action: () => T): T {
     const entry = this.#innermost;

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { DatabaseError } from 'sequelize';
+import { UnexpectedRollbackError } from '../../../lib';
 import { XaAdapter } from '../../../lib/distributed/xa';
 import { joinSequelize } from '../../../lib/integrations/sequelize';
 import { afterSpec, manage } from '../../support/clean-up';
@@ -24,6 +25,21 @@ onEachServer("Sequelize's findOrCreate()", (server) => {
     expect(outcomeOf(await wallet.unscoped().findOrCreate({ where: { id: 3 } }))).to.eql([0, true]);
     expect(outcomeOf(await tm.run(() => wallet.findOrCreate({ where: { id: 3 } })))).to.eql([0, false]);
     expect(await committed()).to.eql([3, 13]);
+  });
+
+  it('keeps a scope from committing its row if a hook fails and the error is caught', async () => {
+    const { tm, sequelize, wallet, add } = open(server);
+    wallet.beforeCreate(({ id }) => (id === 3 ? fail() : undefined));
+    wallet.afterCreate(({ id }) => (id < 3 ? fail() : undefined));
+    const create = (id: number) => wallet.findOrCreate({ where: { id } });
+    expect(await failure(tm.run(() => failure(create(1))))).to.be.instanceOf(UnexpectedRollbackError);
+    await tm.run(async () => {
+      await failure(sequelize.transaction(() => create(2)));
+      await failure(create(3));
+      await add(4);
+      await failure(wallet.findOrCreate({ where: { balance: 9 }, defaults: { id: 4 } }));
+    });
+    expect(await committed()).to.eql([4]);
   });
 
   it("fails with the statement's own error", async () => {

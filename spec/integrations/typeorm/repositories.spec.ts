@@ -12,7 +12,7 @@ import {
   TreeParent,
 } from 'typeorm';
 import { currentTransaction, IllegalTransactionStateError, UnexpectedRollbackError } from '../../../lib';
-import { boom, failure } from '../../support/observe';
+import { boom, deferred, failure } from '../../support/observe';
 import { onEachServer } from '../orm/fixture';
 import { dropLater, fail, FOR_UPDATE, joined, wallet } from './set-up';
 import { Wallet } from './subject';
@@ -100,13 +100,64 @@ onEachServer("TypeORM's repositories", (server) => {
     expect(await idsOf('shelf')).to.eql([]);
   });
 
-  it("leave of a save() whose failure is caught what TypeORM's own transaction leaves", async () => {
+  it('keep a transaction from committing half of a save() whose failure is caught', async () => {
+    const { tm, source, runner } = await library();
+    const half = (manager) => manager.save(Shelf, shelf(1, null)).catch(noop);
+    const byHand = async (one = runner()) => {
+      await one.startTransaction();
+      await half(one.manager);
+      await one.commitTransaction();
+    };
+    for (const caught of [() => tm.run(() => half(source.manager)), () => source.transaction(half), byHand])
+      expect(await failure(caught())).to.be.instanceOf(UnexpectedRollbackError);
+    await tm.run(async () => {
+      await source.transaction((manager) => manager.save(Shelf, shelf(2, null))).catch(noop);
+      await source.manager.save(Shelf, shelf(3));
+    });
+    expect(await idsOf('shelf')).to.eql([3]);
+  });
+
+  it('count the updates that are under way when the first of an array fails', async () => {
+    const { tm, wallets } = await joined(server);
+    await wallets.save([wallet(1), wallet(2)]);
+    const caught = tm.run(() => wallets.save([wallet(1, null), wallet(2, 5)]).catch(noop));
+    expect(await failure(caught)).to.be.instanceOf(UnexpectedRollbackError);
+    expect(await server.balances()).to.eql([0, 0]);
+  });
+
+  it('keep a scope from committing a save() or a remove() whose listener fails after the write', async () => {
+    const { tm, source, wallets } = await joined(server);
+    await wallets.save(wallet(1));
+    source.subscribers.push({ afterInsert: fail, afterRemove: fail });
+    for (const write of [() => wallets.save(wallet(2)), () => wallets.remove(wallet(1))])
+      expect(await failure(tm.run(() => write().catch(noop)))).to.be.instanceOf(UnexpectedRollbackError);
+    await tm.run(() => wallets.save(wallet(3), { transaction: false }).catch(noop));
+    expect(await committed()).to.eql([1, 3]);
+  });
+
+  it('keep a scope from committing half of a save() that it does not await', async () => {
     const { tm, source } = await library();
-    const caught = tm.run(() => source.manager.save(Shelf, shelf(1, null)).catch(noop));
-    if (dialect === 'pg') expect(await failure(caught)).to.be.instanceOf(UnexpectedRollbackError);
-    else await caught;
-    await tm.run(() => source.transaction((manager) => manager.save(Shelf, shelf(2, null))).catch(noop));
-    expect(await idsOf('shelf')).to.eql(dialect === 'pg' ? [] : [1]);
+    const inserted = deferred();
+    source.subscribers.push({
+      afterQuery: ({ query }) => void (/^INSERT/.test(query) && inserted.resolve()),
+    });
+    let saving: Promise<unknown>;
+    const work = () => ((saving = failure(source.manager.save(Shelf, shelf(1)))), inserted.promise);
+    expect(await failure(tm.run(work))).to.be.instanceOf(IllegalTransactionStateError);
+    await saving;
+    expect(await idsOf('shelf')).to.eql([]);
+  });
+
+  it('let a scope go on after a save() that failed with nothing written in it', async () => {
+    const { tm, source, wallets } = await joined(server);
+    const apart = () => tm.run(() => wallets.save(wallet(9)), { propagation: 'REQUIRES_NEW' });
+    source.subscribers.push({ beforeInsert: ({ entity }) => entity.id === 1 && apart().then(fail) });
+    await tm.run(async () => {
+      await failure(wallets.save(wallet(1)));
+      if (dialect === 'mysql') await failure(wallets.save(wallet(2, null)));
+      await wallets.save(wallet(3));
+    });
+    expect(await committed()).to.eql([3, 9]);
   });
 
   it('include ActiveRecord entities and lazy relations', async () => {

@@ -74,6 +74,26 @@ onEachServer('joinTypeOrm and adapterOf', (server) => {
     expect(await committed()).to.eql([]);
   });
 
+  it('refuse in a scope a query runner that took its connection before the join', async () => {
+    const source = await initialized();
+    const [early, unused] = [source.createQueryRunner(), source.createQueryRunner()];
+    const { logger } = source;
+    await early.connect();
+    const { tm } = manage(adapterOf(source));
+    joinTypeOrm(source, tm);
+    for (const write of [
+      () => early.manager.insert(Wallet, wallet(1)),
+      () => early.manager.transaction((manager) => manager.insert(Wallet, wallet(1))),
+    ])
+      expect((await failure(tm.run(write))).message).to.include('before joinTypeOrm()');
+    await expectJoined(source, tm);
+    await tm.run(() => unused.manager.save(Wallet, wallet(2)));
+    await early.manager.save(Wallet, wallet(3));
+    await Promise.all([early.release(), unused.release()]);
+    expect(await committed()).to.eql([2, 3]);
+    expect(source.logger).to.equal(logger);
+  });
+
   it('follow the later of two managers', async () => {
     const { source, db, tm } = await joined(server);
     expect(joinTypeOrm(source, tm)).to.equal(source);
