@@ -7,9 +7,6 @@ import { joinMikroOrm } from '../../../lib/integrations/mikro-orm';
 import { afterSpec } from '../../support/clean-up';
 import { adapterFor, type Face, SAMPLE, type Site, type Subject } from '../orm/fixture';
 
-// The installed packages of version 6 may differ in their patch number.
-process.env.MIKRO_ORM_ALLOW_VERSION_MISMATCH = 'true';
-
 export const IS_VERSION_7 = 'stream' in SqlEntityManager.prototype;
 
 /** An ORM changes the classes of its entities, so each gets its own. */
