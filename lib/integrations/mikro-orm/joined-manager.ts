@@ -126,11 +126,13 @@ export function joinedManagerClass(Base: ManagerClass, orm: JoinedOrm): ManagerC
       const native = (em: EntityManager): Promise<Awaited<T>> =>
         super.transactional.call(em, work, { ...options }) as Promise<Awaited<T>>;
       if (orm.usesOwnPool) return native(this);
+      tieOnce();
       return orm.runWith(options.ctx, () => transactional(orm, this, work, options, native));
     }
 
     override begin(options: TransactionOptions = {}): Promise<void> {
       if (orm.usesOwnPool || isDisabled(orm.sourceOf(this))) return super.begin(options);
+      tieOnce();
       return orm.runWith(options.ctx, () => begin(orm, this, options));
     }
 
@@ -186,10 +188,16 @@ export function joinedManagerClass(Base: ManagerClass, orm: JoinedOrm): ManagerC
     return runIn(currentContext().with(LOADING, own), () => load(own));
   }
 
+  /** The ties slow every call down, so an application that leaves transactions to the manager never gets them. */
+  function tieOnce(): void {
+    if (!isTied) tieToTransactions(prototype, orm);
+    isTied = true;
+  }
+
+  let isTied = false;
   const prototype: EntityManager = JoinedManager.prototype;
   Object.defineProperty(JoinedManager, 'name', { value: Base.name });
   separateSettings(prototype, orm);
-  tieToTransactions(prototype, orm);
 
   return JoinedManager;
 }
