@@ -95,14 +95,11 @@ function mysqlConnector(pool: MysqlPool, settings: Data): Connect {
 }
 
 /** Not every version of the driver takes `jsonStrings` for one statement. This also overrules the pool's `typeCast`. */
-function typeCastFor({ typeCast, jsonStrings, mariaDbJsonStrings = jsonStrings }: Data): TypeCast {
+function typeCastFor({ typeCast, jsonStrings }: Data): TypeCast {
   const read: TypeCast = (field, next) => {
-    const isMariaDb = field.extendedFormat === 'json';
-    if (!isMariaDb && field.type !== 'JSON') return next();
+    if (field.extendedFormat !== 'json' && field.type !== 'JSON') return next();
     const text = field.string('utf8');
-    return text === null || (isMariaDb ? mariaDbJsonStrings : jsonStrings)
-      ? text
-      : (JSON.parse(text) as unknown);
+    return text === null || jsonStrings ? text : (JSON.parse(text) as unknown);
   };
   if (typeof typeCast !== 'function') return read;
   return (field, next) => (typeCast as TypeCast)(field, () => read(field, next));

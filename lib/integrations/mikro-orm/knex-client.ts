@@ -39,8 +39,7 @@ export function knexClient(connection: KnexConnection, driverOptions: Data): Cli
 
   return {
     family,
-    // Of the two packages for this family, only @mikro-orm/mariadb has a driver that parses MariaDB's JSON.
-    settings: { ...settings, mariaDbJsonStrings: !/maria/i.test(connection.constructor.name) },
+    settings: { ...settings },
     connectionHooks: [
       ...(config.searchPath ? ['driverOptions.searchPath'] : []),
       ...(config.pool?.afterCreate ? ['pool.afterCreate'] : []),
