@@ -3,11 +3,12 @@ import type { OrmTransaction } from '../orm/orm-transaction';
 import { forkedBeforeJoining, hasSessionContext } from './errors';
 import type { JoinedOrm } from './joined-orm';
 import { guardLoaders } from './loaders';
-import type { Connection, Driver, EntityManager, TransactionOptions } from './orm-types';
+import type { Connection, EntityManager, TransactionOptions } from './orm-types';
 import { override } from './override';
 import { scopeOptionsOf } from './own-transactions';
 
-export function joinDriver(driver: Driver, orm: JoinedOrm, prototype: EntityManager): void {
+export function joinDriver(global: EntityManager, orm: JoinedOrm, prototype: EntityManager): void {
+  const driver = global.getDriver();
   const isJoined = (em: EntityManager): boolean => Object.prototype.isPrototypeOf.call(prototype, em);
   // A replica is in no transaction.
   override(
@@ -28,6 +29,12 @@ export function joinDriver(driver: Driver, orm: JoinedOrm, prototype: EntityMana
         ? Promise.reject(forkedBeforeJoining())
         : find(name, where, options),
   );
+  // An older fork has no method of ours, so this event is the only sign of its create().
+  global.getEventManager().registerSubscriber({
+    onInit({ em }: { readonly em: EntityManager }) {
+      if (!isJoined(em) && orm.currentScope) throw forkedBeforeJoining();
+    },
+  });
   joinConnection(driver.getConnection('write'), orm, isJoined);
 }
 

@@ -69,7 +69,7 @@ function join(instance: Orm, client: Client, database: JoinedDatabase, manager: 
 
   const prototype = joinedManagerClass(em.constructor as ManagerClass, orm).prototype as EntityManager;
   joinManager(em, orm, prototype);
-  joinDriver(driver, orm, prototype);
+  joinDriver(em, orm, prototype);
   const connection = driver.getConnection();
   if ('getNativeClient' in connection) connection.getNativeClient = () => Promise.resolve(database.pool);
   keepOwnPool(instance, orm);

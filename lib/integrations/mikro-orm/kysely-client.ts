@@ -23,6 +23,7 @@ interface Kysely {
 export interface KyselyConnection extends Connection {
   getClient(): Kysely;
   createKyselyDialect(overrides: Data): Dialect | Promise<Dialect>;
+  getNativeClient?(): Promise<object>;
   mapOptions?(overrides: Data): Data;
   stream(query: unknown, params: unknown, context?: object, ...rest: unknown[]): AsyncIterable<unknown>;
 }
@@ -59,6 +60,8 @@ export function kyselyClient(connection: KyselyConnection, config: Configuration
       const dialect: Dialect =
         family === 'postgresql' ? pgDialect(maker, connect) : late(mysqlDialect(maker, connect));
       const joined = maker.getClient();
+      // The first Kysely may be in a user's hands. If its pool cannot be had, it cannot send anything either.
+      connection.getNativeClient?.().then((pool) => redirectPool(pool, connect, usesOwnPool), noop);
       const orJoined = (context: object | undefined): object | undefined =>
         context ?? (usesOwnPool() ? undefined : joined);
 
@@ -79,6 +82,22 @@ export function kyselyClient(connection: KyselyConnection, config: Configuration
       return () => joined.withoutPlugins();
     },
   };
+}
+
+type Acquire = (callback: (error: unknown, connection?: unknown) => void) => void;
+
+function withCallback(connect: Connect): Acquire {
+  return (callback) => void connect().then((standIn) => callback(null, standIn), callback);
+}
+
+/** Kysely takes a connection of pg's with no callback, and one of mysql2's with one. */
+function redirectPool(pool: object, connect: Connect, usesOwnPool: () => boolean): void {
+  const [name, redirected] =
+    'getConnection' in pool ? ['getConnection', withCallback(connect)] : ['connect', connect];
+  override(pool as Record<string, (...args: never[]) => unknown>, name, (own) => (...args) => {
+    const isKysely = args.length === redirected.length;
+    return (isKysely && !usesOwnPool() ? (redirected as typeof own) : own)(...args);
+  });
 }
 
 /** The pool that comes with the dialect never connects. */
@@ -102,8 +121,7 @@ async function mysqlDialect(connection: KyselyConnection, connect: Connect): Pro
     maxIdle: 1,
   });
   const pool = {
-    getConnection: (callback: (error: unknown, value?: unknown) => void) =>
-      void connect().then((standIn) => callback(null, standIn), callback),
+    getConnection: withCallback(connect),
     end: (callback: () => void) => callback(),
   };
   return new (constructor as Constructor<Dialect>)({ pool });

@@ -124,6 +124,7 @@ export interface EntityManager {
     /** Older releases of version 6 have only the field. */
     getSubscribers?(): Iterable<object>;
     readonly subscribers?: Iterable<object>;
+    registerSubscriber(subscriber: object): void;
     dispatchEvent(event: string, args: object): unknown;
   };
   getTransactionContext(): object | undefined;

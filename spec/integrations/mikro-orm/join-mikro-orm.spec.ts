@@ -65,12 +65,23 @@ describeLibrary('joinMikroOrm', ({ balances, committed, dialect, look, site }, o
     const [repository, fork] = [orm.em.getRepository(Wallet), orm.em.fork()];
     joinMikroOrm(orm, tm);
     await tm.run(async () => (await repository.findOne(1)).balance++);
-    expect(await failure(tm.run(() => fork.findOne(Wallet, 1)))).to.have.property(
-      'code',
-      'ILLEGAL_TRANSACTION_STATE',
-    );
+    for (const use of [() => fork.findOne(Wallet, 1), () => fork.create(Wallet, { id: 3, balance: 3 })])
+      expect(await failure(tm.run(use))).to.have.property('code', 'ILLEGAL_TRANSACTION_STATE');
     await failure(tm.run(() => other.orm.em.fork().insert(other.Wallet, { id: 2, balance: 2 }).then(fail)));
     expect(await balances()).to.eql([101, 2]);
+  });
+
+  it('joins a Knex or Kysely that is older than the call', async () => {
+    const { tm } = manage(adapterFor(site()));
+    const { orm } = await unjoined();
+    await orm.connect();
+    const builder = IS_VERSION_7 ? orm.em.getKysely() : orm.em.getKnex();
+    const insert = (row) =>
+      IS_VERSION_7 ? builder.insertInto('wallet').values(row).execute() : builder('wallet').insert(row);
+    joinMikroOrm(orm, tm);
+    expect(await failure(tm.run(() => insert({ id: 2, balance: 2 }).then(fail)))).to.equal(boom);
+    await insert({ id: 3, balance: 3 });
+    expect(await balances()).to.eql([100, 3]);
   });
 
   it('joins its Knex or Kysely, and asks no replica in a transaction', async () => {
