@@ -15,10 +15,18 @@ export interface Participant {
    * The function that this returns is called at its end, before any other work goes on.
    */
   enterSavepoint(scope: BoundScope): (isUndone: boolean) => void;
-  /** The function that this returns undoes what has been changed since, and throws if there was any such change. */
-  forbidChanges(): () => void;
+  /** `caller` is starting work that belongs in a savepoint which has yet to begin. */
+  forbidChanges(caller: BoundScope): ChangeCheck;
   /** Called before the after-hooks. */
   end(isCommitted: boolean): void;
+}
+
+/** Looks for changes since `forbidChanges()`. */
+export interface ChangeCheck {
+  /** For when no other code has run: undoes them, and throws. */
+  undoOrPass(): void;
+  /** For when they could be anybody's: leaves the caller nothing but a rollback. */
+  failOrPass(): void;
 }
 
 interface Listener {

@@ -1,3 +1,4 @@
+import type { ChangeCheck } from '../../core/transaction/participant';
 import type { Scope } from '../../core/transaction/scope';
 import { handOver, updateSource } from './after-commit';
 import { Checkpoint } from './checkpoint';
@@ -63,12 +64,17 @@ export class ChangeTracker {
   watch(source: EntityManager, isAtStart: boolean): void {
     // The entities of another transaction's manager are that transaction's to write.
     if (this.outside.sources.has(source) || stateOf(source).owner) return;
+    const entities = entitiesOf(source);
+    const refusal = isAtStart
+      ? undefined
+      : entities.map((entity) => this.outside.noteLate(entity)).find(Boolean);
     this.outside.watch(source);
-    for (const entity of entitiesOf(source)) {
-      if (!isAtStart) this.outside.noteLate(entity);
+    for (const entity of entities) {
       const kind = isAtStart || !entity.__helper.__originalEntityData ? 'exact' : 'stored';
       for (const checkpoint of this.#checkpoints) checkpoint.note(entity, kind);
     }
+    // Only now can the rollback drop the changes, which a later flush would write.
+    if (refusal) throw refusal;
   }
 
   /** Gives `em` all that `source` has yet to write, however long ago it was changed. */
@@ -119,14 +125,25 @@ export class ChangeTracker {
     };
   }
 
-  forbidChanges(): () => void {
+  forbidChanges(caller: Scope): ChangeCheck {
     const entities = [...this.outside.all(), ...[...this.managers].flatMap(entitiesOf)];
     const snapshots = entities.map((entity) => new EntitySnapshot(entity, this.#values, 'exact'));
-    return () => {
-      const changed = snapshots.filter(({ hasChanged }) => hasChanged);
-      if (changed.length === 0) return;
-      unresolved(() => EntitySnapshot.restore(changed));
-      throw changedBeforeSavepoint();
+    const changed = (): EntitySnapshot[] => snapshots.filter(({ hasChanged }) => hasChanged);
+    const isCallersTurn = (): boolean => this.innermost.unit === caller.unit;
+    const wasCallersTurn = isCallersTurn();
+    return {
+      undoOrPass() {
+        const early = changed();
+        if (early.length === 0) return;
+        unresolved(() => EntitySnapshot.restore(early));
+        throw changedBeforeSavepoint();
+      },
+      failOrPass: () =>
+        this.#guard(() => {
+          // Another savepoint makes changes of its own.
+          if (wasCallersTurn && isCallersTurn() && changed().length > 0)
+            markFailed(caller, changedBeforeSavepoint());
+        }),
     };
   }
 
@@ -149,9 +166,11 @@ export class ChangeTracker {
 
   #claim(entity: Entity): void {
     const { __em: manager } = entity.__helper;
-    if (!manager || stateOf(manager).owner !== this.#start.scope) this.outside.noteLate(entity);
+    const isOwn = manager && stateOf(manager).owner === this.#start.scope;
+    const refusal = isOwn ? undefined : this.outside.noteLate(entity);
     this.outside.claimed.add(entity);
     for (const checkpoint of this.#checkpoints) checkpoint.note(entity, 'stored');
+    if (refusal) throw refusal;
   }
 
   #restore(checkpoint: Checkpoint): void {

@@ -29,6 +29,13 @@ export function changeNotRepeated(entity: Entity): Error {
   );
 }
 
+export function changeMayBeRepeated(entity: Entity): Error {
+  return aboutEntity(
+    entity,
+    'has changes that an earlier attempt may have made too, and its rollback could not undo them.',
+  );
+}
+
 export function changedBeforeSavepoint(): Error {
   return new IllegalTransactionStateError(
     "A @Transactional method with propagation 'NESTED' changed an entity before its savepoint could begin. Make " +

@@ -4,6 +4,8 @@ import type { OrmTransaction } from '../orm/orm-transaction';
 import type { EntityManager } from './orm-types';
 
 export interface ManagerState {
+  /** What `managerCount()` gave before this manager was made. */
+  readonly serial: number;
   /** Managers that have the same object here have the same filters, schema and subscribers. */
   settings: object;
   /** The scope that began the open transaction which this manager belongs to. */
@@ -20,10 +22,15 @@ export interface ManagerState {
 
 const states = new WeakMap<EntityManager, ManagerState>();
 const ended = new WeakSet<Scope>();
+let count = 0;
+
+export function managerCount(): number {
+  return count;
+}
 
 export function stateOf(em: EntityManager): ManagerState {
   let state = states.get(em);
-  if (!state) states.set(em, (state = { settings: {}, begun: [] }));
+  if (!state) states.set(em, (state = { serial: count++, settings: {}, begun: [] }));
   if (state.owner && ended.has(state.owner)) {
     state.owner = undefined;
     unresolved(() => em.resetTransactionContext());

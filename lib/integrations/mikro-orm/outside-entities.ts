@@ -4,7 +4,8 @@ import type { Scope } from '../../core/transaction/scope';
 import type { Checkpoint } from './checkpoint';
 import { entitiesOf, type EntityValues } from './entities';
 import { EntitySnapshot } from './entity-snapshot';
-import { changedBesideOthers, changedTwice, changeNotRepeated } from './errors';
+import { changedBesideOthers, changedTwice, changeMayBeRepeated, changeNotRepeated } from './errors';
+import { managerCount, stateOf } from './manager-state';
 import type { Data, Entity, EntityManager } from './orm-types';
 
 const watchers = new WeakMap<EntityManager, Set<OutsideEntities>>();
@@ -30,6 +31,7 @@ export class OutsideEntities {
   readonly #start: Checkpoint;
   readonly #context: Context;
   readonly #values: EntityValues;
+  readonly #olderManagers = managerCount();
   /** Entities that had changes when the transaction first saw them. */
   readonly #foundChanged = new Map<Entity, Data>();
 
@@ -54,31 +56,29 @@ export class OutsideEntities {
 
   /**
    * For an entity that the transaction did not see at its start. A change may be from before that or after, and a
-   * rollback drops it. So a retry is right only if it makes the same change again.
+   * rollback drops it. So a retry is right only if it makes the same change again. If the last attempt never saw
+   * the entity, it has dropped nothing, and the change may have been made twice. Returns the refusal, if any.
    */
-  noteLate(entity: Entity): void {
-    if (this.#start.snapshots.has(entity) || !entity.__helper.__originalEntityData) return;
+  noteLate(entity: Entity): Error | undefined {
+    if (this.#start.snapshots.has(entity) || !entity.__helper.__originalEntityData) return undefined;
     const { scope } = this.#start;
     const now = this.#values.of(entity);
-    const before = scope.unit?.transaction.attempt === 1 ? undefined : dropped.get(entity);
-    dropped.delete(entity);
-    if (before && this.#values.differingKeys(entity, before, now).length > 0) {
-      const error = changeNotRepeated(entity);
-      markFailed(scope, error);
-      throw error;
+    const isChanged = this.#values.unwrittenKeys(entity).length > 0;
+    const before = dropped.get(entity);
+    if (scope.unit?.transaction.attempt !== 1) {
+      if (before && this.#values.differingKeys(entity, before, now).length > 0)
+        return this.#fail(changeNotRepeated(entity));
+      if (!before && isChanged && this.#mayBeOlder(entity)) return this.#fail(changeMayBeRepeated(entity));
     }
-    if (this.#values.unwrittenKeys(entity).length > 0) this.#foundChanged.set(entity, now);
+    dropped.delete(entity);
+    if (isChanged) this.#foundChanged.set(entity, now);
+    return undefined;
   }
 
   /** Those that have been changed since the transaction began, and are not written yet. */
   changed(): Entity[] {
     const changed = [...this.all()].filter((entity) => this.#isChanged(entity));
-    for (const entity of changed) {
-      if (!this.#failRivals(entity)) continue;
-      const error = changedBesideOthers(entity);
-      markFailed(this.#start.scope, error);
-      throw error;
-    }
+    for (const entity of changed) if (this.#failRivals(entity)) throw this.#fail(changedBesideOthers(entity));
     return changed;
   }
 
@@ -122,6 +122,16 @@ export class OutsideEntities {
 
   stopWatching(): void {
     for (const source of this.sources) watchers.get(source)?.delete(this);
+  }
+
+  #fail(error: Error): Error {
+    markFailed(this.#start.scope, error);
+    return error;
+  }
+
+  /** Whether an entity that has no snapshot may have been loaded before this attempt began. */
+  #mayBeOlder({ __helper: { __em: em } }: Entity): boolean {
+    return !em || (!this.sources.has(em) && stateOf(em).serial < this.#olderManagers);
   }
 
   #isChanged(entity: Entity): boolean {

@@ -2,7 +2,7 @@ import { type ContextKey, currentContext, runIn } from '../../core/context/conte
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { bindScope } from '../../core/transaction/bindings';
 import { inExclusiveTurn } from '../../core/statement/exclusive-turn';
-import type { Participant } from '../../core/transaction/participant';
+import type { ChangeCheck, Participant } from '../../core/transaction/participant';
 import type { Scope } from '../../core/transaction/scope';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { ChangeTracker } from './change-tracker';
@@ -158,8 +158,8 @@ export class PersistenceContext implements Participant {
     return this.tracker.enterSavepoint(scope);
   }
 
-  forbidChanges(): () => void {
-    return this.tracker.forbidChanges();
+  forbidChanges(caller: Scope): ChangeCheck {
+    return this.tracker.forbidChanges(caller);
   }
 
   end(isCommitted: boolean): void {

@@ -184,4 +184,13 @@ describeLibrary('MikroORM with savepoints', (server, open) => {
     });
     expect(await balances()).to.eql([101, 3]);
   });
+
+  it("rolls the caller back if such a method's microtasks change an entity before its savepoint", async () => {
+    const { tm, em, Wallet } = await open();
+    const value = (wallet) => Promise.resolve().then(() => ((wallet.balance += 10), fail()));
+    const early = Transactional(tm, NESTED)({}, 'work', { value })!.value!;
+    const error = await failure(tm.run(async () => failure(early(await em.findOne(Wallet, 1)))));
+    expect(error).to.have.nested.property('cause.code', 'ILLEGAL_TRANSACTION_STATE');
+    expect(await balances()).to.eql([100]);
+  });
 });

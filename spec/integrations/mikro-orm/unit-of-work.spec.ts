@@ -149,6 +149,23 @@ describeLibrary("MikroORM's unit of work", ({ balances, committed, look }, open)
       expect(await balances()).to.eql([110]);
     });
 
+    it("refuses a retry that may have changed a fork's entity twice, but not one that it has loaded itself", async () => {
+      const { tm, em, Wallet } = await open();
+      const fork = em.fork();
+      for (const save of [() => fork.flush(), (wallet) => em.persist(wallet).flush()]) {
+        const wallet = await fork.findOne(Wallet, 1, { refresh: true });
+        const work = ({ attempt }) => ((wallet.balance += 10), attempt === 1 ? fail() : save(wallet));
+        expect(await failure(tm.run(work, RETRY))).to.have.property(...ILLEGAL);
+        expect(wallet.balance).to.equal(100);
+      }
+      await retried(tm, async () => {
+        const wallet = await tm.run(() => em.findOne(Wallet, 1), { propagation: 'REQUIRES_NEW' });
+        wallet.balance += 10;
+        em.persist(wallet);
+      });
+      expect(await balances()).to.eql([110]);
+    });
+
     it("leaves the request's pending changes to it, until a flush in the scope asks for them", async () => {
       const { tm, em, Wallet } = await open();
       await RequestContext.create(em, async () => {
