@@ -1,15 +1,9 @@
 import type { QueryOptions } from 'mysql2';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { IS_ONE_OFF } from '../stand-in/one-off';
-import {
-  callBack,
-  isCallerRolledBack,
-  type StandInRequest,
-  runOnNative,
-  runStatement,
-} from '../stand-in/request';
+import { callBack, isCallerRolledBack, type StandInRequest, runOnNative } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
-import { statement } from '../../core/statement/statement';
+import { runStatement } from '../../core/statement/statement';
 import { callbackIn } from '../sql/driver-callback';
 import { type Command, errnoOf, type NativeConnection, STATUS } from './driver';
 import type { MysqlConnection } from './mysql-connection';
@@ -111,9 +105,9 @@ function requestFor(
       events
         ? runOnNative(adapter, context, idleLimit, sendOn)
         : runStatement(
-            statement(adapter, (connection) =>
+            adapter,
+            (connection) =>
               IS_ONE_OFF in options ? executeOnce(connection, options) : connection.query(method, options),
-            ),
             context,
           ),
     sendOn,

@@ -22,7 +22,7 @@ import { listen } from './listen';
 import type { ConnectionSettings, PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
 import { isStaleStatement } from './prepared-statements';
-import { type PgBatchQuery, type PgQuery, type Statement, toStatement } from './query-config';
+import { type PgBatchQuery, type PgQuery, toStatement } from './query-config';
 import { pgStandIn } from './stand-in';
 import { StatementNames } from './statement-names';
 
@@ -83,7 +83,7 @@ export class PgAdapter implements TransactionAdapter {
       pool: this.#pool,
       adapter: this.#self,
       names: this.#names,
-      run: (checked) => this.#run(checked),
+      prepare: this.#prepare,
     }));
   }
 
@@ -92,7 +92,8 @@ export class PgAdapter implements TransactionAdapter {
     query: string | PgQuery,
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
-    return this.#run(this.#names.complete(toStatement(query, values, 'query()')));
+    const checked = this.#names.complete(toStatement(query, values, 'query()'));
+    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
   }
 
   /**
@@ -143,10 +144,6 @@ export class PgAdapter implements TransactionAdapter {
       state === SQLSTATE.deadlockDetected ||
       isStaleStatement(error)
     );
-  }
-
-  #run<Row extends QueryResultRow>(checked: Statement): Observable<QueryResult<Row>> {
-    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
   }
 }
 

@@ -47,13 +47,14 @@ export function toStatement(query: unknown, values: unknown, caller: string): St
   const text = given?.text ?? (typeof given?.name === 'string' ? '' : undefined);
   if (!given || typeof text !== 'string')
     throw invalid(`statement of ${caller}`, query, 'SQL text or { text }');
-  // The config may be a tagged template whose members are getters, which a spread would miss.
+  // The config may be a tagged template whose members are getters, which a copy would miss.
   const { name, rowMode, types, rows, portal, binary, queryMode, query_timeout } = given;
   const known = { name, rowMode, types, rows, portal, binary, queryMode, query_timeout, callback: undefined };
   return {
     text,
     values: copyOf(values, caller) ?? copyOf(given.values, caller),
-    config: { ...given, ...known },
+    // On Node.js 20, adding members to a spread costs twenty times as much.
+    config: Object.assign({}, given, known),
   };
 }
 

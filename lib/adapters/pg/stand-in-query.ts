@@ -1,10 +1,10 @@
 import { Stream } from 'node:stream';
 import type { ClientBase, QueryResult } from 'pg';
-import type { Observable } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { Context } from '../../core/context/context';
 import { UnexpectedRollbackError } from '../../core/errors';
 import { holdCommit } from '../../core/statement/hold-commit';
+import { runStatement } from '../../core/statement/statement';
 import {
   callBack,
   type ControlCommand,
@@ -12,7 +12,6 @@ import {
   reportIfRolledBack,
   type StandInRequest,
   runOnNative,
-  runStatement,
 } from '../stand-in/request';
 import { notOffered } from '../stand-in/stand-in-errors';
 import type { IdleLimit } from '../../core/statement/stream-watch';
@@ -32,7 +31,7 @@ export interface StandInSettings {
   readonly pool: DriverPool;
   readonly adapter: TransactionAdapter<PgConnection>;
   readonly names: StatementNames;
-  readonly run: (statement: Statement) => Observable<QueryResult>;
+  readonly prepare: boolean;
 }
 
 /** The pool or the client whose `query` is called. */
@@ -106,7 +105,11 @@ function requestFor(target: QueryTarget, statement: Statement): StandInRequest<C
     run: (context, idleLimit) =>
       typesOn || target.onNotice?.()
         ? borrow(target, context, idleLimit, (client) => sendOn(client, false))
-        : runStatement(target.settings.run(statement), context),
+        : runStatement(
+            target.settings.adapter,
+            (connection) => connection.query(statement, target.settings.prepare),
+            context,
+          ),
     sendOn,
     replyTo: (command) => ({
       command: tagOf(command, text),

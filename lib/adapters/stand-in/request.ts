@@ -63,10 +63,6 @@ export interface StandInRequest<Native, Result> {
   replyTo(command: ControlCommand): Result;
 }
 
-export function runStatement<Result>(statement: Observable<Result>, context: Context): Promise<Result> {
-  return runIn(context, () => lastValueFrom(statement));
-}
-
 /** Runs a statement that needs the driver's own connection, as a stream does. */
 export function runOnNative<Connection extends LendingConnection<Native>, Native, Result>(
   adapter: TransactionAdapter<Connection>,
@@ -82,7 +78,17 @@ export function runOnNative<Connection extends LendingConnection<Native>, Native
     },
     (start) => start(),
   );
-  return runStatement(lending as Observable<Result>, context);
+  return runIn(context, () => lastValueFrom(lending as Observable<Result>));
+}
+
+/** Makes a throw into a rejection, as an `async` function would, without the promises that one costs. */
+export function rejectIfThrown<Result>(send: () => Promise<Result>): Promise<Result> {
+  try {
+    return send();
+  } catch (error) {
+    // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as it is
+    return Promise.reject(error);
+  }
 }
 
 /**

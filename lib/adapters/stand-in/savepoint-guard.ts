@@ -1,11 +1,11 @@
 import type { Context } from '../../core/context/context';
-import { statement } from '../../core/statement/statement';
+import { runStatement } from '../../core/statement/statement';
 import type { AtomicUnit } from '../../core/transaction/atomic-unit';
 import { bindingFor } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import type { Intent } from '../sql/intent';
 import { inTestTransaction } from './in-test-transaction';
-import { type AdapterProfile, runStatement, type SavepointRules } from './request';
+import type { AdapterProfile, SavepointRules } from './request';
 
 const guards = new WeakMap<AtomicUnit, SavepointGuard>();
 
@@ -66,7 +66,8 @@ export class SavepointGuard {
     const fail = (error: unknown): void => scope?.rollback({ error });
     // A failed operation must fail the scope before it leaves the queue, because the commit waits only for
     // the queue.
-    const work = statement(adapter, (connection) => operation(connection as never).catch(fail));
-    runStatement(work, this.#context).catch(fail);
+    runStatement(adapter, (connection) => operation(connection as never).catch(fail), this.#context).catch(
+      fail,
+    );
   }
 }

@@ -1,7 +1,7 @@
 import { currentContext } from '../../core/context/context';
 import { intentOf } from '../sql/intent';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
-import type { AdapterProfile, StandInRequest } from './request';
+import { type AdapterProfile, rejectIfThrown, type StandInRequest } from './request';
 import { SavepointGuard } from './savepoint-guard';
 import { controlOnPool, irregularControl } from './stand-in-errors';
 
@@ -51,13 +51,19 @@ export function refuseStandIn(pool: object, caller: string): void {
 }
 
 /** Sends a statement that was given to the pool itself, which has no connection to keep a transaction on. */
-export async function sendOnPool<Native, Result>(
+export function sendOnPool<Native, Result>(
   profile: AdapterProfile<Native>,
   createRequest: () => StandInRequest<Native, Result>,
 ): Promise<Result> {
+  return rejectIfThrown(() => route(profile, createRequest()));
+}
+
+function route<Native, Result>(
+  profile: AdapterProfile<Native>,
+  request: StandInRequest<Native, Result>,
+): Promise<Result> {
   const { adapter, grammar } = profile;
-  const request = createRequest();
-  if (queried?.push(profile)) return request.replyTo('SET');
+  if (queried?.push(profile)) return Promise.resolve(request.replyTo('SET'));
   const context = currentContext();
   const intent = intentOf(request.sql, grammar, request.values);
   const { kind } = intent;

@@ -12,7 +12,7 @@ import { inTestTransaction } from './in-test-transaction';
 import { EmulatedTransaction } from './emulated-transaction';
 import { IS_MIGRATING } from './migration';
 import { PinnedConnection } from './pinned-connection';
-import type { AdapterProfile, StandInRequest } from './request';
+import { type AdapterProfile, rejectIfThrown, type StandInRequest } from './request';
 import { SavepointGuard } from './savepoint-guard';
 import {
   begunInOtherTransaction,
@@ -88,8 +88,11 @@ export class VirtualConnection<Native extends EventEmitter> {
     return unit.commitBlocker() ? 'failed' : 'open';
   }
 
-  async send<Result>(createRequest: () => StandInRequest<Native, Result>): Promise<Result> {
-    const request = createRequest();
+  send<Result>(createRequest: () => StandInRequest<Native, Result>): Promise<Result> {
+    return rejectIfThrown(() => this.#route(createRequest()));
+  }
+
+  #route<Result>(request: StandInRequest<Native, Result>): Promise<Result> {
     if (this.#isReleased) throw released();
     const intent = intentOf(request.sql, this.#profile.grammar, request.values);
     const context = currentContext();
@@ -134,7 +137,7 @@ export class VirtualConnection<Native extends EventEmitter> {
       return this.#begin(request, context, isInside, { ...pendingModes?.modes, ...intent.modes });
     if (intent.kind === 'set-modes' && this.#profile.grammar.setsModesBeforeBegin) {
       this.#pendingModes = { modes: { ...pendingModes?.modes, ...intent.modes }, request };
-      return request.replyTo('SET');
+      return Promise.resolve(request.replyTo('SET'));
     }
     if (isInside) return this.#sendInside(context, request, intent);
     if (hasAny(intent, LOOKS_BACK) && !this.#hasSkippedPin) throw needsSameConnection();

@@ -4,7 +4,7 @@ import { acquireTimeoutOf } from '../adapter/adapter-options';
 import type { Session } from '../connection/session';
 import { type Context, currentContext } from '../context/context';
 import { settle } from '../context/settle';
-import { observerFor } from '../context/subscribers';
+import { contextOf, observerFor } from '../context/subscribers';
 import { type Failure, IllegalTransactionStateError } from '../errors';
 import { aFunction } from '../options/checks';
 import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
@@ -53,7 +53,12 @@ export function lend<Connection extends AdapterConnection, Native, Result>(
   return new ColdObservable((subscriber) =>
     subscriber.closed
       ? undefined
-      : new StatementRun(adapter, new Lending(adapter, open, callback, subscriber), subscriber),
+      : new StatementRun(
+          adapter,
+          new Lending(adapter, open, callback, subscriber),
+          subscriber,
+          contextOf(subscriber),
+        ),
   );
 }
 

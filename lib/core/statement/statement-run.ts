@@ -1,7 +1,6 @@
-import type { Subscriber } from 'rxjs';
+import type { Observer } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import { applyIn, type Context } from '../context/context';
-import { contextOf } from '../context/subscribers';
 import type { Failure } from '../errors';
 import { ConditionVariable } from '../timing/condition-variable';
 import type { ScopeTask } from '../transaction/scope-tasks';
@@ -35,17 +34,22 @@ type Work<Connection, T> = Operation<Connection, T> | CallbackTask<Connection, T
  */
 export class StatementRun<Connection extends AdapterConnection, T> implements ScopeTask {
   readonly #work: Work<Connection, T>;
-  readonly #subscriber: Subscriber<T>;
+  readonly #observer: Observer<T>;
   readonly #context: Context;
   readonly #target: StatementTarget;
   readonly #settled: ConditionVariable | undefined;
   #state: 'unsent' | 'sent' | 'settled' = 'unsent';
   #connection: AdapterConnection | undefined;
 
-  constructor(adapter: TransactionAdapter<Connection>, work: Work<Connection, T>, subscriber: Subscriber<T>) {
+  constructor(
+    adapter: TransactionAdapter<Connection>,
+    work: Work<Connection, T>,
+    observer: Observer<T>,
+    context: Context,
+  ) {
     this.#work = work;
-    this.#subscriber = subscriber;
-    this.#context = contextOf(subscriber);
+    this.#observer = observer;
+    this.#context = context;
     this.#target = targetFor(adapter, this.#context, typeof work !== 'function');
     if (typeof work !== 'function') this.#settled = new ConditionVariable();
     this.#target.scope?.addTask(this);
@@ -136,7 +140,7 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Sc
 
   #deliver(value: T | typeof NO_VALUE, failure: Failure | undefined): void {
     try {
-      applyIn(this.#context, notify<T>, this.#subscriber, value, failure);
+      applyIn(this.#context, notify<T>, this.#observer, value, failure);
     } catch (error) {
       // A finalizer threw. RxJS leaves the chain stuck after that, and the transaction would stay open.
       const { scope, session } = this.#target;
@@ -153,15 +157,11 @@ export class StatementRun<Connection extends AdapterConnection, T> implements Sc
   }
 }
 
-function notify<T>(
-  subscriber: Subscriber<T>,
-  value: T | typeof NO_VALUE,
-  failure: Failure | undefined,
-): void {
+function notify<T>(observer: Observer<T>, value: T | typeof NO_VALUE, failure: Failure | undefined): void {
   if (failure) {
-    subscriber.error(failure.error);
+    observer.error(failure.error);
     return;
   }
-  if (value !== NO_VALUE) subscriber.next(value);
-  subscriber.complete();
+  if (value !== NO_VALUE) observer.next(value);
+  observer.complete();
 }

@@ -1,8 +1,7 @@
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
-import { runStatement } from '../../adapters/stand-in/request';
 import { currentContext } from '../../core/context/context';
 import { UnsupportedTransactionOptionError } from '../../core/errors';
-import { statement } from '../../core/statement/statement';
+import { runStatement } from '../../core/statement/statement';
 import { readOnlyOf } from '../orm/access-mode';
 import { aroundMethods } from '../orm/around-methods';
 import { isolationOf } from '../orm/isolation';
@@ -88,12 +87,11 @@ async function setDeferrable({ profile }: JoinedDatabase, { handle }: OrmTransac
     );
   }
   if (inTestTransaction.has(profile.adapter)) return;
-  const setting = statement(profile.adapter, (connection: object) =>
+  const setDeferrable = (connection: object): Promise<unknown> =>
     (connection as { query(query: { text: string }): Promise<unknown> }).query({
       text: 'SET TRANSACTION DEFERRABLE',
-    }),
-  );
-  await runStatement(setting, currentContext());
+    });
+  await runStatement(profile.adapter, setDeferrable, currentContext());
 }
 
 /** `db.pool` with its statements in `transaction`. On MySQL, `iterator()` reads from a connection of it. */

@@ -1,9 +1,8 @@
 /** Prisma's `timeout` and `maxWait`, as limits of a scope. */
-import { runStatement } from '../../adapters/stand-in/request';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { CannotCreateTransactionError, TransactionTimeoutError } from '../../core/errors';
 import { aTimeout } from '../../core/options/checks';
-import { statement } from '../../core/statement/statement';
+import { runStatement } from '../../core/statement/statement';
 import type { Scope } from '../../core/transaction/scope';
 import { NO_LIMITS } from './engine';
 import type { PrismaTransactionOptions } from './internals';
@@ -56,10 +55,7 @@ export async function startClock(
     scope.abort(new CannotCreateTransactionError(message, details));
   }, maxWait);
   scope.teardown.add(() => clearTimeout(timer));
-  await runStatement(
-    statement(adapter, () => true),
-    scope.context,
-  );
+  await runStatement(adapter, () => true, scope.context);
   clearTimeout(timer);
   if (timeout === undefined || !scope.isOpen) return;
   timer = setTimeout(() => {

@@ -1,9 +1,10 @@
 /** Gives one statement the session settings that Sequelize gives its own connections, and takes them back. */
 import { noop } from 'rxjs';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
-import { runStatement, type StandInRequest } from '../../adapters/stand-in/request';
+import type { StandInRequest } from '../../adapters/stand-in/request';
 import { sendOnPool } from '../../adapters/stand-in/stand-in-pool';
-import { statement } from '../../core/statement/statement';
+import type { AdapterConnection } from '../../core/adapter/adapter';
+import { runStatement } from '../../core/statement/statement';
 import type { JoinedDatabase } from '../orm/joined-database';
 import type { Statement } from './driver';
 
@@ -25,16 +26,15 @@ export function sendWithSettings<Result>(
   change: SettingsChange | undefined,
   send: (connection: never) => Promise<Result>,
 ): Promise<Result> {
-  const work = statement(profile.adapter, (connection) =>
+  const operation = (connection: AdapterConnection): Promise<Result> =>
     change
-      ? between(connection as typeof connection & SqlConnection, change, () => send(connection as never))
-      : send(connection as never),
-  );
+      ? between(connection as AdapterConnection & SqlConnection, change, () => send(connection as never))
+      : send(connection as never);
   // On the pool, a request is checked as any other and then run. Its other ways of being answered are a connection's.
   const request: Pick<StandInRequest<unknown, Result>, 'sql' | 'values' | 'run'> = {
     sql,
     values,
-    run: (context) => runStatement(work, context),
+    run: (context) => runStatement(profile.adapter, operation, context),
   };
   return sendOnPool(profile, () => request as StandInRequest<unknown, Result>);
 }
