@@ -9,7 +9,7 @@ import { availableParallelism } from 'node:os';
 import path from 'node:path';
 
 /** About half of the time goes to these. */
-const SECOND_HALF = /^spec.(?:distributed|adapters.amqp)\b/;
+const SECOND_HALF = /^spec.(?:distributed|adapters.amqp|integrations.(?:typeorm|sequelize|knex))\b/;
 
 const { require: preloads, timeout } = JSON.parse(fs.readFileSync('.mocharc.json', 'utf8'));
 const options = [
