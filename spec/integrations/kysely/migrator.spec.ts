@@ -1,9 +1,14 @@
+import { createRequire } from 'node:module';
 import { expect } from 'chai';
-import { Migrator } from 'kysely';
 import { afterSpec } from '../../support/clean-up';
 import { boom } from '../../support/observe';
 import { onEachServer } from '../orm/fixture';
 import { add, setUp } from './subject';
+
+const load = createRequire(__filename);
+
+/** From version 0.29, it has an entry point of its own. */
+const Migrator = load('kysely').Migrator ?? load('kysely/migration').Migrator;
 
 onEachServer("Kysely's Migrator", ({ committed, dialect, look, site }) => {
   const createTable = (db) => db.schema.createTable('migrated').addColumn('id', 'integer').execute();
