@@ -35,11 +35,18 @@ interface Submittable {
   readonly _result?: { _types?: unknown };
 }
 
-/** `settings` are what the ORM gives to its driver. */
-export function connectorFor({ family, pool }: JoinedDatabase, settings: Data): Connect {
+/**
+ * `settings` are what the ORM gives to its driver. `onUnmarkedJson` is called while rows are read, if this version
+ * of mysql2 cannot tell MariaDB's JSON from text.
+ */
+export function connectorFor(
+  { family, pool }: JoinedDatabase,
+  settings: Data,
+  onUnmarkedJson: () => void,
+): Connect {
   return family === 'postgresql'
     ? pgConnector(pool as PgPool, settings)
-    : mysqlConnector(pool as MysqlPool, settings);
+    : mysqlConnector(pool as MysqlPool, settings, onUnmarkedJson);
 }
 
 function pgConnector(pool: PgPool, { types }: Data): Connect {
@@ -64,7 +71,7 @@ function pgConnector(pool: PgPool, { types }: Data): Connect {
   };
 }
 
-function mysqlConnector(pool: MysqlPool, settings: Data): Connect {
+function mysqlConnector(pool: MysqlPool, settings: Data, onUnmarkedJson: () => void): Connect {
   const timezone = typeof settings.timezone === 'string' ? settings.timezone : 'local';
   const options = {
     supportBigNumbers: settings.supportBigNumbers ?? false,
@@ -75,7 +82,7 @@ function mysqlConnector(pool: MysqlPool, settings: Data): Connect {
     rowsAsArray: false,
     namedPlaceholders: false,
     timezone,
-    typeCast: typeCastFor(settings),
+    typeCast: typeCastFor(settings, onUnmarkedJson),
   };
   // The driver writes a parameter in its pool's time zone, whatever the statement's options say.
   const inTimezone = (value: unknown): unknown => {
@@ -95,8 +102,9 @@ function mysqlConnector(pool: MysqlPool, settings: Data): Connect {
 }
 
 /** Not every version of the driver takes `jsonStrings` for one statement. This also overrules the pool's `typeCast`. */
-function typeCastFor({ typeCast, jsonStrings }: Data): TypeCast {
+function typeCastFor({ typeCast, jsonStrings }: Data, onUnmarkedJson: () => void): TypeCast {
   const read: TypeCast = (field, next) => {
+    if (!('extendedFormat' in field)) onUnmarkedJson();
     if (field.extendedFormat !== 'json' && field.type !== 'JSON') return next();
     const text = field.string('utf8');
     return text === null || jsonStrings ? text : (JSON.parse(text) as unknown);

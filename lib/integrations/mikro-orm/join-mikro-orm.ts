@@ -65,7 +65,8 @@ function join(instance: Orm, client: Client, database: JoinedDatabase, manager: 
   const { em } = instance;
   const driver = em.getDriver();
   const orm = new JoinedOrm(em, database, new EntityValues(em, !('createKnex' in driver.getConnection())));
-  orm.createClient = client.redirect(connectorFor(database, client.settings), () => orm.usesOwnPool);
+  const connect = connectorFor(database, client.settings, () => parseJsonInOrm(em));
+  orm.createClient = client.redirect(connect, () => orm.usesOwnPool);
 
   const prototype = joinedManagerClass(em.constructor as ManagerClass, orm).prototype as EntityManager;
   joinManager(em, orm, prototype);
@@ -84,4 +85,11 @@ function join(instance: Orm, client: Client, database: JoinedDatabase, manager: 
     orm.listen();
   });
   return orm;
+}
+
+/** With @mikro-orm/mariadb, makes MikroORM parse the JSON properties that it expects its own driver to parse. */
+function parseJsonInOrm(em: EntityManager): void {
+  const platform = em.getPlatform();
+  if (platform.convertsJsonAutomatically() && /maria/i.test(platform.constructor.name))
+    platform.convertsJsonAutomatically = () => false;
 }
