@@ -1,6 +1,4 @@
-import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
-import { invalid } from '../../core/options/checks';
-import { cannotJoin, databaseOfPool } from '../orm/find-database';
+import { cannotJoin, databaseOfPool, requestOf } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
 import { CALLER, type Instance, type Internals } from './internals';
 
@@ -37,8 +35,7 @@ export class Wiring {
   /** Makes `manager` the one that the instance has joined. */
   join(manager: unknown): void {
     if (typeof this.#pool !== 'function') this.#database = this.#check(manager);
-    else if (!(manager instanceof ReactiveTransactionManager))
-      throw invalid(`second argument of ${CALLER}`, manager, 'a ReactiveTransactionManager');
+    else requestOf(manager, CALLER);
     this.#manager = manager;
   }
 

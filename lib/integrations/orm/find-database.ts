@@ -50,16 +50,12 @@ export function databaseOfAdapter(
   return join(adapter, requestOf(manager, caller), caller);
 }
 
-/**
- * For an ORM with connection settings of its own: the one among the manager's adapters that is on `driverPool`, or
- * else that has the same `address`.
- */
+/** For an ORM with connection settings of its own: the one among the manager's adapters that has the same `address`. */
 export function databaseAt(
   family: AdapterProfile<unknown>['family'],
   address: DatabaseAddress,
   manager: unknown,
   caller: string,
-  driverPool?: object,
 ): JoinedDatabase {
   const base = requestOf(manager, caller);
   const profiles = (membersOf.get(base.adapter) ?? [base.adapter]).flatMap(
@@ -71,11 +67,9 @@ export function databaseAt(
       `The manager has a ${base.adapter.name} adapter. Give it a manager of a PgAdapter, a MysqlAdapter or an XaAdapter.`,
     );
   }
-  const onPool = profiles.filter(({ adapter }) => driverPool && adapter.capacity?.pool === driverPool);
-  const [match, other] =
-    onPool.length > 0
-      ? onPool
-      : profiles.filter((profile) => profile.family === family && isSame(profile.address(), address));
+  const [match, other] = profiles.filter(
+    (profile) => profile.family === family && isSame(profile.address(), address),
+  );
   if (match && !other) return join(match.adapter, base, caller);
   const managers = profiles.map((profile) => describe(profile.family, profile.address())).join(' and ');
   throw cannotJoin(
@@ -85,7 +79,8 @@ export function databaseAt(
   );
 }
 
-function requestOf(manager: unknown, caller: string): ScopeRequest {
+/** Checks the second argument of a joining call. */
+export function requestOf(manager: unknown, caller: string): ScopeRequest {
   if (manager instanceof ReactiveTransactionManager) return defaultRequestOf(manager, caller);
   throw invalid(`second argument of ${caller}`, manager, 'a ReactiveTransactionManager');
 }

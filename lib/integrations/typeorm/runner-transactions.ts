@@ -1,5 +1,6 @@
 import { noop } from 'rxjs';
 import type { ObjectLiteral } from 'typeorm';
+import { rejectIfThrown } from '../../adapters/stand-in/request';
 import { begunInOtherTransaction } from '../../adapters/stand-in/stand-in-errors';
 import { currentContext } from '../../core/context/context';
 import { IllegalTransactionStateError } from '../../core/errors';
@@ -68,12 +69,7 @@ export class RunnerTransactions {
     const change = this.#opening ?? this.#commitUnderWay();
     if (change) return change.then(() => this.send(action));
     if (this.#entries.length === 0 && !this.#link.hasSubscribers) return action();
-    try {
-      return this.enter(() => this.#link.announceStart()?.then(action) ?? action());
-    } catch (error) {
-      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as it is
-      return Promise.reject(error);
-    }
+    return rejectIfThrown(() => this.enter(() => this.#link.announceStart()?.then(action) ?? action()));
   }
 
   /** Makes `transaction` the runner's innermost. Gives a promise if there are listeners to its start. */

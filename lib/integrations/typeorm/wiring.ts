@@ -2,12 +2,7 @@
 import type { DataSource } from 'typeorm';
 import type { SqlFamily } from '../../adapters/sql/sql-connection';
 import { membersOf } from '../../core/adapter/members';
-import {
-  defaultRequestOf,
-  ReactiveTransactionManager,
-} from '../../core/manager/reactive-transaction-manager';
-import { invalid } from '../../core/options/checks';
-import { cannotJoin, databaseOfAdapter, databaseOfPool, isStandIn } from '../orm/find-database';
+import { cannotJoin, databaseOfAdapter, databaseOfPool, isStandIn, requestOf } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
 import { type Driver, driverOf, familyOf, poolOf } from './internals';
 import { isOwnPool } from './own-pool';
@@ -37,13 +32,11 @@ interface MysqlPool {
 /** Throws unless the DataSource is on the pool of one of the manager's adapters, or on its `db.pool`. */
 export function databaseOf(dataSource: DataSource, manager: unknown): JoinedDatabase {
   const family = familyOf(dataSource, CALLER);
-  if (!(manager instanceof ReactiveTransactionManager))
-    throw invalid(`second argument of ${CALLER}`, manager, 'a ReactiveTransactionManager');
+  const { adapter } = requestOf(manager, CALLER);
   const driver = driverOf(dataSource);
   const pool = poolOf(driver) ?? futurePoolOf(dataSource, family);
   if (isStandIn(pool)) return databaseOfPool(pool, manager, CALLER, SET_UP);
 
-  const { adapter } = defaultRequestOf(manager, CALLER);
   const members = membersOf.get(adapter) ?? [adapter];
   const onOwnPool = members.find(({ capacity }) => isOwnPool(driver, capacity?.pool));
   if (onOwnPool) return databaseOfAdapter(onOwnPool, manager, CALLER);
