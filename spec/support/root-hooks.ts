@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { config } from 'rxjs';
 import sinon from 'sinon';
 import { postgresIsMissing } from '../../throwaway-servers/postgres';
+import { stopActivemq } from './activemq';
 import { afterSpec, cleanUpAfterSpec } from './clean-up';
 import { stopMongodb } from './mongodb';
 import { stopMysql } from './mysql';
@@ -45,6 +46,6 @@ export const mochaHooks = {
   },
 
   async afterAll() {
-    await Promise.all([stopServer(), stopMysql(), stopMongodb(), stopRabbitmq()]);
+    await Promise.all([stopServer(), stopMysql(), stopMongodb(), stopRabbitmq(), stopActivemq()]);
   },
 };
