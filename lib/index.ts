@@ -7,6 +7,18 @@ export type {
   TransactionDefinition,
   TransactionTrouble,
 } from './core/adapter/adapter';
+export type {
+  BranchDemarcation,
+  BranchOrigin,
+  BranchTakeover,
+  Decision,
+  FinishReply,
+  PrepareReply,
+  TwoPhaseAdapter,
+  TwoPhaseConnection,
+  TwoPhaseParticipant,
+  Xid,
+} from './core/adapter/two-phase';
 export type { ErrorHandler, ErrorOrigin } from './core/connection/supervisor';
 export {
   type ManagerSource,
