@@ -45,6 +45,7 @@ export {
   reportLongTransactions,
 } from './core/events/report-long-transactions';
 export { currentTransaction } from './core/manager/current-transaction';
+export type { OpenTransaction } from './core/manager/open-transactions';
 export { type ManagerOptions, ReactiveTransactionManager } from './core/manager/reactive-transaction-manager';
 export { TransactionLocal } from './core/manager/transaction-local';
 export { keepContext } from './core/operators/keep-context';

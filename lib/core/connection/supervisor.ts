@@ -14,6 +14,8 @@ export type ErrorHandler = (error: unknown, origin: ErrorOrigin) => unknown;
 
 /** Tracks the work that `drain()` waits for, and reports the errors that have no subscriber to go to. */
 export class Supervisor {
+  /** The scope that began each open transaction, and when, by `performance.now()`. */
+  readonly transactions: Map<object, number> = new Map();
   readonly #onError: ErrorHandler;
   readonly #drained = new ConditionVariable();
   #held = 0;

@@ -7,6 +7,7 @@ import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from 
 import { hasListeners } from '../events/channels';
 import { Observation } from '../events/observation';
 import type { Propagation, ResolvedOptions, ScopeOptions } from '../options/options';
+import { type BeginHandler, BeginHook } from '../statement/begin-hook';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
 import { activeTransactionIn } from '../transaction/active-transaction';
@@ -34,6 +35,7 @@ const MAX_DEPTH = 256;
 export interface ScopeRequest extends ScopeOptions {
   readonly adapter: TransactionAdapter;
   readonly supervisor: Supervisor;
+  readonly onBegin?: BeginHandler | undefined;
   /**
    * The stack at which the scope's Observable was made. It is set only while long transactions are reported.
    */
@@ -110,6 +112,7 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     (error) => scope.abort(error),
     () => scope.abort(unit.endedError()),
   );
+  if (request.onBegin) unit.firstWork = new BeginHook(request.onBegin, scope, unit);
   announceBegin(target, scope);
   if (hasListeners()) session.observe(new Observation(target.name, options, attempt), request.callSite);
   return scope;

@@ -18,6 +18,7 @@ import { TransactionHandle } from '../transaction/transaction-handle';
 import { setAdoption } from './hand-subscriptions';
 import { ManualTransactions } from './manual-transactions';
 import { nameManager } from './named-managers';
+import { listOpenTransactions, type OpenTransaction } from './open-transactions';
 import type { ScopeRequest } from './propagation';
 import { runScope } from './scope-run';
 
@@ -32,8 +33,14 @@ export interface ManagerOptions {
   readonly defaults?: TransactionOptions | undefined;
   /**
    * The name by which `@Transactional(name)` finds this manager. A later manager of that name replaces it.
+   * `@Transactional()` finds `'default'`.
    */
   readonly name?: string | undefined;
+  /**
+   * Runs in each transaction that this manager begins, before the first statement: the place for `SET LOCAL`.
+   * It may return a Promise or an Observable, and its error rolls back. With no statement, it does not run.
+   */
+  readonly onBegin?: ((transaction: Transaction) => unknown) | undefined;
   /**
    * Receives the errors that have no subscriber to go to, such as a hook's error or a failed ROLLBACK.
    * Default: a process warning.
@@ -43,6 +50,7 @@ export interface ManagerOptions {
 
 const CHECKS: Checks<Omit<ManagerOptions, 'defaults'> & { defaults: ResolvedOptions }> = {
   defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label).options,
+  onBegin: aFunction,
   onError: aFunction,
   name: aString,
   adoptSubscriptions: aBoolean,
@@ -73,10 +81,11 @@ export class ReactiveTransactionManager {
     const {
       defaults = DEFAULT_OPTIONS,
       name,
+      onBegin,
       onError,
       adoptSubscriptions = true,
     } = checkOptions(options, CHECKS, 'manager options');
-    this.#base = { adapter, supervisor: new Supervisor(onError), options: defaults, own: {} };
+    this.#base = { adapter, supervisor: new Supervisor(onError), onBegin, options: defaults, own: {} };
     defaultRequests.set(this, this.#base);
     setAdoption(this.#base.supervisor, adoptSubscriptions);
     if (name !== undefined) nameManager(name, this);
@@ -124,6 +133,11 @@ export class ReactiveTransactionManager {
   ): Promise<T> {
     aFunction(work, 'first argument of run()');
     return lastValueFrom(this.execute(async (transaction) => work(transaction), options));
+  }
+
+  /** The transactions that this manager has begun and not yet ended, oldest first. It shows no SQL. */
+  openTransactions(): readonly OpenTransaction[] {
+    return listOpenTransactions(this.#base.supervisor);
   }
 
   /** Resolves when the open transactions have ended and their connections are back. It stops none of them. */

@@ -108,6 +108,8 @@ class TransactionTarget implements StatementTarget {
 
   acquire(): AdapterConnection | Promise<unknown> {
     const { session, turn } = this;
+    const firstWork = this.#unit.transaction.firstWork?.admit(turn.queue);
+    if (firstWork) return firstWork;
     if (turn.state === 'waiting') return this.#waitForTurn();
     const opening = this.#hasAskedToOpen ? undefined : this.#unit.open();
     this.#hasAskedToOpen = true;

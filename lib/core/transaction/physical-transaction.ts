@@ -13,6 +13,12 @@ import { countTransaction } from './await-check';
 import { StatementQueue } from './statement-queue';
 import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
+/** Work that must be done in a transaction before any other. */
+export interface FirstWork {
+  /** Starts the work if need be. Returns a promise, which never rejects, if a statement in `queue` must wait for it. */
+  admit(queue: StatementQueue): Promise<void> | undefined;
+}
+
 /**
  * A transaction as the database sees it: BEGIN, then COMMIT or ROLLBACK, on one connection.
  *
@@ -39,6 +45,8 @@ export class PhysicalTransaction {
    * For a transaction that was begun with no isolation level: a level that the server has confirmed it meets.
    */
   confirmedIsolation: Isolation | undefined;
+  /** Set until that work is done. */
+  firstWork: FirstWork | undefined;
   #opening: Promise<void> | undefined;
   #isBeginSent = false;
   #savepoints = 0;
@@ -49,6 +57,11 @@ export class PhysicalTransaction {
     this.session = session;
     this.definition = definition;
     this.attempt = attempt;
+  }
+
+  get activity(): 'not-started' | 'connecting' | 'running' | 'idle' {
+    if (this.#isBeginSent) return this.session.isBusy ? 'running' : 'idle';
+    return this.#opening ? 'connecting' : 'not-started';
   }
 
   nextSavepointName(): string {

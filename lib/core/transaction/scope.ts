@@ -79,7 +79,9 @@ export class Scope implements ScopeTask {
     this.ended = runIn(Context.EMPTY, () => new Promise((resolve) => (this.#resolveEnded = resolve)));
     this.limits = new ScopeLimits(options, this.name, (reason) => this.abort(reason));
     parent?.addTask(this);
-    if (role === 'owner') supervisor.hold();
+    if (role !== 'owner') return;
+    supervisor.hold();
+    supervisor.transactions.set(this, performance.now());
   }
 
   /** The scope can still be rolled back. */
@@ -256,7 +258,8 @@ export class Scope implements ScopeTask {
     this.context = Context.EMPTY;
     this.limits.clear();
     this.#stop();
-    parent?.removeTask(this);
+    if (parent) parent.removeTask(this);
+    else this.supervisor.transactions.delete(this);
     if (result.outcome === 'committed') for (const task of this.#tasks) parent?.addTask(task);
     this.#tasks.clear();
 

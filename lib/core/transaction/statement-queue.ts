@@ -61,6 +61,11 @@ export class StatementQueue {
     return inner !== undefined && (inner.#isSavepoint || inner.isHeldBySavepoint);
   }
 
+  /** The outermost queue that this one runs inside, or else this one. */
+  get root(): StatementQueue {
+    return this.outerTurn?.queue.root ?? this;
+  }
+
   get #isRunning(): boolean {
     return this.outerTurn?.state !== 'waiting';
   }
