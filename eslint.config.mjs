@@ -20,6 +20,7 @@ const LAYERS = [
   'adapters/cursors',
   'adapters/sql',
   'adapters/stand-in',
+  'adapters/listening',
   'integrations/orm',
 ];
 

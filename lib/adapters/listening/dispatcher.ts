@@ -1,0 +1,239 @@
+import type { Supervisor } from '../../core/connection/supervisor';
+import { type Context, runIn } from '../../core/context/context';
+import { type Failure, UnexpectedRollbackError } from '../../core/errors';
+import { backoff } from '../../core/timing/backoff';
+import { ConditionVariable } from '../../core/timing/condition-variable';
+import type { BrokerConsumer, BrokerDelivery, DeliverySink, MessageSource } from './broker';
+import { delayAfter } from './listen-options';
+import { type HandlingResult, MessageTransaction, type TransactionPlan } from './message-transaction';
+
+/** The pauses between tries at a broker, or at a dead-letter queue, that is out of reach. */
+export const FIRST_PAUSE = 100;
+export const LONGEST_PAUSE = 5_000;
+
+/**
+ * A broker also counts the deliveries in which a message only waited in a consumer that stopped. So its count alone
+ * condemns no message before this many, however low `maxAttempts` is.
+ */
+const FEWEST_DELIVERIES = 3;
+
+/** What the consumers of one subscription to `listen()` share. */
+export interface Listening<Message> {
+  readonly source: MessageSource<Message>;
+  readonly plan: TransactionPlan<Message>;
+  readonly supervisor: Supervisor;
+  /** The context of the handlers, which has no transaction. */
+  readonly context: Context;
+  readonly concurrency: number;
+  readonly maxAttempts: number;
+  readonly retryDelay: number;
+  emit(message: Message): void;
+  /** Sends an error to `onError`. `step` is a phrase such as `'the handler'`. */
+  report(error: unknown, step: string): void;
+}
+
+/** Why a consumer ended. One that was closed on purpose has no error. */
+export interface ConsumerEnd {
+  readonly failure: Failure | undefined;
+  readonly isFatal: boolean;
+}
+
+/**
+ * ```text
+ * opening ──▶ dispatching ──▶ closing
+ *    └───────────────────────────▲
+ * ```
+ * In `closing` no handler starts. The consumer is closed once the work in hand is over.
+ */
+type State = 'opening' | 'dispatching' | 'closing';
+
+interface Attempt<Message> {
+  readonly delivery: BrokerDelivery<Message>;
+  readonly number: number;
+}
+
+/** Gives the deliveries of one consumer to the handler, and decides what becomes of each. */
+export class Dispatcher<Message> implements DeliverySink<Message> {
+  hasHandledAny = false;
+  readonly #listening: Listening<Message>;
+  readonly #ready: Attempt<Message>[] = [];
+  readonly #running = new Set<MessageTransaction<Message>>();
+  readonly #timers = new Set<NodeJS.Timeout>();
+  readonly #changed = new ConditionVariable();
+  #state: State = 'opening';
+  #consumer: BrokerConsumer | undefined;
+  #end: ConsumerEnd = { failure: undefined, isFatal: false };
+  #isLost = false;
+  /** How many messages are on their way back to the broker, or to the dead-letter queue. */
+  #settling = 0;
+  /**
+   * How many more messages may be dead-lettered by the broker's count alone. A crash raises the count of all that were
+   * prefetched, but only the first `concurrency` of them were being handled.
+   */
+  #suspects: number;
+
+  constructor(listening: Listening<Message>) {
+    this.#listening = listening;
+    this.#suspects = listening.concurrency;
+  }
+
+  /** Resolves when the consumer is closed and its transactions have ended. Never rejects. */
+  async run(): Promise<ConsumerEnd> {
+    const { source, supervisor } = this.#listening;
+    try {
+      this.#consumer = await source.open(this);
+    } catch (error) {
+      this.#state = 'closing';
+      return { failure: { error }, isFatal: source.isFatal(error) };
+    }
+    if (this.#state === 'opening') this.#state = 'dispatching';
+    else supervisor.hold();
+    this.#dispatch();
+    while (this.#state !== 'closing' || this.#running.size + this.#settling > 0) await this.#changed.wait();
+    try {
+      await this.#consumer.close();
+    } catch (error) {
+      if (!this.#isLost) this.#listening.report(error, 'the closing of the consumer');
+    }
+    supervisor.release();
+    return this.#end;
+  }
+
+  deliver(delivery: BrokerDelivery<Message>): void {
+    if (this.#state === 'closing') return;
+    this.#ready.push({ delivery, number: delivery.attempt });
+    this.#dispatch();
+  }
+
+  lost(error: unknown): void {
+    if (this.#isLost) return;
+    this.#isLost = true;
+    if (!this.#end.isFatal)
+      this.#end = { failure: { error }, isFatal: this.#listening.source.isFatal(error) };
+    this.close();
+    for (const transaction of this.#running) transaction.interrupt(error);
+  }
+
+  /** Lets the handlers that are running finish, and then gives the other messages back to the broker. */
+  close(): void {
+    if (this.#state === 'closing') return;
+    if (this.#state === 'dispatching') this.#listening.supervisor.hold();
+    this.#state = 'closing';
+    this.#ready.length = 0;
+    for (const timer of this.#timers) clearTimeout(timer);
+    if (!this.#isLost && this.#running.size > 0) this.#consumer?.pause?.();
+    this.#changed.notify();
+  }
+
+  #dispatch(): void {
+    while (this.#state === 'dispatching' && this.#running.size < this.#listening.concurrency) {
+      const attempt = this.#ready.shift();
+      if (!attempt) return;
+      this.#start(attempt);
+    }
+    if (this.#state === 'closing') this.#changed.notify();
+  }
+
+  #start(attempt: Attempt<Message>): void {
+    const { plan, context, supervisor, maxAttempts } = this.#listening;
+    const { delivery, number } = attempt;
+    if (number > Math.max(maxAttempts, FEWEST_DELIVERIES) && this.#suspects-- > 0)
+      return this.#discard(delivery, deliveredTooOften(number - 1), number - 1);
+    let message: Message;
+    try {
+      message = delivery.read(number);
+    } catch (error) {
+      return this.#discard(delivery, error, number);
+    }
+    const transaction = new MessageTransaction(plan, delivery, message);
+    this.#running.add(transaction);
+    supervisor.hold();
+    transaction.run(context, (result) => {
+      this.#running.delete(transaction);
+      this.#conclude(attempt, message, result);
+      this.#dispatch();
+      supervisor.release();
+    });
+  }
+
+  #conclude(attempt: Attempt<Message>, message: Message, { outcome, failure }: HandlingResult): void {
+    if (outcome === 'refused') {
+      this.#end = { failure, isFatal: true };
+      return this.close();
+    }
+    // The loss of the consumer is reported once, and not for each transaction that it rolled back.
+    if (failure && !(this.#isLost && failure.error === this.#end.failure?.error))
+      this.#listening.report(failure.error, 'the handling of a message');
+    if (outcome === 'handled') {
+      this.hasHandledAny = true;
+      this.#listening.emit(message);
+    } else if (outcome === 'unknown') {
+      // To run it again or dead-letter it could do so twice. A new consumer gets it only if it was not acknowledged.
+      this.close();
+    } else {
+      this.#fail(attempt, failure.error);
+    }
+  }
+
+  #fail({ delivery, number }: Attempt<Message>, error: unknown): void {
+    const { maxAttempts, retryDelay } = this.#listening;
+    if (this.#isLost) {
+      if (error !== this.#end.failure?.error) delivery.countFailure(number);
+      return;
+    }
+    delivery.countFailure(number);
+    if (number >= maxAttempts) return this.#deadLetter(delivery, error, number);
+    this.#after(delayAfter(number, retryDelay), () => {
+      if (delivery.requeue) return void this.#settle(delivery.requeue, (cause) => this.lost(cause));
+      this.#ready.unshift({ delivery, number: number + 1 });
+      this.#dispatch();
+    });
+  }
+
+  /** Dead-letters a message that the handler does not get to see. */
+  #discard(delivery: BrokerDelivery<Message>, cause: unknown, attempts: number): void {
+    this.#listening.report(cause, 'the receipt of a message');
+    this.#deadLetter(delivery, cause, attempts);
+  }
+
+  #deadLetter(delivery: BrokerDelivery<Message>, cause: unknown, attempts: number, tries = 1): void {
+    void this.#settle(
+      () => delivery.deadLetter(cause, attempts),
+      (error) => {
+        if (!this.#isLost) this.#listening.report(error, 'the dead-lettering of a message');
+        const pause = backoff(tries, FIRST_PAUSE, LONGEST_PAUSE);
+        this.#after(pause, () => this.#deadLetter(delivery, cause, attempts, tries + 1));
+      },
+    );
+  }
+
+  async #settle(send: () => Promise<void> | void, onError: (error: unknown) => void): Promise<void> {
+    const { supervisor, context } = this.#listening;
+    this.#settling++;
+    supervisor.hold();
+    try {
+      await runIn(context, send);
+    } catch (error) {
+      onError(error);
+    }
+    this.#settling--;
+    this.#dispatch();
+    supervisor.release();
+  }
+
+  #after(ms: number, action: () => void): void {
+    if (this.#state === 'closing') return;
+    const timer = setTimeout(() => {
+      this.#timers.delete(timer);
+      action();
+    }, ms);
+    this.#timers.add(timer);
+  }
+}
+
+function deliveredTooOften(deliveries: number): Error {
+  return new UnexpectedRollbackError(
+    `A message was delivered ${deliveries} times and never acknowledged, as when its handler crashes the process. ` +
+      'It goes to the dead-letter queue with no further attempt.',
+  );
+}

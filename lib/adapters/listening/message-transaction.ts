@@ -1,0 +1,187 @@
+import { catchError, concat, defer, EMPTY, from, ignoreElements, isObservable, mergeMap, noop } from 'rxjs';
+import { type Observable, Subscription } from 'rxjs';
+import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
+import type { Context } from '../../core/context/context';
+import { subscribeIn } from '../../core/context/subscribers';
+import {
+  causesOf,
+  type Failure,
+  IllegalTransactionStateError,
+  UnexpectedRollbackError,
+} from '../../core/errors';
+import { openScope, type ScopeRequest } from '../../core/manager/propagation';
+import { runScope } from '../../core/manager/scope-run';
+import type { ResolvedOptions } from '../../core/options/options';
+import { DEFAULT_OPTIONS } from '../../core/options/resolve-options';
+import { rollsBack } from '../../core/options/rollback-rules';
+import { statement } from '../../core/statement/statement';
+import type { Scope } from '../../core/transaction/scope';
+import { TransactionHandle } from '../../core/transaction/transaction-handle';
+import type { BrokerDelivery } from './broker';
+import type { MessageHandler } from './listen-options';
+
+/** How one listener's transactions are opened. */
+export interface TransactionPlan<Message> {
+  readonly broker: TransactionAdapter;
+  readonly handler: MessageHandler<Message>;
+  /** The manager's defaults. Its retry policy and rollback rules are applied here, and not by the scopes. */
+  readonly defaults: ResolvedOptions;
+  /** For the scope in which the handler runs. */
+  readonly handling: ScopeRequest;
+  /** For the scope that acknowledges. It is `handling` if the manager covers the broker, and otherwise goes around it. */
+  readonly acknowledging: ScopeRequest;
+}
+
+/**
+ * - `'handled'`: all is committed. A `failure` is an error that `noRollbackFor` let through.
+ * - `'failed'`: the message is not acknowledged.
+ * - `'unknown'`: only the broker knows whether it is.
+ * - `'refused'`: no scope could be opened, or the manager's signal has aborted. Any other message would fare the same.
+ */
+export type HandlingResult =
+  | { readonly outcome: 'handled'; readonly failure: Failure | undefined }
+  | { readonly outcome: 'failed' | 'unknown' | 'refused'; readonly failure: Failure };
+
+export function planTransactions<Message>(
+  broker: TransactionAdapter,
+  handler: MessageHandler<Message>,
+  manager: ScopeRequest,
+): TransactionPlan<Message> {
+  const { adapter, supervisor, options: defaults } = manager;
+  const { retry } = DEFAULT_OPTIONS;
+  const options: ResolvedOptions = { ...defaults, propagation: 'REQUIRED', retry, noRollbackFor: [] };
+  const handling = { ...manager, options };
+  if (adapter !== broker && !adapter.covers?.(broker)) {
+    const around = {
+      adapter: broker,
+      supervisor,
+      options: { ...DEFAULT_OPTIONS, name: defaults.name },
+      own: {},
+    };
+    return { broker, handler, defaults, handling, acknowledging: around };
+  }
+  if (!defaults.readOnly) return { broker, handler, defaults, handling, acknowledging: handling };
+  throw new IllegalTransactionStateError(
+    'The manager of listen() has readOnly among its defaults, so it could acknowledge no message. Use another manager.',
+  );
+}
+
+/** One attempt at one message: the handler, then the acknowledgement, then the commit. */
+export class MessageTransaction<Message> {
+  readonly #plan: TransactionPlan<Message>;
+  readonly #delivery: BrokerDelivery<Message>;
+  readonly #message: Message;
+  /** The scopes of the latest try, of which the manager's `retry` may make several. */
+  #handling: Scope | undefined;
+  #acknowledging: Scope | undefined;
+  #exempted: Failure | undefined;
+  #interruption: Failure | undefined;
+
+  constructor(plan: TransactionPlan<Message>, delivery: BrokerDelivery<Message>, message: Message) {
+    this.#plan = plan;
+    this.#delivery = delivery;
+    this.#message = message;
+  }
+
+  /** Calls `end` once, when the scopes have ended. */
+  run(context: Context, end: (result: HandlingResult) => void): void {
+    const run$ = runScope(this.#withRetry(this.#plan.acknowledging), (scope) => this.#work(scope));
+    subscribeIn(context, run$, new Subscription(), {
+      next: noop,
+      error: (error: unknown) => end({ outcome: this.#outcomeOfError(), failure: { error } }),
+      complete: () =>
+        end(
+          this.#acknowledging?.isRolledBack
+            ? { outcome: 'failed', failure: { error: askedForRollback(this.#acknowledging) } }
+            : { outcome: 'handled', failure: this.#exempted },
+        ),
+    });
+  }
+
+  /** Rolls back, since the message can no longer be acknowledged. A commit that has begun is left to end by itself. */
+  interrupt(error: unknown): void {
+    this.#interruption = { error };
+    if (this.#handling?.isOpen) this.#handling.abort(error);
+  }
+
+  #work(scope: Scope): Observable<never> {
+    const { broker, handling, acknowledging } = this.#plan;
+    this.#acknowledging = scope;
+    const handled$ =
+      handling === acknowledging
+        ? this.#handle(scope)
+        : runScope(
+            handling,
+            (inner) => this.#handle(inner),
+            (outer) => openScope(handling, outer, scope.unit?.transaction.attempt),
+          );
+    const acknowledge = (connection: AdapterConnection): unknown => this.#delivery.acknowledge(connection);
+    const acknowledged$ = defer(() => {
+      // After setRollbackOnly() a scope completes as if it had committed.
+      if (this.#handling?.isRolledBack) scope.wantsRollback = true;
+      return scope.wantsRollback ? EMPTY : statement(broker, acknowledge);
+    });
+    return concat(handled$, acknowledged$).pipe(ignoreElements());
+  }
+
+  #handle(scope: Scope): Observable<never> {
+    this.#handling = scope;
+    this.#exempted = undefined;
+    return defer(() => {
+      if (this.#interruption) throw this.#interruption.error;
+      return completionOf(this.#plan.handler(this.#message, TransactionHandle.of(scope)));
+    }).pipe(
+      ignoreElements(),
+      catchError((error: unknown) => {
+        if (this.#interruption || this.#rollsBack(error, scope)) throw error;
+        this.#exempted = { error };
+        return EMPTY;
+      }),
+    );
+  }
+
+  #rollsBack(error: unknown, scope: Scope): boolean {
+    try {
+      return rollsBack(error, this.#plan.defaults);
+    } catch (thrown) {
+      scope.supervisor.report(thrown, 'a rollback rule', scope.name);
+      return true;
+    }
+  }
+
+  /** A retry repeats the broker's transaction too, or it would commit what each failed try had sent. */
+  #withRetry(request: ScopeRequest): ScopeRequest {
+    const { retry } = this.#plan.defaults;
+    if (retry.count === 0) return request;
+    const { adapter } = this.#plan.handling;
+    const when = (error: unknown, attempt: number): boolean => {
+      if (this.#interruption || !this.#handling?.isRolledBack) return false;
+      if (retry.when) return retry.when(error, attempt);
+      return causesOf(error).some((cause) => adapter.isTransient?.(cause));
+    };
+    return { ...request, options: { ...request.options, retry: { ...retry, when } } };
+  }
+
+  #outcomeOfError(): 'failed' | 'unknown' | 'refused' {
+    if (this.#acknowledging && !this.#acknowledging.isRolledBack) return 'unknown';
+    return this.#handling && !this.#plan.defaults.signal?.aborted ? 'failed' : 'refused';
+  }
+}
+
+/** Runs what a handler has returned, if that is work that has yet to finish or to start. */
+function completionOf(result: unknown): Observable<unknown> {
+  if (isObservable(result)) return result;
+  if (typeof result !== 'object' || result === null) return EMPTY;
+  if (typeof (result as Partial<PromiseLike<unknown>>).then === 'function')
+    return from(result as PromiseLike<unknown>).pipe(
+      mergeMap((value) => (isObservable(value) ? value : EMPTY)),
+    );
+  return Symbol.asyncIterator in result ? from(result as AsyncIterable<unknown>) : EMPTY;
+}
+
+function askedForRollback({ name }: Scope): Error {
+  return new UnexpectedRollbackError(
+    "A message's handler called setRollbackOnly(), which counts as a failed attempt.",
+    { transactionName: name },
+  );
+}
