@@ -6,6 +6,7 @@ import tseslint from 'typescript-eslint';
 
 /** The folders of `lib/`, from the bottom up. Each may import only from those before it. */
 const LAYERS = [
+  'core/classification',
   'core/context',
   'core/timing',
   'core/options',

@@ -19,6 +19,8 @@ export type {
   TwoPhaseParticipant,
   Xid,
 } from './core/adapter/two-phase';
+export type { DatabaseErrorKind, ErrorClassification } from './core/classification/classification';
+export { classifyError } from './core/classification/classify-error';
 export type { ErrorHandler, ErrorOrigin } from './core/connection/supervisor';
 export {
   type ManagerSource,

@@ -17,17 +17,24 @@ export function describeTransaction(name: string | undefined): string {
 /** Where errors keep the one that they wrap: the standard's name, TypeORM's and Sequelize's. */
 const CAUSE_KEYS = ['cause', 'driverError', 'original'];
 
-/** The error and what it wraps, from the outside in. */
+/** Ends a chain whose getter makes a new cause each time. */
+const MOST_CAUSES = 1_000;
+
+/** The error and what it wraps, from the outside in. It never throws. */
 export function causesOf(error: unknown): unknown[] {
   const causes: unknown[] = [];
   for (let cause = error; cause !== undefined && !causes.includes(cause); cause = causeOf(cause))
-    causes.push(cause);
+    if (causes.push(cause) === MOST_CAUSES) break;
   return causes;
 }
 
 function causeOf(error: unknown): unknown {
   if (typeof error !== 'object' || error === null) return undefined;
-  return CAUSE_KEYS.map((key): unknown => Reflect.get(error, key)).find((cause) => cause !== undefined);
+  try {
+    return CAUSE_KEYS.map((key): unknown => Reflect.get(error, key)).find((cause) => cause !== undefined);
+  } catch {
+    return undefined;
+  }
 }
 
 /**

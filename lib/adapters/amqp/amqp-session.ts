@@ -1,5 +1,6 @@
 import type { Channel } from 'amqplib';
 import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
+import { markAs } from '../../core/classification/classification';
 import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
 import { PartialCommitError, StaleDeliveryError } from './amqp-errors';
 import type { CommitQueue } from './commit-queue';
@@ -112,9 +113,12 @@ export class AmqpSession implements AdapterConnection {
 
   #checkWritable(): void {
     if (!this.#definition?.readOnly) return;
-    throw new IllegalTransactionStateError(
-      "A read-only transaction cannot publish or settle a message. Leave readOnly out, or use 'REQUIRES_NEW'.",
-      { transactionName: this.#definition.name },
+    throw markAs(
+      'read-only',
+      new IllegalTransactionStateError(
+        "A read-only transaction cannot publish or settle a message. Leave readOnly out, or use 'REQUIRES_NEW'.",
+        { transactionName: this.#definition.name },
+      ),
     );
   }
 

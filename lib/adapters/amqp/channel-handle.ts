@@ -1,5 +1,6 @@
 import type { Channel } from 'amqplib';
 import { noop } from 'rxjs';
+import { markAs } from '../../core/classification/classification';
 import { CannotCreateTransactionError } from '../../core/errors';
 import { finishesWithin } from '../../core/timing/deadline';
 
@@ -20,10 +21,7 @@ export class ChannelHandle<Kind extends Channel = Channel> {
   readonly channel: Kind;
   readonly timeout: number;
   isOpen = true;
-  /**
-   * Why the channel ended, if the broker said so or a reply was overdue. A lost connection gives its channels no
-   * reason.
-   */
+  /** Why the channel ended, unless it was simply no longer needed. */
   cause: unknown;
   onEnd: (() => void) | undefined;
 
@@ -31,7 +29,12 @@ export class ChannelHandle<Kind extends Channel = Channel> {
     this.channel = channel;
     this.timeout = timeout;
     channel.on('error', (error) => (this.cause ??= error));
-    channel.on('close', () => this.#end());
+    channel.on('close', () => {
+      // amqplib gives its channels no reason when their connection ends.
+      if (this.isOpen)
+        this.cause ??= markAs('connection-lost', new Error('The connection to RabbitMQ has ended.'));
+      this.#end();
+    });
   }
 
   /** A recovering connection keeps the request until it is back. A channel that arrives after the timeout is closed. */

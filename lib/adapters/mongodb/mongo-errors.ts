@@ -1,10 +1,14 @@
+import { markAs } from '../../core/classification/classification';
 import { IllegalTransactionStateError, UnsupportedTransactionOptionError } from '../../core/errors';
 
 export function writeInReadOnly(method: string, transactionName: string | undefined): Error {
-  return new IllegalTransactionStateError(
-    `${method}() would write in a read-only transaction, and was not sent. Leave readOnly out, or give ` +
-      "the write a scope with propagation 'REQUIRES_NEW'.",
-    { transactionName },
+  return markAs(
+    'read-only',
+    new IllegalTransactionStateError(
+      `${method}() would write in a read-only transaction, and was not sent. Leave readOnly out, or give ` +
+        "the write a scope with propagation 'REQUIRES_NEW'.",
+      { transactionName },
+    ),
   );
 }
 

@@ -8,6 +8,7 @@ import type {
   TransactionAdapter,
 } from '../../core/adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../../core/adapter/adapter-options';
+import { MYSQL_ERRORS } from '../../core/classification/mysql-errors';
 import { batchSizeOf } from '../cursors/batch-size';
 import { batchedRead } from '../cursors/batched-read';
 import { checkOptions, invalid } from '../../core/options/checks';
@@ -18,14 +19,12 @@ import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
 import { checkOut } from './check-out';
-import { type DriverPool, ERRNO, errnoOf } from './driver';
+import { type DriverPool, errnoOf } from './driver';
 import type { ConnectionSettings, MysqlConnection } from './mysql-connection';
 import { MysqlCursor } from './mysql-cursor';
 import { isQuery } from './plain-statement';
 import { type MysqlBatchQuery, toQueryOptions } from './query-options';
 import { mysqlStandIn } from './stand-in';
-
-const TRANSIENT = [ERRNO.deadlock, ERRNO.recordChanged, ERRNO.rollbackDuringCommit];
 
 type ConnectionOf<Pool> = Pool extends promises.Pool ? promises.Connection : callbacks.Connection;
 
@@ -154,7 +153,7 @@ export class MysqlAdapter<
 
   /** Whether `error` is a deadlock or a write conflict, which `retry` repeats by default. */
   isTransient(error: unknown): boolean {
-    return TRANSIENT.includes(errnoOf(error));
+    return MYSQL_ERRORS.get(errnoOf(error))?.isTransient ?? false;
   }
 }
 

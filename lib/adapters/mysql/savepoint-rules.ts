@@ -1,3 +1,4 @@
+import { markAs } from '../../core/classification/classification';
 import { IllegalTransactionStateError } from '../../core/errors';
 import { tokensAt } from '../sql/lexer';
 import type { Enqueue, SavepointRules } from '../stand-in/request';
@@ -28,7 +29,10 @@ export function savepointRules(enqueue: Enqueue<MysqlConnection>, isReadOnly: bo
 }
 
 function refusal(fate: string): Error {
-  return new IllegalTransactionStateError(
-    `A write in a READ ONLY transaction ${fate}. Begin it without READ ONLY.`,
+  return markAs(
+    'read-only',
+    new IllegalTransactionStateError(
+      `A write in a READ ONLY transaction ${fate}. Begin it without READ ONLY.`,
+    ),
   );
 }

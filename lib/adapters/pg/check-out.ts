@@ -1,5 +1,6 @@
 import { noop } from 'rxjs';
 import type { ConnectionHost } from '../../core/adapter/adapter';
+import { markIfSocketError } from '../../core/classification/lost-connections';
 import { unsupportedDriver } from '../../core/statement/connection-errors';
 import { KEEP_ALIVE_DELAY } from '../sql/sql-connection';
 import { type Client, type DriverPool, missingFromClient, missingFromWire } from './driver';
@@ -24,7 +25,7 @@ export function checkOut(
       const client = pooled as Client | undefined;
       isAnswered = true;
       if (error || !client) {
-        reject(error ?? new Error('The pool gave no client.'));
+        reject(markIfSocketError(error) ?? new Error('The pool gave no client.'));
       } else if (!ClientInterceptor.isChecked(client)) {
         resolve(checkDriver(pool, client).then(() => accept(settings, client, host, discarded)));
       } else {

@@ -124,8 +124,6 @@ export const SQLSTATE = {
   readOnlyTransaction: '25006',
   inFailedTransaction: '25P02',
   invalidCursorName: '34000',
-  serializationFailure: '40001',
-  deadlockDetected: '40P01',
 };
 
 /** The SQLSTATE of an error that the server sent. Node's own errors have a `code` too, but no `severity`. */

@@ -7,6 +7,7 @@ import type {
   TransactionAdapter,
 } from '../../core/adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../../core/adapter/adapter-options';
+import { POSTGRESQL_ERRORS } from '../../core/classification/postgresql-errors';
 import { batchSizeOf } from '../cursors/batch-size';
 import { batchedRead } from '../cursors/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options/checks';
@@ -17,7 +18,7 @@ import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
 import { checkOut } from './check-out';
-import { type DriverPool, SQLSTATE, sqlStateOf } from './driver';
+import { type DriverPool, sqlStateOf } from './driver';
 import { listen } from './listen';
 import type { ConnectionSettings, PgConnection } from './pg-connection';
 import { PgCursor } from './pg-cursor';
@@ -138,12 +139,7 @@ export class PgAdapter implements TransactionAdapter {
 
   /** Whether `error` is a serialization failure, a deadlock or a stale prepared statement, which `retry` repeats by default. */
   isTransient(error: unknown): boolean {
-    const state = sqlStateOf(error);
-    return (
-      state === SQLSTATE.serializationFailure ||
-      state === SQLSTATE.deadlockDetected ||
-      isStaleStatement(error)
-    );
+    return POSTGRESQL_ERRORS.get(sqlStateOf(error))?.isTransient ?? isStaleStatement(error);
   }
 }
 

@@ -1,4 +1,5 @@
 import type { QueryResult } from 'pg';
+import { markIfSocketError } from '../../core/classification/lost-connections';
 import type { Failure } from '../../core/errors';
 import { intentOf } from '../sql/intent';
 import { SessionState } from '../sql/session-state';
@@ -284,6 +285,7 @@ export class ProtocolHandler implements MessageFilter {
   }
 
   readonly lose = (error: unknown): void => {
+    markIfSocketError(error);
     if (this.lost) return;
     this.lost = { error: this.watch.serverError ?? error };
     this.#wake();

@@ -1,4 +1,5 @@
 /** What every adapter says when users' code misuses a connection. */
+import { markAs } from '../classification/classification';
 import {
   CannotCreateTransactionError,
   type Failure,
@@ -56,8 +57,11 @@ export function unsupportedDriver(driver: string, member: string): Error {
 }
 
 export function noReply(limit: number): Error {
-  return new CannotCreateTransactionError(
-    `The database did not answer within ${limit} ms to a command that the adapter sent, such as BEGIN, so the ` +
-      'connection was closed. Check the server and the network, or raise acquireTimeout.',
+  return markAs(
+    'connection-lost',
+    new CannotCreateTransactionError(
+      `The database did not answer within ${limit} ms to a command that the adapter sent, such as BEGIN, so the ` +
+        'connection was closed. Check the server and the network, or raise acquireTimeout.',
+    ),
   );
 }

@@ -1,3 +1,4 @@
+import { markAs } from '../../core/classification/classification';
 import { TransactionError } from '../../core/errors';
 
 /** A table of the outbox or the inbox is missing, out of reach, or unable to keep what it is given. */
@@ -24,8 +25,11 @@ export class MessageParkedError extends TransactionError {
 
 /** This is not an `OutboxConfigurationError`, which would end a relay: after a failover, a new connection cures it. */
 export function serverIsReadOnly(): Error {
-  return new Error(
-    'The connection leads to a read-only server, such as a replica or a former primary, whose rows may be out of ' +
-      'date. It was closed, and nothing was changed. If this goes on, point the pool at the primary.',
+  return markAs(
+    'read-only',
+    new Error(
+      'The connection leads to a read-only server, such as a replica or a former primary, whose rows may be out of ' +
+        'date. It was closed, and nothing was changed. If this goes on, point the pool at the primary.',
+    ),
   );
 }

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { concat, defer } from 'rxjs';
 import { EntitySchema } from 'typeorm';
-import { ImplicitCommitError, transactional } from '../../../lib';
+import { classifyError, ImplicitCommitError, transactional } from '../../../lib';
 import { causesOf } from '../../../lib/core/errors';
 import { afterSpec } from '../../support/clean-up';
 import { boom, deferred, failure, hang, ids, value, watch } from '../../support/observe';
@@ -24,6 +24,14 @@ for (const { name, dialect, describe: describeOn, setUpWithCallbacks, committed,
           });
           return { ...fixture, orm };
         }
+
+        it("has the database's errors classified", async () => {
+          const { tm, orm } = await setUp();
+          const insert = () => orm.insert(1);
+          expect(classifyError(await failure(tm.run(insert, { readOnly: true })))).to.eql({
+            kind: 'read-only',
+          });
+        });
 
         it('shares a transaction with db.query, unseen by others until the commit', async () => {
           const { tm, orm, insert } = await setUp();
