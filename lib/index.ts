@@ -22,11 +22,9 @@ export type {
 export type { DatabaseErrorKind, ErrorClassification } from './core/classification/classification';
 export { classifyError } from './core/classification/classify-error';
 export type { ErrorHandler, ErrorOrigin } from './core/connection/supervisor';
-export {
-  type ManagerSource,
-  Transactional,
-  type TransactionalDecorator,
-} from './core/decorator/transactional-decorator';
+export type { ManagerSource } from './core/decorator/scope-wrapper';
+export { Transactional, type TransactionalDecorator } from './core/decorator/transactional-decorator';
+export { withTransactions } from './core/decorator/with-transactions';
 export {
   BufferLimitError,
   CannotCreateTransactionError,
@@ -52,6 +50,7 @@ export { type ManagerOptions, ReactiveTransactionManager } from './core/manager/
 export { TransactionLocal } from './core/manager/transaction-local';
 export { keepContext } from './core/operators/keep-context';
 export { transactional } from './core/operators/transactional';
+export { whenCommitted, whenRolledBack } from './core/operators/when-ended';
 export { within } from './core/operators/within';
 export type {
   ErrorMatcher,

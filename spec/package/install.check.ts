@@ -133,6 +133,9 @@ describe('the package', () => {
       'reportLongTransactions',
       'statement',
       'transactional',
+      'whenCommitted',
+      'whenRolledBack',
+      'withTransactions',
       'within',
     ]);
   });

@@ -1,5 +1,10 @@
 import { expect } from 'chai';
-import { ReactiveTransactionManager, type TransactionAdapter, type TransactionOptions } from '../../lib';
+import {
+  type ManagerOptions,
+  ReactiveTransactionManager,
+  type TransactionAdapter,
+  type TransactionOptions,
+} from '../../lib';
 
 const PHASES = ['managers', 'leaks', 'pools', 'proxies', 'data'] as const;
 
@@ -32,9 +37,9 @@ export function watched(manager: ReactiveTransactionManager) {
 }
 
 /** A manager, and what its `onError` received. A spec that expects any of that takes it out. */
-export function manage(adapter: TransactionAdapter, defaults?: TransactionOptions) {
+export function manage(adapter: TransactionAdapter, defaults?: TransactionOptions, others?: ManagerOptions) {
   const reported: { error; during: string }[] = [];
   const onError = (error, { during }) => reported.push({ error, during });
   afterSpec('leaks', () => expect(reported, 'unexpected calls of onError').to.eql([]));
-  return { tm: watched(new ReactiveTransactionManager(adapter, { defaults, onError })), reported };
+  return { tm: watched(new ReactiveTransactionManager(adapter, { defaults, onError, ...others })), reported };
 }

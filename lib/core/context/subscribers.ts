@@ -65,6 +65,10 @@ interface Handover {
 
 const handovers = new WeakMap<Context, Handover>();
 
+/** While a value passes that came from another context: the link at which it came in, and that context. */
+let entryLink: Link | undefined;
+let entryContext = Context.EMPTY;
+
 /** The context in which work for `subscriber` belongs. */
 export function contextOf(subscriber: Subscription): Context {
   return inheritedFrom(subscriber as unknown as Link) ?? currentContext();
@@ -85,6 +89,30 @@ export function subscribeIn<T>(
   tie(subscriber as unknown as Link).context = context;
   parent.add(subscriber);
   if (!subscriber.closed) runIn(context, () => source.subscribe(subscriber));
+}
+
+/** The context that `subscriber` has for good, unlike one that was subscribed by hand or follows its emitters. */
+export function fixedContextOf(subscriber: Subscription): Context | undefined {
+  const own = (subscriber as unknown as Link)[TIE];
+  return own?.owner ? undefined : own?.context;
+}
+
+/** Subscribes as an operator does, and tells with each value the context in which that entered the chain. */
+export function subscribeToEmitters<T>(
+  source: Observable<T>,
+  parent: Subscription,
+  observer: Omit<Observer<T>, 'next'> & { next(value: T, emitter: Context): void },
+): void {
+  const next = (value: T): void => {
+    let link: unknown = entryLink;
+    while (isLink(link) && link !== own) link = link.destination;
+    observer.next(value, link === own ? entryContext : currentContext());
+  };
+  // eslint-disable-next-line @typescript-eslint/no-deprecated -- the one way to hold a subscriber before it is subscribed
+  const subscriber = new Subscriber<T>({ ...observer, next });
+  const own: unknown = subscriber;
+  parent.add(subscriber);
+  if (!subscriber.closed) source.subscribe(subscriber);
 }
 
 /** An observer that notifies `subscriber` in the context that it has at this moment. */
@@ -248,8 +276,21 @@ function workInContext(this: Link, state: unknown): void {
 function callInContext(link: Link, method: Method | undefined, argument: unknown): void {
   const current = currentContext();
   const own = link[TIE];
-  if (current === own?.context && !own.owner) call(link, method, argument);
-  else applyIn(arrivalAt(link, current), call, link, method, argument);
+  const arrival = current === own?.context && !own.owner ? current : arrivalAt(link, current);
+  if (arrival === current) {
+    call(link, method, argument);
+    return;
+  }
+  const outerLink = entryLink;
+  const outerContext = entryContext;
+  entryLink = method === own?.next ? link : undefined;
+  entryContext = current;
+  try {
+    applyIn(arrival, call, link, method, argument);
+  } finally {
+    entryLink = outerLink;
+    entryContext = outerContext;
+  }
 }
 
 function call(link: Link, method: Method | undefined, argument: unknown): void {

@@ -1,16 +1,15 @@
 import { types } from 'node:util';
-import { managerNamed } from '../manager/named-managers';
-import type { ScopeRequest } from '../manager/propagation';
-import { defaultRequestOf, type ReactiveTransactionManager } from '../manager/reactive-transaction-manager';
 import { invalid } from '../options/checks';
 import type { TransactionOptions } from '../options/options';
-import { DEFAULT_OPTIONS, resolveOptions } from '../options/resolve-options';
-import { callMethod, type Method } from './call-method';
-
-/** A manager, its `name`, or a function that finds it at each call from the object whose method is called. */
-export type ManagerSource =
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- lets the function name the class that it expects
-  ReactiveTransactionManager | string | ((self: any) => ReactiveTransactionManager);
+import type { Method } from './call-method';
+import {
+  aManagerSource,
+  hasOwnScope,
+  type ManagerSource,
+  noteOwnScope,
+  scopeWrapper,
+  type Wrap,
+} from './scope-wrapper';
 
 /** Fits a method or a class, under standard decorators and under `experimentalDecorators`. */
 export interface TransactionalDecorator {
@@ -19,20 +18,8 @@ export interface TransactionalDecorator {
   (target: object, key: string | symbol, descriptor: PropertyDescriptor): void;
 }
 
-/** The part of `reflect-metadata` with which frameworks note things on a method's function. */
-interface MetadataStore {
-  getOwnMetadataKeys?(target: object): unknown[];
-  getOwnMetadata(key: unknown, target: object): unknown;
-  defineMetadata(key: unknown, value: unknown, target: object): void;
-}
-
 /**
- * The functions that the decorator has put in place of methods. A decorator on the class leaves these alone.
- */
-const wrappers = new WeakSet<object>();
-
-/**
- * The keys of each prototype's decorated methods. `wrappers` misses a wrapper that another decorator has
+ * The keys of each prototype's decorated methods. `hasOwnScope` misses a wrapper that another decorator has
  * wrapped.
  */
 const decorated = new WeakMap<object, Set<PropertyKey>>();
@@ -43,29 +30,17 @@ const decorated = new WeakMap<object, Set<PropertyKey>>();
  *
  * @throws TypeError as the class is defined, if an option is not valid.
  */
-export function Transactional(manager: ManagerSource, options?: TransactionOptions): TransactionalDecorator {
-  if (typeof manager !== 'string' && typeof manager !== 'function')
-    defaultRequestOf(manager, '@Transactional()');
-  const { own } = resolveOptions(options, DEFAULT_OPTIONS);
-
-  const requestFor = (self: unknown, method: Method): ScopeRequest => {
-    const found = typeof manager === 'function' ? manager(self) : manager;
-    const base = defaultRequestOf(
-      typeof found === 'string' ? managerNamed(found) : found,
-      '@Transactional()',
-    );
-    return { ...base, options: { ...base.options, name: nameOf(self, method), ...own }, own };
-  };
-  const wrap = (method: Method, hasOwnDecorator?: () => boolean): Method =>
-    copyFunctionMetadata(method, function (...args) {
-      const call = (): unknown => method.apply(this, args);
-      return hasOwnDecorator?.() ? call() : callMethod(() => requestFor(this, method), method, call);
-    });
-  const wrapMethod = (value: unknown): Method => {
-    const wrapper = wrap(aMethod(value));
-    wrappers.add(wrapper);
-    return wrapper;
-  };
+export function Transactional(manager: ManagerSource, options?: TransactionOptions): TransactionalDecorator;
+/** The same with the manager that is named `'default'`, as `TransactionModule` of NestJS names its own. */
+export function Transactional(options?: TransactionOptions): TransactionalDecorator;
+export function Transactional(...args: unknown[]): TransactionalDecorator {
+  const [first, second] = args;
+  // An `undefined` that is passed is most likely a manager from a circle of imports, and must not mean the default.
+  const wrap =
+    args.length === 0 || (args.length === 1 && isPlainObject(first))
+      ? scopeWrapper(undefined, first, '@Transactional()')
+      : scopeWrapper(aManagerSource(first, 'first argument of @Transactional()'), second, '@Transactional()');
+  const wrapMethod = (value: unknown): Method => noteOwnScope(wrap(aMethod(value)));
 
   const decorate = (
     target: unknown,
@@ -94,16 +69,13 @@ export function Transactional(manager: ManagerSource, options?: TransactionOptio
   return decorate as TransactionalDecorator;
 }
 
-function decorateClass(
-  prototype: object,
-  wrap: (method: Method, hasOwnDecorator: () => boolean) => Method,
-): void {
+function decorateClass(prototype: object, wrap: Wrap): void {
   for (const key of Reflect.ownKeys(prototype)) {
     const value: unknown = Object.getOwnPropertyDescriptor(prototype, key)?.value;
     if (key === 'constructor' || typeof value !== 'function' || types.isGeneratorFunction(value)) continue;
-    if (wrappers.has(value)) continue;
+    if (hasOwnScope(value)) continue;
     const hasOwnDecorator = (): boolean => decorated.get(prototype)?.has(key) === true;
-    Object.defineProperty(prototype, key, { value: wrap(value as Method, hasOwnDecorator) });
+    Object.defineProperty(prototype, key, { value: wrap(value as Method, value.name, hasOwnDecorator) });
   }
 }
 
@@ -117,9 +89,10 @@ function noteDecorated(prototype: object, key: PropertyKey): void {
   decorated.set(prototype, (decorated.get(prototype) ?? new Set()).add(key));
 }
 
-function nameOf(self: unknown, method: Method): string {
-  const owner = typeof self === 'function' ? self : (self as object | undefined)?.constructor;
-  return owner?.name ? `${owner.name}.${method.name}` : method.name;
+function isPlainObject(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype = Reflect.getPrototypeOf(value);
+  return !prototype || !Reflect.getPrototypeOf(prototype);
 }
 
 function aMethod(value: unknown): Method {
@@ -129,15 +102,4 @@ function aMethod(value: unknown): Method {
     value,
     'a class, or a method that is no generator, getter or field',
   );
-}
-
-/** Gives `wrapper` the name, length, properties and metadata that other decorators left on `method`. */
-function copyFunctionMetadata(method: Method, wrapper: Method): Method {
-  const own: PropertyDescriptorMap = Object.getOwnPropertyDescriptors(method);
-  for (const key of ['prototype', 'arguments', 'caller']) Reflect.deleteProperty(own, key);
-  const store = Reflect as unknown as MetadataStore;
-  for (const key of store.getOwnMetadataKeys?.(method) ?? []) {
-    store.defineMetadata(key, store.getOwnMetadata(key, method), wrapper);
-  }
-  return Object.defineProperties(wrapper, own);
 }

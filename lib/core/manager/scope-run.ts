@@ -7,6 +7,7 @@ import { retryDelay } from '../options/retry-policy';
 import { rollsBack } from '../options/rollback-rules';
 import { pause } from '../timing/pause';
 import { ColdObservable } from '../transaction/cold-observable';
+import { NextAttempt } from '../transaction/next-attempt';
 import type { Scope } from '../transaction/scope';
 import type { ScopeResult } from '../transaction/scope-result';
 import { beginEagerly } from './begin-eagerly';
@@ -56,16 +57,21 @@ class ScopeRun<T> {
   async run(openFirst: ((outer: Context) => Scope) | undefined): Promise<void> {
     const { supervisor, options } = this.#request;
     const outer = this.#watch?.context ?? this.#outer;
+    let previous: Scope | undefined;
     for (let attempt = 1; !this.#subscriber.closed; attempt++) {
       let scope: Scope;
       try {
         scope = this.#scope =
           openFirst && attempt === 1 ? openFirst(outer) : openScope(this.#request, outer, attempt);
       } catch (error) {
+        void this.#giveUpAfter(previous);
         this.#watch?.end('failed');
         this.#observer.error(error);
         return;
       }
+      void previous?.nextAttempt?.decide(true);
+      previous = scope;
+      if (attempt <= options.retry.count && scope.role === 'owner') scope.nextAttempt = new NextAttempt();
       // Opening runs users' code, such as a channel's subscribers, which may have unsubscribed.
       // eslint-disable-next-line @typescript-eslint/no-unnecessary-condition -- see above
       if (this.#subscriber.closed) scope.cancel();
@@ -76,6 +82,8 @@ class ScopeRun<T> {
 
       const delay = this.#retryDelay(scope, result, attempt);
       if (delay === undefined) {
+        const delivering = this.#giveUpAfter(scope);
+        if (delivering) await delivering;
         this.#watch?.end(this.#verdictOn(result));
         this.#deliver(scope, result);
         return;
@@ -87,7 +95,17 @@ class ScopeRun<T> {
       // The next attempt opens before a drain() that this wakes can look again.
       supervisor.release();
     }
+    void this.#giveUpAfter(previous);
     this.#watch?.end('cancelled');
+  }
+
+  /** Lets the events go that were held in case the attempt was retried. Returns a promise if there are any. */
+  #giveUpAfter(scope: Scope | undefined): Promise<void> | undefined {
+    const delivering = scope?.nextAttempt?.decide(false);
+    if (!delivering) return undefined;
+    const { supervisor } = this.#request;
+    supervisor.hold();
+    return delivering.finally(() => supervisor.release());
   }
 
   #verdictOn({ outcome }: ScopeResult): RunOutcome {

@@ -9,6 +9,7 @@ import { runAfterHooks } from './after-hooks';
 import { neverSubscribed } from './await-check';
 import { bindScope } from './bind';
 import { Hooks } from './hooks';
+import type { NextAttempt } from './next-attempt';
 import { type ScopeTask, ScopeTasks } from './scope-tasks';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
@@ -58,6 +59,10 @@ export class Scope implements ScopeTask {
   handle: Transaction | undefined;
   /** Set if the scope's work must wait, and start only if the scope is still open then. Never rejects. */
   ready: Promise<void> | undefined;
+  /** Set if the `retry` option allows another attempt after this one. */
+  nextAttempt: NextAttempt | undefined;
+  /** Set when the database has had its last word, before the after-hooks. */
+  outcome: Outcome | undefined;
   /** The scope's own `setRollbackOnly()`, which ends it without an error. */
   wantsRollback = false;
   readonly supervisor: Supervisor;
@@ -253,7 +258,7 @@ export class Scope implements ScopeTask {
 
   #end(result: ScopeResult): Promise<void> | undefined {
     const { context, parent } = this;
-    this.#state = result.outcome;
+    this.#state = this.outcome = result.outcome;
     this.#failure = result.failure;
     this.context = Context.EMPTY;
     this.limits.clear();

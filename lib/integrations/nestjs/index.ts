@@ -5,3 +5,7 @@ export {
   type TransactionModuleAsyncOptions,
   type TransactionModuleOptions,
 } from './transaction-module';
+export {
+  TransactionalEventListener,
+  type TransactionalEventListenerOptions,
+} from './transactional-event-listener';

@@ -6,14 +6,24 @@ import {
   type ModuleMetadata,
   type OnApplicationShutdown,
 } from '@nestjs/common';
+import { DEFAULT_NAME, nameManager } from '../../core/manager/named-managers';
 import { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
-import { aFunction, type Check, checkOptions, type Checks, satisfying } from '../../core/options/checks';
+import {
+  aFunction,
+  aString,
+  type Check,
+  checkOptions,
+  type Checks,
+  satisfying,
+} from '../../core/options/checks';
 import { TransactionInterceptor } from './transaction-interceptor';
 
 /** The options of `TransactionModule.forRoot()`. */
 export interface TransactionModuleOptions {
   /** What is injected as `ReactiveTransactionManager`, and what the interceptor uses. */
   readonly manager: ReactiveTransactionManager;
+  /** The name by which `@Transactional(name)` finds the manager. Default: `'default'`, for `@Transactional()`. */
+  readonly name?: string | undefined;
   /** Awaited at shutdown, once the server has closed and the transactions have ended. Close the pool here. */
   readonly afterDrain?: (() => unknown) | undefined;
 }
@@ -35,7 +45,7 @@ const aManager: Check<ReactiveTransactionManager> = satisfying(
   (value) => value instanceof ReactiveTransactionManager,
 );
 
-const CHECKS: Checks<TransactionModuleOptions> = { manager: aManager, afterDrain: aFunction };
+const CHECKS: Checks<TransactionModuleOptions> = { manager: aManager, name: aString, afterDrain: aFunction };
 
 const ASYNC_CHECKS: Checks<TransactionModuleAsyncOptions> = {
   imports: satisfying('an array', Array.isArray),
@@ -72,8 +82,11 @@ export class TransactionModule implements OnApplicationShutdown {
         {
           provide: OPTIONS,
           inject,
-          useFactory: async (...injected: unknown[]) =>
-            checkModuleOptions(await make(...injected), 'result of useFactory'),
+          useFactory: async (...injected: unknown[]) => {
+            const made = checkModuleOptions(await make(...injected), 'result of useFactory');
+            nameManager(made.name ?? DEFAULT_NAME, made.manager, 'framework');
+            return made;
+          },
         },
         {
           provide: ReactiveTransactionManager,
@@ -107,6 +120,6 @@ function checkModuleOptions(options: unknown, label: string): TransactionModuleO
   if (options instanceof ReactiveTransactionManager) {
     throw new TypeError(`Invalid ${label}: got a manager, expected { manager }.`);
   }
-  const { manager, afterDrain } = checkOptions(options, CHECKS, label);
-  return { manager: aManager(manager, `"manager" in ${label}`), afterDrain };
+  const { manager, ...others } = checkOptions(options, CHECKS, label);
+  return { manager: aManager(manager, `"manager" in ${label}`), ...others };
 }

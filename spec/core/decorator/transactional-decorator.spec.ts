@@ -251,7 +251,7 @@ for (const [style, experimentalDecorators] of Object.entries(STYLES)) {
     it('refuses a bad manager, option or target as the class is defined', () => {
       const fixture = setUp();
       for (const [member, named] of Object.entries({
-        '@Transactional() m() {}': 'ReactiveTransactionManager',
+        '@Transactional(undefined) m() {}': 'ReactiveTransactionManager',
         '@Transactional(tm, { readonly: true }) m() {}': 'readOnly',
         '@Transactional(tm) field = () => {};': 'target of @Transactional()',
         '@Transactional(tm) get m() { return 1; }': 'target of @Transactional()',

@@ -1,12 +1,13 @@
 import { expect } from 'chai';
 import { concat } from 'rxjs';
-import { ReactiveTransactionManager } from '../../../lib';
+import { ReactiveTransactionManager, Transactional } from '../../../lib';
 import {
   RouteTransaction,
   TransactionInterceptor,
   TransactionModule,
 } from '../../../lib/integrations/nestjs';
 import { PgAdapter } from '../../../lib/adapters/pg';
+import { RecordingAdapter } from '../../../lib/testing';
 import { setUp } from '../../support/fixture';
 import { boom$, deferred, failure, value } from '../../support/observe';
 import { committed } from '../../support/server';
@@ -43,6 +44,21 @@ describe('TransactionModule', () => {
     );
     expect([(await send(`${url}/good`)).status, (await send(`${url}/bad`)).status]).to.eql([201, 500]);
     expect(await committed()).to.eql([1]);
+  });
+
+  it('makes its manager the default one unless it is given a name, and takes no name from another', async () => {
+    const [own, first, second] = [1, 2, 3].map(() => new RecordingAdapter());
+    const write = (db, ...manager) => {
+      const descriptor = { value: () => db.query('write') };
+      Transactional(...manager)({}, 'write', descriptor);
+      return value(descriptor.value());
+    };
+    new ReactiveTransactionManager(own, { name: 'default' });
+    await start({ imports: [TransactionModule.forRoot({ manager: new ReactiveTransactionManager(first) })] });
+    const named = { manager: new ReactiveTransactionManager(second), name: 'second module' };
+    await start({ imports: [TransactionModule.forRoot(named)] });
+    await Promise.all([write(own, 'default'), write(first), write(second, 'second module')]);
+    for (const { log } of [own, first, second]) expect(log).to.eql(['BEGIN', 'write', 'COMMIT']);
   });
 
   it('waits at shutdown for open transactions, and then for afterDrain', async () => {
