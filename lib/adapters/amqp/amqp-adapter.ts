@@ -7,24 +7,30 @@ import { checkOptions } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { statement } from '../../core/statement/statement';
 import { ColdObservable } from '../../core/transaction/cold-observable';
+import { listen } from '../listening/listen';
+import type { MessageHandler } from '../listening/listen-options';
 import {
   AMQP_ADAPTER_CHECKS,
   type AmqpAdapterOptions,
+  type AmqpListenOptions,
   aQueue,
   type ConsumeOptions,
   consumeSettings,
   DEFAULT_REPLY_TIMEOUT,
+  listenSettings,
 } from './amqp-options';
 import { AmqpSession, type Settlement } from './amqp-session';
 import { baseContextOf, emitFor, noteClaim, noteRead, noteUse, deliveriesInUse } from './scope-matching';
 import { CommitQueue } from './commit-queue';
-import { Consumer, type ConsumerSetup } from './consumer';
-import type { Delivery } from './delivery';
+import { Consumer } from './consumer';
+import type { ConsumerSetup } from './consumer-channel';
+import { type AmqpMessage, type Delivery, messageOf } from './delivery';
 import { type AmqpConnection, checkConnection } from './driver';
 import { FailureCounts } from './failure-counts';
 import { reopening } from './channel-handle';
 import { outgoingMessage } from './outgoing-message';
 import { Publisher } from './publisher';
+import { QueueSource } from './queue-source';
 import type { TrackedDelivery } from './tracked-delivery';
 import { TransactedChannel } from './transacted-channel';
 
@@ -55,6 +61,20 @@ export class AmqpAdapter implements TransactionAdapter {
       failures: new FailureCounts(),
     };
     this.#shared = new CommitQueue(reopening(openChannel), timeout);
+  }
+
+  /**
+   * Runs `handler` in a transaction for each message of a queue that exists, acknowledges the message with the commit,
+   * and then emits it. A message that fails comes again, and in the end goes to the dead-letter queue. It never
+   * completes, and fails only with an error that no reconnection mends.
+   */
+  listen(
+    queue: string,
+    handler: MessageHandler<AmqpMessage>,
+    options?: AmqpListenOptions,
+  ): Observable<AmqpMessage> {
+    const settings = listenSettings(queue, options);
+    return listen(new QueueSource(this.#self, this.#setup, settings), handler, settings);
   }
 
   /**
@@ -100,17 +120,13 @@ export class AmqpAdapter implements TransactionAdapter {
   }
 
   #deliveryOf(tracked: TrackedDelivery): Delivery {
-    const { content, fields, properties } = tracked.message;
-    // The user gets copies, since the originals are what gets acknowledged, recognised and dead-lettered.
-    const copy = Buffer.from(content);
+    const { content, ...rest } = messageOf(tracked.message, tracked.attempt);
     return {
       get content() {
         noteRead(tracked);
-        return copy;
+        return content;
       },
-      fields: { ...fields },
-      properties: { ...properties, headers: properties.headers && { ...properties.headers } },
-      attempt: tracked.attempt,
+      ...rest,
       ack: () => this.#settle(tracked, 'ack'),
       reject: () => this.#settle(tracked, 'reject'),
     };

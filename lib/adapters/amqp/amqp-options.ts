@@ -1,14 +1,11 @@
 import { ADAPTER_CHECKS } from '../../core/adapter/adapter-options';
+import { aTimeout, type Check, checkOptions, type Checks, invalid, oneOf } from '../../core/options/checks';
 import {
-  aTimeout,
-  type Check,
-  checkOptions,
-  type Checks,
-  invalid,
-  isDelay,
-  oneOf,
-  satisfying,
-} from '../../core/options/checks';
+  aMessageCount,
+  LISTEN_CHECKS,
+  LISTEN_DEFAULTS,
+  type ListenOptions,
+} from '../listening/listen-options';
 import { aShortString } from './outgoing-message';
 
 /** The options of an `AmqpAdapter`. */
@@ -35,6 +32,16 @@ export interface ConsumeOptions {
   readonly ackTimeout?: number | undefined;
 }
 
+/** The options of `AmqpAdapter.listen()`. */
+export interface AmqpListenOptions
+  extends ListenOptions, Pick<ConsumeOptions, 'deadLetterQueue' | 'deadLetterQueueType'> {
+  /**
+   * How many messages may be unacknowledged at once, those that wait to come again included. Default: twice
+   * `concurrency`, and at least 10.
+   */
+  readonly prefetch?: number | undefined;
+}
+
 /** The options of `confirmedPublisher()`. */
 export interface ConfirmedPublisherOptions {
   /** It must exist. With `''`, a message's topic is the name of a queue. */
@@ -46,6 +53,12 @@ export interface ConfirmedPublisherOptions {
 export type ConsumeSettings = {
   readonly [Key in Exclude<keyof ConsumeOptions, 'deadLetterQueueType'>]: NonNullable<ConsumeOptions[Key]>;
 } & Pick<ConsumeOptions, 'deadLetterQueueType'> & { readonly queue: string };
+
+/** What a consumer's channel is set up with. */
+export type QueueSettings = Pick<
+  ConsumeSettings,
+  'queue' | 'prefetch' | 'deadLetterQueue' | 'deadLetterQueueType'
+>;
 
 export const DEFAULT_REPLY_TIMEOUT = 30_000;
 
@@ -65,35 +78,66 @@ export const aQueue: Check<string> = (value, label) => {
   return aShortString(value, label);
 };
 
-const isFromOne = (value: unknown): value is number => Number.isInteger(value) && (value as number) >= 1;
+const DEFAULT_PREFETCH = 10;
+const MAX_PREFETCH = 65_535;
 
-const CONSUME_CHECKS: Checks<Omit<ConsumeSettings, 'queue'>> = {
-  prefetch: satisfying('a whole number from 1 to 65535', (value) => isFromOne(value) && value <= 65_535),
-  maxAttempts: satisfying(
-    'a whole number from 1, or Infinity',
-    (value) => isFromOne(value) || value === Infinity,
-  ),
-  retryDelay: satisfying('milliseconds, from 0', isDelay),
+const QUEUE_CHECKS: Checks<Omit<QueueSettings, 'queue'>> = {
+  prefetch: aMessageCount,
   deadLetterQueue: aQueue,
   deadLetterQueueType: oneOf(['classic', 'quorum'] as const),
+};
+
+const CONSUME_CHECKS: Checks<Omit<ConsumeSettings, 'queue'>> = {
+  prefetch: QUEUE_CHECKS.prefetch,
+  maxAttempts: LISTEN_CHECKS.maxAttempts,
+  retryDelay: LISTEN_CHECKS.retryDelay,
+  deadLetterQueue: QUEUE_CHECKS.deadLetterQueue,
+  deadLetterQueueType: QUEUE_CHECKS.deadLetterQueueType,
   ackTimeout: aTimeout,
 };
 
 export function consumeSettings(name: unknown, options: unknown): ConsumeSettings {
   const queue = aQueue(name, 'queue of consume()');
   const given = checkOptions(options, CONSUME_CHECKS, 'consume options');
-  const label = '"deadLetterQueue" in consume options';
-  const deadLetterQueue = aQueue(given.deadLetterQueue ?? `${queue}.dead-letter`, label);
-  if (deadLetterQueue === queue || deadLetterQueue.startsWith('amq.')) {
-    throw invalid(label, deadLetterQueue, "the name of another queue, which does not start with 'amq.'");
-  }
+  const deadLetterQueue = deadLetterQueueOf(queue, given.deadLetterQueue, 'consume options');
+  const { maxAttempts, retryDelay } = LISTEN_DEFAULTS;
   return {
-    prefetch: 10,
-    maxAttempts: 10,
-    retryDelay: 250,
+    prefetch: DEFAULT_PREFETCH,
+    maxAttempts,
+    retryDelay,
     ackTimeout: 300_000,
     ...given,
     queue,
     deadLetterQueue,
   };
+}
+
+export function listenSettings(name: unknown, options: unknown): QueueSettings & ListenOptions {
+  const queue = aQueue(name, 'queue of listen()');
+  const given = checkOptions<ListenOptions & Omit<QueueSettings, 'queue'>>(
+    options,
+    { ...LISTEN_CHECKS, ...QUEUE_CHECKS },
+    'listen options',
+  );
+  const { concurrency = LISTEN_DEFAULTS.concurrency } = given;
+  const { prefetch = Math.min(Math.max(DEFAULT_PREFETCH, 2 * concurrency), MAX_PREFETCH) } = given;
+  if (prefetch < concurrency)
+    throw invalid(
+      '"prefetch" in listen options',
+      prefetch,
+      `at least "concurrency", which is ${concurrency}`,
+    );
+  return {
+    ...given,
+    queue,
+    prefetch,
+    deadLetterQueue: deadLetterQueueOf(queue, given.deadLetterQueue, 'listen options'),
+  };
+}
+
+function deadLetterQueueOf(queue: string, given: string | undefined, options: string): string {
+  const label = `"deadLetterQueue" in ${options}`;
+  const name = aQueue(given ?? `${queue}.dead-letter`, label);
+  if (name !== queue && !name.startsWith('amq.')) return name;
+  throw invalid(label, name, "the name of another queue, which does not start with 'amq.'");
 }

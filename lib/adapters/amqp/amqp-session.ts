@@ -1,16 +1,32 @@
-import type { Channel } from 'amqplib';
+import type { Channel, ConsumeMessage } from 'amqplib';
 import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
 import { markAs } from '../../core/classification/classification';
 import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
 import { PartialCommitError, StaleDeliveryError } from './amqp-errors';
 import type { CommitQueue } from './commit-queue';
+import type { ConsumerChannel } from './consumer-channel';
+import type { DeadLetterReason } from './dead-letter';
 import { isRefusalBeforeCommit } from './driver';
 import { checkFrameSize } from './frame-size';
 import type { OutgoingMessage } from './outgoing-message';
 import type { Publisher } from './publisher';
-import type { TrackedDelivery } from './tracked-delivery';
 
 export type Settlement = 'ack' | 'reject';
+
+/** What a transaction needs of a delivery that it settles. */
+export interface ClaimableDelivery {
+  readonly channel: ConsumerChannel;
+  readonly message: ConsumeMessage;
+  /** Returns whether the caller now has the sole right to acknowledge it. */
+  claim(): boolean;
+  /** The claim's transaction has rolled back. */
+  unclaim(): void;
+  /** The claim's transaction has committed, or may have. */
+  settle(): void;
+  countFailure(): void;
+  /** Resolves when the dead-letter queue has a copy. */
+  copyToDeadLetters(reason: DeadLetterReason): Promise<void>;
+}
 
 /**
  * One transaction's publishes and acknowledgements, which stay in memory until its commit. It holds no channel:
@@ -21,7 +37,7 @@ export class AmqpSession implements AdapterConnection {
   /** Commits a transaction that settles no delivery, and so needs no consumer's channel. */
   readonly #shared: CommitQueue;
   readonly #messages: OutgoingMessage[] = [];
-  #claims = new Map<TrackedDelivery, Settlement>();
+  #claims = new Map<ClaimableDelivery, Settlement>();
   #definition: TransactionDefinition | undefined;
   #commitBlocker: Failure | undefined;
 
@@ -41,7 +57,7 @@ export class AmqpSession implements AdapterConnection {
     this.#messages.push(message);
   }
 
-  async settle(delivery: TrackedDelivery, settlement: Settlement): Promise<void> {
+  async settle(delivery: ClaimableDelivery, settlement: Settlement): Promise<void> {
     try {
       this.#claim(delivery, settlement);
     } catch (error) {
@@ -89,12 +105,12 @@ export class AmqpSession implements AdapterConnection {
     this.rollback();
   }
 
-  #claim(delivery: TrackedDelivery, settlement: Settlement): void {
+  #claim(delivery: ClaimableDelivery, settlement: Settlement): void {
     this.#checkWritable();
     if (this.#claims.get(delivery) === settlement) return;
     const transactionName = this.#definition?.name;
     const [first] = this.#claims.keys();
-    if (first && first.consumer !== delivery.consumer) {
+    if (first && first.channel !== delivery.channel) {
       throw new IllegalTransactionStateError(
         'Deliveries of two consumers came on two channels, which RabbitMQ cannot commit together. Settle them ' +
           'in a transaction each.',
@@ -123,7 +139,7 @@ export class AmqpSession implements AdapterConnection {
   }
 
   /** Rejects if the outcome is unknown. */
-  async #send(claims: ReadonlyMap<TrackedDelivery, Settlement>): Promise<CommitReply> {
+  async #send(claims: ReadonlyMap<ClaimableDelivery, Settlement>): Promise<CommitReply> {
     const [first] = claims.keys();
     if (this.#commitBlocker) return { outcome: 'rolled-back', error: this.#commitBlocker.error };
     if (!first && this.#messages.length === 0) return { outcome: 'committed' };
@@ -131,18 +147,17 @@ export class AmqpSession implements AdapterConnection {
       // The copies are made before the commit. Inside it, a queue that refused a copy would not stop the
       // acknowledgement.
       for (const [delivery, settlement] of claims) {
-        if (settlement === 'reject' && delivery.consumer.isConnected)
-          await delivery.copyToDeadLetters('rejected');
+        if (settlement === 'reject' && delivery.channel.isOpen) await delivery.copyToDeadLetters('rejected');
       }
     } catch (error) {
       return { outcome: 'rolled-back', error };
     }
-    return (first?.consumer.commitQueue ?? this.#shared).commit((channel) =>
+    return (first?.channel.commitQueue ?? this.#shared).commit((channel) =>
       this.#write(channel, claims.keys()),
     );
   }
 
-  #write(channel: Channel, deliveries: Iterable<TrackedDelivery>): void {
+  #write(channel: Channel, deliveries: Iterable<ClaimableDelivery>): void {
     if (this.#commitBlocker) throw this.#commitBlocker.error;
     // The sizes are checked again, since a connection that has recovered may have reached a node with another limit.
     for (const { frameSize } of this.#messages) checkFrameSize(frameSize, channel);
@@ -160,7 +175,7 @@ export class AmqpSession implements AdapterConnection {
    * each acknowledged delivery is first copied to the dead-letter queue.
    */
   async #handlePartialCommit(
-    claims: ReadonlyMap<TrackedDelivery, Settlement>,
+    claims: ReadonlyMap<ClaimableDelivery, Settlement>,
     cause: unknown,
   ): Promise<Error> {
     const acknowledged = [...claims].filter(([, settlement]) => settlement === 'ack');
@@ -182,7 +197,7 @@ export class AmqpSession implements AdapterConnection {
  * Tells a delivery how its commit ended. With no `reply` the channel is gone, and the broker decides whether the
  * message comes again.
  */
-function applyOutcome(delivery: TrackedDelivery, reply: CommitReply | undefined): void {
+function applyOutcome(delivery: ClaimableDelivery, reply: CommitReply | undefined): void {
   if (reply?.outcome !== 'rolled-back') {
     delivery.settle();
     return;

@@ -2,24 +2,13 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ConsumeMessage } from 'amqplib';
 import { ConsumerLostError } from './amqp-errors';
 import type { ConsumeSettings } from './amqp-options';
-import { CommitQueue } from './commit-queue';
-import { frameMaxOf, isNotFound } from './driver';
+import { ConsumerChannel, type ConsumerSetup } from './consumer-channel';
+import { isNotFound } from './driver';
 import type { FailureCounts } from './failure-counts';
-import type { ChannelHandle } from './channel-handle';
-import type { Publisher } from './publisher';
 import { type DeliveryOwner, TrackedDelivery } from './tracked-delivery';
-import type { TransactedChannel } from './transacted-channel';
 
 /** How long a stopped consumer keeps deliveries on which no transaction works. */
 const LINGER = 1_000;
-
-/** What an adapter's consumers share. */
-export interface ConsumerSetup {
-  readonly timeout: number;
-  readonly publisher: Publisher;
-  readonly failures: FailureCounts;
-  readonly openChannel: () => Promise<TransactedChannel>;
-}
 
 interface Listener {
   next(delivery: TrackedDelivery): void;
@@ -27,20 +16,17 @@ interface Listener {
 }
 
 /**
- * One subscription to a queue, on a channel of its own. The channel stays open after the subscription has ended, until
- * its deliveries are settled.
+ * One subscription to `consume()`. Its channel stays open after the subscription has ended, until its deliveries are
+ * settled.
  */
 export class Consumer implements DeliveryOwner {
   readonly settings: ConsumeSettings;
-  readonly publisher: Publisher;
   readonly failures: FailureCounts;
-  readonly commitQueue: CommitQueue;
+  readonly channel: ConsumerChannel;
   /** The unsettled deliveries, in order of arrival. */
   readonly #deliveries = new Set<TrackedDelivery>();
   /** Absent once the consumer is stopped. */
   #listener: Listener | undefined;
-  #handle: ChannelHandle | undefined;
-  #tag: string | undefined;
   /**
    * The deliveries that the subscriber was working on when it unsubscribed. An error over one of them may be why it
    * did.
@@ -52,17 +38,20 @@ export class Consumer implements DeliveryOwner {
 
   constructor(setup: ConsumerSetup, settings: ConsumeSettings, listener: Listener) {
     this.settings = settings;
-    this.publisher = setup.publisher;
     this.failures = setup.failures;
     this.#listener = listener;
-    const opening = setup.openChannel();
-    this.commitQueue = new CommitQueue(() => opening, setup.timeout);
-    const starting = opening.then(({ handle }) => this.#start(handle));
-    starting.catch(async (error: unknown) => {
+    this.channel = new ConsumerChannel(setup, settings, {
+      // If the consumer was stopped while the channel opened, this closes the channel.
+      opened: () => this.windDown(),
+      received: (message) => this.#receive(message),
+      cancelled: (what) => this.#report(what, undefined),
+      ended: (what, cause) => this.#onChannelEnd(what, cause),
+    });
+    this.channel.started.catch(async (error: unknown) => {
       // On a closed connection, a retry() with no delay would otherwise never yield to the event loop.
       await nextTurn();
       this.#report('could not start', error);
-      this.#handle?.close();
+      this.channel.close();
     });
   }
 
@@ -70,27 +59,19 @@ export class Consumer implements DeliveryOwner {
     return !this.#listener;
   }
 
-  get isConnected(): boolean {
-    return this.#handle?.isOpen ?? false;
-  }
-
-  get frameMax(): number {
-    return this.#handle ? frameMaxOf(this.#handle.channel) : Infinity;
-  }
-
   /** Takes no more deliveries. Those that were emitted stay valid, as `take()` and `takeUntil()` need. */
   stop(inUse: readonly TrackedDelivery[] = []): void {
     if (this.isStopped) return;
     this.#inUseAtStop = inUse.filter((delivery) => this.#deliveries.has(delivery));
     this.#listener = undefined;
-    this.#cancel();
+    if (this.#deliveries.size > 0) this.channel.cancel();
     this.windDown();
   }
 
   /** Gives up the channel, and with it every delivery. */
   abandon(cause: unknown): void {
     this.#report('could not requeue or dead-letter a message', cause);
-    this.#handle?.close(cause);
+    this.channel.close(cause);
   }
 
   /** Emits a message again that the broker still counts as delivered. */
@@ -124,51 +105,11 @@ export class Consumer implements DeliveryOwner {
   windDown(): void {
     if (!this.isStopped) return;
     clearTimeout(this.#linger);
-    if (this.#deliveries.size === 0) this.#handle?.close();
-    else if (this.isConnected) this.#linger = setTimeout(() => this.#requeueAllIfIdle(), LINGER);
+    if (this.#deliveries.size === 0) this.channel.close();
+    else if (this.channel.isOpen) this.#linger = setTimeout(() => this.#requeueAllIfIdle(), LINGER);
   }
 
-  async #start(handle: ChannelHandle): Promise<void> {
-    const { queue, prefetch } = this.settings;
-    const { topology } = this.publisher;
-    const { channel } = handle;
-    this.#handle = handle;
-    handle.onEnd = () => this.#onChannelEnd();
-    // If the consumer was stopped while the channel opened, this closes the channel.
-    this.windDown();
-    if (!handle.isOpen) return;
-    // The queue is checked first, so that a misspelt name leaves no dead-letter queue behind.
-    await topology.requireQueue(queue);
-    await topology.ensureDeadLetterQueue(this.settings).catch((error: unknown) => {
-      // The dead-letter queue's node is down, which matters only to the messages that must go there.
-      if (!isNotFound(error)) throw error;
-    });
-    await handle.reply(channel.prefetch(prefetch));
-    // Deliveries can come in the same tick as the reply, and their commits must wait for it.
-    await this.commitQueue.mutex.run(async () => {
-      this.#tag = (
-        await handle.reply(channel.consume(queue, (message) => this.#receive(message)))
-      ).consumerTag;
-    });
-  }
-
-  #cancel(): void {
-    const handle = this.#handle;
-    if (!handle?.isOpen || this.#deliveries.size === 0) return;
-    this.commitQueue.mutex
-      .run(async () => this.#tag && handle.reply(handle.channel.cancel(this.#tag)))
-      .catch((error: unknown) => handle.close(error));
-  }
-
-  #receive(message: ConsumeMessage | null): void {
-    if (!message) {
-      // From RabbitMQ 4.3, a consumer timeout requeues deliveries and leaves the channel open. A commit on it would
-      // publish, and its acknowledgements would be ignored.
-      const what = 'was cancelled by the broker, as when the queue is deleted or its consumer timeout passes';
-      this.#report(what, undefined);
-      this.#handle?.close(new Error(`The consumer ${what}.`));
-      return;
-    }
+  #receive(message: ConsumeMessage): void {
     const delivery = new TrackedDelivery(this, message);
     this.#deliveries.add(delivery);
     if (!this.#listener) {
@@ -186,9 +127,9 @@ export class Consumer implements DeliveryOwner {
     for (const delivery of deliveries) delivery.requeueIfOpen();
   }
 
-  #onChannelEnd(): void {
+  #onChannelEnd(what: string, cause: unknown): void {
     for (const delivery of this.#deliveries) delivery.onChannelEnd();
-    this.#report(this.#tag ? 'lost its channel or connection' : 'could not start', this.#handle?.cause);
+    this.#report(what, cause);
     this.windDown();
   }
 

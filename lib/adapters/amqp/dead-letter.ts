@@ -1,21 +1,34 @@
 import type { Message } from 'amqplib';
-import type { ConsumeSettings } from './amqp-options';
+import { summarise } from '../../core/connection/supervisor';
+import type { Failure } from '../../core/errors';
+import type { QueueSettings } from './amqp-options';
 import { WITHOUT_COUNTS } from './failure-counts';
 import { type OutgoingMessage, outgoingMessage } from './outgoing-message';
 
 export type DeadLetterReason = 'failed' | 'rejected' | 'partial-commit';
 
+/** Why a message is dead-lettered. */
+export interface DeadLetterHistory {
+  readonly reason: DeadLetterReason;
+  readonly attempts: number;
+  /** The last attempt's error, if it is known. */
+  readonly failure?: Failure;
+}
+
+/** Characters. With them the history still fits the smallest frame. */
+const LONGEST_CAUSE = 500;
+
 /** The copy of a delivery for its dead-letter queue. */
 export function deadLetter(
-  { queue, deadLetterQueue }: ConsumeSettings,
+  { queue, deadLetterQueue }: QueueSettings,
   { fields, properties, content }: Message,
-  reason: DeadLetterReason,
-  attempts: number,
+  { reason, attempts, failure }: DeadLetterHistory,
   frameMax: number,
 ): OutgoingMessage {
   const history = {
     'x-rxtx-reason': reason,
     'x-rxtx-attempts': attempts,
+    'x-rxtx-cause': failure && summarise(failure.error).slice(0, LONGEST_CAUSE),
     'x-rxtx-queue': queue,
     'x-rxtx-exchange': fields.exchange,
     'x-rxtx-routing-key': fields.routingKey,

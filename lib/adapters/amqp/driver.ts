@@ -1,5 +1,5 @@
 /** What is known of amqplib beyond its documentation. It has no API for transactions, but can send any method. */
-import type { Channel, ChannelModel } from 'amqplib';
+import type { Channel, ChannelModel, Message } from 'amqplib';
 import { invalid } from '../../core/options/checks';
 
 /** A connection of amqplib's promise API, with or without `recovery`. */
@@ -52,6 +52,21 @@ export const isAccessRefused = (error: unknown): boolean => closeOf(error).code 
 
 /** The broker also says so of a queue that it knows and cannot reach, as when the queue's node is down. */
 export const isNotFound = (error: unknown): boolean => closeOf(error).code === NOT_FOUND;
+
+/** Whether the broker would refuse again. "Not found" passes if it is about a queue that is only out of reach. */
+export function isLastingRefusal(error: unknown): boolean {
+  return isNotFound(error) ? (error as Error).message.includes('NOT_FOUND - no queue') : isRefusal(error);
+}
+
+/** Whether a request failed because its connection is closed, and is not one that recovers by itself. */
+export function isConnectionOver(error: unknown): boolean {
+  return error instanceof Error && error.message.startsWith('Connection closed');
+}
+
+/** A stream puts this header on each delivery. A publisher may also have passed it on. */
+export function isFromStream({ properties }: Message): boolean {
+  return properties.headers?.['x-stream-offset'] !== undefined;
+}
 
 /** The broker closed the channel at a publish or an acknowledgement, and ignored all that came after it. */
 export const isRefusalBeforeCommit = (error: unknown): boolean => closeOf(error).classId === BASIC_CLASS;

@@ -5,6 +5,11 @@ export {
   PublishRefusedError,
   StaleDeliveryError,
 } from './amqp-errors';
-export type { AmqpAdapterOptions, ConfirmedPublisherOptions, ConsumeOptions } from './amqp-options';
+export type {
+  AmqpAdapterOptions,
+  AmqpListenOptions,
+  ConfirmedPublisherOptions,
+  ConsumeOptions,
+} from './amqp-options';
 export { confirmedPublisher } from './confirmed-publisher';
-export type { Delivery } from './delivery';
+export type { AmqpMessage, Delivery } from './delivery';

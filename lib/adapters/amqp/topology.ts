@@ -1,6 +1,6 @@
 import type { Channel } from 'amqplib';
 import { PublishRefusedError } from './amqp-errors';
-import type { ConsumeSettings } from './amqp-options';
+import type { QueueSettings } from './amqp-options';
 import { type AmqpConnection, isAccessRefused, isNotFound, isRefusal } from './driver';
 import { checkFrameSize, SMALLEST_FRAME_MAX } from './frame-size';
 import { ChannelHandle, reopening } from './channel-handle';
@@ -72,7 +72,7 @@ export class Topology {
    * Declares the dead-letter queue unless it exists, whatever its type and arguments. If it exists and is out of reach,
    * the broker answers even the declaration with "not found".
    */
-  ensureDeadLetterQueue({ deadLetterQueue, deadLetterQueueType }: ConsumeSettings): Promise<void> {
+  ensureDeadLetterQueue({ deadLetterQueue, deadLetterQueueType }: QueueSettings): Promise<void> {
     return this.#mutex.run(async () => {
       if (!isNotFound(await this.#refusalOf((channel) => channel.checkQueue(deadLetterQueue)))) return;
       const handle = await this.#handle();

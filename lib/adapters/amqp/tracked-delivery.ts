@@ -1,22 +1,12 @@
 import type { ConsumeMessage } from 'amqplib';
-import type { CommitReply } from '../../core/adapter/adapter';
 import type { RunOutcome } from '../../core/manager/run-watcher';
-import { backoff } from '../../core/timing/backoff';
-import { MAX_DELAY } from '../../core/timing/deadline';
+import { delayAfter, pauseAfter } from '../listening/listen-options';
 import type { ConsumeSettings } from './amqp-options';
-import type { CommitQueue } from './commit-queue';
-import { deadLetter, type DeadLetterReason } from './dead-letter';
-import { isNotFound } from './driver';
+import type { ClaimableDelivery } from './amqp-session';
+import type { ConsumerChannel } from './consumer-channel';
+import type { DeadLetterReason } from './dead-letter';
+import { isFromStream, isNotFound } from './driver';
 import { type FailureCounts, returnsOf } from './failure-counts';
-import type { Publisher } from './publisher';
-
-const LONGEST_RETRY_DELAY = 60_000;
-/** The pauses between tries at a dead-letter queue that is out of reach. */
-const FIRST_PAUSE = 100;
-const LONGEST_PAUSE = 5_000;
-
-/** A stream puts this header on each delivery. */
-const STREAM_OFFSET = 'x-stream-offset';
 
 /**
  * ```text
@@ -32,12 +22,9 @@ type State = 'open' | 'claimed' | 'failed' | 'leaving' | 'over';
 /** What a delivery needs of the `Consumer` that received it, where each method is described. */
 export interface DeliveryOwner {
   readonly settings: ConsumeSettings;
-  readonly publisher: Publisher;
   readonly failures: FailureCounts;
-  readonly commitQueue: CommitQueue;
+  readonly channel: ConsumerChannel;
   readonly isStopped: boolean;
-  readonly isConnected: boolean;
-  readonly frameMax: number;
   abandon(cause: unknown): void;
   repeat(message: ConsumeMessage): void;
   isNotToBlame(delivery: TrackedDelivery): boolean;
@@ -47,8 +34,9 @@ export interface DeliveryOwner {
 }
 
 /** A delivery's life, from its arrival until the broker has it back or has been told to drop it. */
-export class TrackedDelivery {
+export class TrackedDelivery implements ClaimableDelivery {
   readonly consumer: DeliveryOwner;
+  readonly channel: ConsumerChannel;
   readonly message: ConsumeMessage;
   readonly attempt: number;
   /** A scope is known to have been opened for this delivery, so it waits in no operator's buffer. */
@@ -65,6 +53,7 @@ export class TrackedDelivery {
 
   constructor(consumer: DeliveryOwner, message: ConsumeMessage) {
     this.consumer = consumer;
+    this.channel = consumer.channel;
     this.message = message;
     this.#failures = consumer.failures.take(consumer.settings.queue, message);
     this.attempt = Math.max(this.#failures, returnsOf(message)) + 1;
@@ -109,7 +98,6 @@ export class TrackedDelivery {
     this.#failIfIdle();
   }
 
-  /** Returns whether the caller now has the sole right to acknowledge it. */
   claim(): boolean {
     if (this.#state !== 'open' && this.#state !== 'failed') return false;
     this.#moveTo('claimed');
@@ -117,15 +105,13 @@ export class TrackedDelivery {
     return true;
   }
 
-  /** The claim's transaction has rolled back. */
   unclaim(): void {
     this.#failsWhenIdle = true;
-    if (this.consumer.isConnected) this.#moveTo('open');
+    if (this.channel.isOpen) this.#moveTo('open');
     else this.#markReturned();
     this.#failIfIdle();
   }
 
-  /** The claim's transaction has committed, or may have. */
   settle(): void {
     this.#moveTo('over');
   }
@@ -136,7 +122,7 @@ export class TrackedDelivery {
     const { maxAttempts, retryDelay } = this.consumer.settings;
     this.countFailure();
     this.#moveTo('failed');
-    const delay = Math.min(backoff(this.attempt, retryDelay, LONGEST_RETRY_DELAY), MAX_DELAY);
+    const delay = delayAfter(this.attempt, retryDelay);
     this.#timer =
       this.attempt >= maxAttempts
         ? setTimeout(() => void this.#moveToDeadLetters())
@@ -157,11 +143,8 @@ export class TrackedDelivery {
     if (this.#state !== 'claimed') this.#markReturned();
   }
 
-  /** Resolves when the dead-letter queue has a copy. */
-  async copyToDeadLetters(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
-    const { settings, publisher, frameMax } = this.consumer;
-    await publisher.topology.ensureDeadLetterQueue(settings);
-    await publisher.publish(deadLetter(settings, this.message, reason, attempts, frameMax));
+  copyToDeadLetters(reason: DeadLetterReason, attempts: number = this.attempt): Promise<void> {
+    return this.channel.copyToDeadLetters(this.message, { reason, attempts });
   }
 
   #failIfIdle(): void {
@@ -172,10 +155,7 @@ export class TrackedDelivery {
   async #requeue(): Promise<void> {
     const { consumer, message } = this;
     this.#saveFailureCount();
-    if (message.properties.headers?.[STREAM_OFFSET] === undefined)
-      return this.#sendSettlement(() =>
-        consumer.commitQueue.commit((channel) => channel.reject(message, true)),
-      );
+    if (!isFromStream(message)) return this.#sendSettlement('requeue');
     // A stream cannot requeue, and closes the connection of whoever tries, so the message is emitted again from memory.
     // That is also safe if a publisher only passed the header on: the message stays unacknowledged, so the end of the
     // channel requeues it.
@@ -195,26 +175,21 @@ export class TrackedDelivery {
     } catch (error) {
       // While the dead-letter queue's node is down, this message waits and the others are consumed.
       const mayWait = isNotFound(error) && performance.now() - since < consumer.settings.ackTimeout;
-      if (!mayWait || !consumer.isConnected) consumer.abandon(error);
+      if (!mayWait || !this.channel.isOpen) consumer.abandon(error);
       else if (consumer.isStopped) await this.#requeue();
       else {
-        const pause = backoff(tries, FIRST_PAUSE, LONGEST_PAUSE);
+        const pause = pauseAfter(tries);
         this.#timer = setTimeout(() => void this.#moveToDeadLetters(tries + 1, since), pause);
       }
       return;
     }
-    return this.#sendSettlement(() => consumer.commitQueue.commit((channel) => channel.ack(this.message)));
+    return this.#sendSettlement('ack');
   }
 
-  /**
-   * Commits a requeue or an acknowledgement. If that fails, closing the channel is the only way left to give the
-   * message back.
-   */
-  async #sendSettlement(send: () => Promise<CommitReply>): Promise<void> {
+  async #sendSettlement(how: 'ack' | 'requeue'): Promise<void> {
     this.#moveTo('leaving');
     try {
-      const reply = await send();
-      if (reply.outcome !== 'committed') this.consumer.abandon(reply.error);
+      await this.channel.settle(this.message, how);
     } catch (error) {
       this.consumer.abandon(error);
     }

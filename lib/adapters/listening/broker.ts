@@ -39,6 +39,8 @@ export interface BrokerConsumer {
 export interface BrokerDelivery<Message, Connection extends AdapterConnection = AdapterConnection> {
   /** 1, plus the earlier deliveries that the broker or the adapter knows of. Read once, on arrival. */
   readonly attempt: number;
+  /** How many of those are known to have been failed attempts, if the adapter can tell. */
+  readonly failures?: number;
   /** What the handler gets. If this throws, the message is dead-lettered at once with that error. */
   read(attempt: number): Message;
   /**

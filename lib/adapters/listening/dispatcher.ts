@@ -1,15 +1,10 @@
 import type { Supervisor } from '../../core/connection/supervisor';
 import { type Context, runIn } from '../../core/context/context';
 import { type Failure, UnexpectedRollbackError } from '../../core/errors';
-import { backoff } from '../../core/timing/backoff';
 import { ConditionVariable } from '../../core/timing/condition-variable';
 import type { BrokerConsumer, BrokerDelivery, DeliverySink, MessageSource } from './broker';
-import { delayAfter } from './listen-options';
+import { delayAfter, pauseAfter } from './listen-options';
 import { type HandlingResult, MessageTransaction, type TransactionPlan } from './message-transaction';
-
-/** The pauses between tries at a broker, or at a dead-letter queue, that is out of reach. */
-export const FIRST_PAUSE = 100;
-export const LONGEST_PAUSE = 5_000;
 
 /**
  * A broker also counts the deliveries in which a message only waited in a consumer that stopped. So its count alone
@@ -137,7 +132,8 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
   #start(attempt: Attempt<Message>): void {
     const { plan, context, supervisor, maxAttempts } = this.#listening;
     const { delivery, number } = attempt;
-    if (number > Math.max(maxAttempts, FEWEST_DELIVERIES) && this.#suspects-- > 0)
+    const isSuspect = number > Math.max(maxAttempts, FEWEST_DELIVERIES);
+    if ((delivery.failures ?? 0) >= maxAttempts || (isSuspect && this.#suspects-- > 0))
       return this.#discard(delivery, deliveredTooOften(number - 1), number - 1);
     let message: Message;
     try {
@@ -177,10 +173,7 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
 
   #fail({ delivery, number }: Attempt<Message>, error: unknown): void {
     const { maxAttempts, retryDelay } = this.#listening;
-    if (this.#isLost) {
-      if (error !== this.#end.failure?.error) delivery.countFailure(number);
-      return;
-    }
+    if (this.#isLost) return;
     delivery.countFailure(number);
     if (number >= maxAttempts) return this.#deadLetter(delivery, error, number);
     this.#after(delayAfter(number, retryDelay), () => {
@@ -201,8 +194,7 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
       () => delivery.deadLetter(cause, attempts),
       (error) => {
         if (!this.#isLost) this.#listening.report(error, 'the dead-lettering of a message');
-        const pause = backoff(tries, FIRST_PAUSE, LONGEST_PAUSE);
-        this.#after(pause, () => this.#deadLetter(delivery, cause, attempts, tries + 1));
+        this.#after(pauseAfter(tries), () => this.#deadLetter(delivery, cause, attempts, tries + 1));
       },
     );
   }
@@ -233,7 +225,7 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
 
 function deliveredTooOften(deliveries: number): Error {
   return new UnexpectedRollbackError(
-    `A message was delivered ${deliveries} times and never acknowledged, as when its handler crashes the process. ` +
-      'It goes to the dead-letter queue with no further attempt.',
+    `A message has had ${deliveries} deliveries and no acknowledgement, as when its handler crashes the process or ` +
+      'makes the broker close the consumer. It goes to the dead-letter queue with no further attempt.',
   );
 }

@@ -26,6 +26,9 @@ export const LISTEN_DEFAULTS = { concurrency: 1, maxAttempts: 10, retryDelay: 25
 
 const LONGEST_RETRY_DELAY = 60_000;
 
+const FIRST_PAUSE = 100;
+export const LONGEST_PAUSE = 5_000;
+
 const isFromOne = (value: unknown): value is number => Number.isInteger(value) && (value as number) >= 1;
 
 /** A number of messages that a consumer holds at once. */
@@ -34,7 +37,7 @@ export const aMessageCount: Check<number> = satisfying(
   (value) => isFromOne(value) && value <= 65_535,
 );
 
-export const LISTEN_CHECKS: Checks<ListenOptions> = {
+export const LISTEN_CHECKS: Checks<{ [Key in keyof ListenOptions]-?: NonNullable<ListenOptions[Key]> }> = {
   manager: satisfying('a ReactiveTransactionManager', (value) => value instanceof ReactiveTransactionManager),
   concurrency: aMessageCount,
   maxAttempts: satisfying(
@@ -47,4 +50,9 @@ export const LISTEN_CHECKS: Checks<ListenOptions> = {
 /** The ms that a message waits after its attempt number `attempt` has failed. */
 export function delayAfter(attempt: number, retryDelay: number): number {
   return Math.min(backoff(attempt, retryDelay, LONGEST_RETRY_DELAY), MAX_DELAY);
+}
+
+/** The ms to wait after try number `tries` at a broker, or a dead-letter queue, that is out of reach. */
+export function pauseAfter(tries: number): number {
+  return backoff(tries, FIRST_PAUSE, LONGEST_PAUSE);
 }

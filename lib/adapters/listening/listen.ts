@@ -8,13 +8,18 @@ import {
 } from '../../core/manager/reactive-transaction-manager';
 import { RUN_WATCHER } from '../../core/manager/run-watcher';
 import { aFunction } from '../../core/options/checks';
-import { backoff } from '../../core/timing/backoff';
 import { pause } from '../../core/timing/pause';
 import { BINDINGS_KEY } from '../../core/transaction/bind';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import type { MessageSource } from './broker';
-import { Dispatcher, FIRST_PAUSE, type Listening, LONGEST_PAUSE } from './dispatcher';
-import { LISTEN_DEFAULTS, type ListenOptions, type MessageHandler } from './listen-options';
+import { Dispatcher, type Listening } from './dispatcher';
+import {
+  LISTEN_DEFAULTS,
+  type ListenOptions,
+  LONGEST_PAUSE,
+  type MessageHandler,
+  pauseAfter,
+} from './listen-options';
 import { planTransactions } from './message-transaction';
 
 /** The `listen()` of every broker adapter. The adapter has checked `options`, with `LISTEN_CHECKS` among its own. */
@@ -67,7 +72,7 @@ async function keepConsuming<Message>(
     if (isFatal) throw failure?.error;
     if (failure) listening.report(failure.error, 'the consumer');
     if (dispatcher.hasHandledAny || performance.now() - since > LONGEST_PAUSE) setbacks = 1;
-    await pause(backoff(setbacks, FIRST_PAUSE, LONGEST_PAUSE), subscriber, undefined);
+    await pause(pauseAfter(setbacks), subscriber, undefined);
   }
 }
 
