@@ -16,6 +16,7 @@ import { DEFAULT_OPTIONS } from '../../core/options/resolve-options';
 import { rollsBack } from '../../core/options/rollback-rules';
 import { statement } from '../../core/statement/statement';
 import type { Scope } from '../../core/transaction/scope';
+import { markedRollbackOnly } from '../../core/transaction/scope-errors';
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
 import type { BrokerDelivery } from './broker';
 import type { MessageHandler } from './listen-options';
@@ -112,7 +113,7 @@ export class MessageTransaction<Message> {
         ? this.#handle(scope)
         : runScope(
             handling,
-            (inner) => this.#handle(inner),
+            (inner) => concat(this.#handle(inner), requireCommittable(scope)),
             (outer) => openScope(handling, outer, scope.unit?.transaction.attempt),
           );
     const acknowledge = (connection: AdapterConnection): unknown => this.#delivery.acknowledge(connection);
@@ -177,6 +178,15 @@ function completionOf(result: unknown): Observable<unknown> {
       mergeMap((value) => (isObservable(value) ? value : EMPTY)),
     );
   return Symbol.asyncIterator in result ? from(result as AsyncIterable<unknown>) : EMPTY;
+}
+
+/** Keeps the manager from committing ahead of a broker's transaction that is known to be doomed. */
+function requireCommittable({ unit, name }: Scope): Observable<never> {
+  return defer(() => {
+    const error = unit?.rollbackOnly ? markedRollbackOnly(name, unit.rollbackOnly) : unit?.commitBlocker();
+    if (error) throw error;
+    return EMPTY;
+  });
 }
 
 function askedForRollback({ name }: Scope): Error {
