@@ -9,6 +9,7 @@ import type {
 } from '../../core/adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../../core/adapter/adapter-options';
 import { MYSQL_ERRORS } from '../../core/classification/mysql-errors';
+import type { TwoPhaseAdapter, TwoPhaseConnection, TwoPhaseParticipant } from '../../core/adapter/two-phase';
 import { batchSizeOf } from '../cursors/batch-size';
 import { batchedRead } from '../cursors/batched-read';
 import { checkOptions, invalid } from '../../core/options/checks';
@@ -25,6 +26,7 @@ import { MysqlCursor } from './mysql-cursor';
 import { isQuery } from './plain-statement';
 import { type MysqlBatchQuery, toQueryOptions } from './query-options';
 import { mysqlStandIn } from './stand-in';
+import { MYSQL_TWO_PHASE } from './two-phase';
 
 type ConnectionOf<Pool> = Pool extends promises.Pool ? promises.Connection : callbacks.Connection;
 
@@ -34,11 +36,13 @@ type ConnectionOf<Pool> = Pool extends promises.Pool ? promises.Connection : cal
  */
 export class MysqlAdapter<
   Pool extends promises.Pool | callbacks.Pool = promises.Pool,
-> implements TransactionAdapter {
+> implements TwoPhaseAdapter {
   readonly name: string = 'MySQL';
   readonly isolationLevels: readonly Isolation[] = SQL_ISOLATIONS;
   readonly defaultIsolation: Isolation = 'REPEATABLE_READ';
   readonly supportsSavepoints: boolean = true;
+  /** For an `XaAdapter`: the commands of two-phase commit. */
+  readonly twoPhase: TwoPhaseParticipant = MYSQL_TWO_PHASE;
   readonly acquireTimeout: number;
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
@@ -142,7 +146,7 @@ export class MysqlAdapter<
   }
 
   /** For the manager: takes a connection from the pool. */
-  connect(host: ConnectionHost): Promise<AdapterConnection> {
+  connect(host: ConnectionHost): Promise<TwoPhaseConnection> {
     return checkOut(this.#settings, host);
   }
 

@@ -1,13 +1,9 @@
 import type { ClientBase, Pool, QueryResult, QueryResultRow } from 'pg';
 import type { Observable } from 'rxjs';
-import type {
-  AdapterConnection,
-  AdapterOptions,
-  ConnectionHost,
-  TransactionAdapter,
-} from '../../core/adapter/adapter';
+import type { AdapterOptions, ConnectionHost, TransactionAdapter } from '../../core/adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf, replyTimeoutOf } from '../../core/adapter/adapter-options';
 import { POSTGRESQL_ERRORS } from '../../core/classification/postgresql-errors';
+import type { TwoPhaseAdapter, TwoPhaseConnection, TwoPhaseParticipant } from '../../core/adapter/two-phase';
 import { batchSizeOf } from '../cursors/batch-size';
 import { batchedRead } from '../cursors/batched-read';
 import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options/checks';
@@ -26,6 +22,7 @@ import { isStaleStatement } from './prepared-statements';
 import { type PgBatchQuery, type PgQuery, toStatement } from './query-config';
 import { pgStandIn } from './stand-in';
 import { StatementNames } from './statement-names';
+import { PG_TWO_PHASE } from './two-phase';
 
 /** The options of a `PgAdapter`. */
 export interface PgAdapterOptions extends AdapterOptions {
@@ -41,11 +38,13 @@ const CHECKS: Checks<PgAdapterOptions> = { ...ADAPTER_CHECKS, prepare: aBoolean,
  * PostgreSQL through your own `pg.Pool`, which it never closes. Make one adapter for each pool:
  * a statement joins the transactions of its own adapter only.
  */
-export class PgAdapter implements TransactionAdapter {
+export class PgAdapter implements TwoPhaseAdapter {
   readonly name: string = 'PostgreSQL';
   readonly isolationLevels: readonly Isolation[] = SQL_ISOLATIONS;
   readonly defaultIsolation: Isolation = 'READ_COMMITTED';
   readonly supportsSavepoints: boolean = true;
+  /** For an `XaAdapter`: the commands of two-phase commit. */
+  readonly twoPhase: TwoPhaseParticipant = PG_TWO_PHASE;
   readonly acquireTimeout: number;
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
@@ -133,7 +132,7 @@ export class PgAdapter implements TransactionAdapter {
   }
 
   /** For the manager: takes a connection from the pool. */
-  connect(host: ConnectionHost): Promise<AdapterConnection> {
+  connect(host: ConnectionHost): Promise<TwoPhaseConnection> {
     return checkOut(this.#settings, host);
   }
 

@@ -1,11 +1,17 @@
 /** Sending the library's own SQL, with a time limit on each answer. */
 import { noop } from 'rxjs';
+import type { TwoPhaseConnection } from '../../core/adapter/two-phase';
 import type { SqlConnection } from './sql-connection';
 
 export type Row = (string | undefined)[];
 
-/** Runs a command within a time limit, and gives its rows as text. */
+/** Runs a command, and gives its rows as text. */
 export type Ask = (sql: string) => Promise<Row[]>;
+
+/** Makes an `Ask` for a caller that has a time limit of its own. */
+export function askOn(connection: SqlConnection): Ask {
+  return (sql) => connection.ask(sql).then(textOfRows);
+}
 
 /** Makes an `Ask` that abandons `connection` if an answer takes more than `limit` ms. */
 export function askWithin(connection: SqlConnection, limit: number): Ask {
@@ -15,7 +21,7 @@ export function askWithin(connection: SqlConnection, limit: number): Ask {
 /** Waits for an exchange on `connection`, and abandons the connection if that takes more than `limit` ms. */
 export function answeredWithin<T>(
   limit: number,
-  connection: SqlConnection,
+  connection: TwoPhaseConnection,
   exchange: Promise<T>,
 ): Promise<T> {
   return new Promise((resolve, reject) => {
@@ -23,7 +29,7 @@ export function answeredWithin<T>(
       const error = new Error(`The database did not answer within ${limit} ms.`);
       reject(error);
       // Closing the connection does not stop a command that waits for a lock.
-      connection.cancel().catch(noop);
+      connection.cancel?.().catch(noop);
       connection.abandon(error);
     }, limit);
     const stop = (): void => clearTimeout(timer);

@@ -1,5 +1,5 @@
 import { noop, type Observable } from 'rxjs';
-import type { TransactionAdapter } from '../../core/adapter/adapter';
+import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { Session } from '../../core/connection/session';
 import type { Supervisor } from '../../core/connection/supervisor';
@@ -18,22 +18,28 @@ export interface BorrowOptions {
   readonly signal?: AbortSignal;
 }
 
-/** A connection that the library borrows for its own SQL, outside any transaction. */
-export interface AutocommitConnection {
+/** A connection that the library borrows for its own commands, outside any transaction. */
+export interface BorrowedConnection<Connection extends AdapterConnection> {
+  readonly connection: Connection;
+  readonly session: Session;
+  /** Marks the connection to be closed when the work ends, so that nobody else gets it from the pool. */
+  readonly discard: () => void;
+}
+
+/** A borrowed connection that runs SQL. */
+export interface AutocommitConnection extends Pick<BorrowedConnection<SqlConnection>, 'discard'> {
   readonly database: string;
   /** Abandons the connection if no answer comes within the adapter's `acquireTimeout`. */
   readonly ask: Ask;
   /** Runs a command, and cancels it after `ms`. Resolves with false if it had to be cancelled. */
   attempt(sql: string, ms: number): Promise<boolean>;
-  /** Marks the connection to be closed when the work ends, so that nobody else gets it from the pool. */
-  discard(): void;
 }
 
 /** Borrows a connection from the adapter's pool for as long as `work` runs. */
-export async function withAutocommitConnection<T>(
-  { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect<string> },
+export async function withBorrowedConnection<Connection extends AdapterConnection, T>(
+  adapter: TransactionAdapter<Connection>,
   { supervisor, signal }: BorrowOptions,
-  work: (connection: AutocommitConnection) => Promise<T>,
+  work: (borrowed: BorrowedConnection<Connection>) => Promise<T>,
 ): Promise<T> {
   signal?.throwIfAborted();
   const session = new Session({ adapter, name: undefined, supervisor, enclosing: [] });
@@ -47,27 +53,46 @@ export async function withAutocommitConnection<T>(
   const stopListening = signal && onAbort(signal, leave);
   supervisor.hold();
   try {
-    const connection = await session.borrow(adapter);
-    const ask = askWithin(connection, acquireTimeoutOf(adapter));
-    // `normalize` may fail with half of its changes made.
-    const isChanged = await dialect.normalize?.(ask).catch((error: unknown) => {
-      discard();
-      throw error;
-    });
-    if (isChanged) discard();
-    const attempt = async (sql: string, ms: number): Promise<boolean> => {
-      const asking = Promise.resolve(session.send(() => ask(sql).then(noop)));
-      if (await finishesWithin(ms, asking)) return true;
-      discard();
-      await session.interrupt(connection);
-      return false;
-    };
-    return await work({ database: connection.database, ask, attempt, discard });
+    return await work({ connection: await session.borrow(adapter), session, discard });
   } finally {
     stopListening?.();
     await session.close();
     supervisor.release();
   }
+}
+
+export function autocommitOn({
+  connection,
+  session,
+  discard,
+}: BorrowedConnection<SqlConnection>): AutocommitConnection {
+  const ask = askWithin(connection, acquireTimeoutOf(session.adapter));
+  const attempt = async (sql: string, ms: number): Promise<boolean> => {
+    const asking = Promise.resolve(session.send(() => ask(sql).then(noop)));
+    if (await finishesWithin(ms, asking)) return true;
+    discard();
+    await session.interrupt(connection);
+    return false;
+  };
+  return { database: connection.database, ask, attempt, discard };
+}
+
+/** Borrows a connection for SQL, on which every write commits by itself. */
+export function withAutocommitConnection<T>(
+  { adapter, dialect }: { adapter: TransactionAdapter<SqlConnection>; dialect: SqlDialect },
+  borrowOptions: BorrowOptions,
+  work: (connection: AutocommitConnection) => Promise<T>,
+): Promise<T> {
+  return withBorrowedConnection(adapter, borrowOptions, async (borrowed) => {
+    const connection = autocommitOn(borrowed);
+    // `normalize` may fail with half of its changes made.
+    const isChanged = await dialect.normalize?.(connection.ask).catch((error: unknown) => {
+      connection.discard();
+      throw error;
+    });
+    if (isChanged) connection.discard();
+    return work(connection);
+  });
 }
 
 /** Runs `work` for each subscriber, outside any transaction. Its signal aborts if the subscriber unsubscribes. */

@@ -7,7 +7,7 @@ import type { Ask } from './ask';
  */
 export async function createTableIfMissing(
   ask: Ask,
-  dialect: SqlDialect<string>,
+  dialect: SqlDialect,
   { name, columns, ddl }: { name: string; columns: string; ddl: string },
   refused: (cause: unknown) => Error,
 ): Promise<void> {

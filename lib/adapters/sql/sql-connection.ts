@@ -1,11 +1,7 @@
 /** What two-phase commit and the outbox need from the built-in SQL adapters. It is no part of the public interface. */
 import type { Observable } from 'rxjs';
-import type {
-  AdapterConnection,
-  CommitReply,
-  TransactionAdapter,
-  TransactionDefinition,
-} from '../../core/adapter/adapter';
+import type { CommitReply, TransactionAdapter, TransactionDefinition } from '../../core/adapter/adapter';
+import type { TwoPhaseConnection } from '../../core/adapter/two-phase';
 
 /** After this many ms of silence, the operating system starts to check that the server's machine is still there. */
 export const KEEP_ALIVE_DELAY = 30_000;
@@ -30,13 +26,11 @@ export const listenFunctions: WeakMap<TransactionAdapter, (channel: string) => O
  * A connection of a SQL adapter. A `command` argument is sent in place of the usual command. Only MySQL takes
  * one for `begin` and `rollback`.
  */
-export interface SqlConnection extends AdapterConnection {
+export interface SqlConnection extends TwoPhaseConnection {
   /** The same object for as long as the server keeps this session's state. */
   readonly serverSession: object;
   /** The database that the pool is set to, as it is spelled there. */
   readonly database: string;
-  /** Once true, nothing is sent. */
-  readonly isLost: boolean;
 
   begin(definition: TransactionDefinition, command?: string): Promise<void> | undefined;
   /** If `command` prepares the transaction, `'committed'` means that it is prepared. */
@@ -48,6 +42,4 @@ export interface SqlConnection extends AdapterConnection {
    * rows.
    */
   ask(sql: string): Promise<unknown[][]>;
-  /** Gives the connection up at once, as if it had died with `error`. */
-  abandon(error: unknown): void;
 }

@@ -7,13 +7,13 @@ import type { Ask } from './ask';
 export type TableErrorKind =
   'no such table' | 'no such column' | 'not allowed' | 'duplicate' | 'deadlock' | 'waited too long';
 
-export interface SqlDialect<ErrorKind extends string = TableErrorKind> {
+export interface SqlDialect {
   quote(identifier: string): string;
   /** An SQL expression for `text` that means the same whatever the session's settings are. */
   literal(text: string): string;
   /** Starts a DELETE that finds its rows by the primary key, and so waits for no transaction that is inserting others. */
   deleteByKey(table: string): string;
-  errorKindOf(error: unknown): ErrorKind | undefined;
+  errorKindOf(error: unknown): TableErrorKind | undefined;
   /** Says why the table could lose a row in a crash, or keep one after a rollback. `table` is quoted already. */
   defectOf(ask: Ask, table: string): Promise<string | undefined>;
   /**

@@ -1,7 +1,7 @@
 import { noop } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
-import type { Resource } from './dialect';
+import type { Resource } from './resource';
 
 interface Waiter {
   readonly arrival: number;

@@ -1,24 +1,25 @@
 import { noop } from 'rxjs';
 import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
-import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
-import type { SqlConnection } from '../../adapters/sql/sql-connection';
-import { answeredWithin, type Ask, askWithin } from '../../adapters/sql/ask';
+import { replyTimeoutOf } from '../../core/adapter/adapter-options';
+import type { BranchOrigin, TwoPhaseConnection } from '../../core/adapter/two-phase';
+import { invalid } from '../../core/options/checks';
+import { answeredWithin } from '../../adapters/sql/ask';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
-import type { Decision, Resource } from './dialect';
-import type { BranchId } from './ids';
+import { type BranchId, fingerprint, MARK, xidOf } from './ids';
 import type { LoggedBranch } from './log-table';
+import { databaseOf, type Resource } from './resource';
 import { explainPrepare } from './configuration-errors';
 
 const CANCEL_AFTER = 50;
 
 /**
  * ```text
- * active ──▶ closed ──▶ preparing ──▶ prepared
+ * active ──▶ closed ──▶ preparing ──▶ prepared, or read-only
  *    └─────────┴────────────┴───────▶ over
  * ```
  * A branch stays `preparing` if PREPARE got no answer. Only the second phase ends one that is `preparing` or `prepared`.
  */
-type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'over';
+type State = 'active' | 'closed' | 'preparing' | 'prepared' | 'read-only' | 'over';
 
 /** Gives the parts of a branch's id that all the branches share. */
 type SharedIdParts = () => Pick<BranchId, 'transaction' | 'log'>;
@@ -26,7 +27,7 @@ type SharedIdParts = () => Pick<BranchId, 'transaction' | 'log'>;
 /** One resource's part in a global transaction, up to the end of the first phase. */
 export class Branch {
   readonly resource: Resource;
-  readonly connection: SqlConnection;
+  readonly connection: TwoPhaseConnection;
   /** Whether a statement has used this branch. With `begin: 'eager'`, branches are opened before any does. */
   isUsed = false;
   state: State = 'active';
@@ -37,7 +38,7 @@ export class Branch {
   #id: BranchId | undefined;
   #running: Promise<unknown> | undefined;
 
-  constructor(resource: Resource, connection: SqlConnection, sharedIdParts?: SharedIdParts) {
+  constructor(resource: Resource, connection: TwoPhaseConnection, sharedIdParts?: SharedIdParts) {
     this.resource = resource;
     this.connection = connection;
     this.#sharedIdParts = sharedIdParts;
@@ -54,57 +55,77 @@ export class Branch {
 
   /** The time limit in ms for the protocol's own commands, which never wait for the transaction's statements. */
   get answerTimeout(): number {
-    return Math.max(acquireTimeoutOf(this.resource.adapter), CLEAN_UP_TIMEOUT);
+    return replyTimeoutOf(this.resource.adapter);
   }
 
-  async begin(definition: TransactionDefinition, savepoints: readonly string[]): Promise<void> {
+  async begin(wanted: TransactionDefinition, savepoints: readonly string[]): Promise<void> {
     const { connection } = this;
-    const xaCommands = this.#sharedIdParts && this.resource.dialect.xaCommands;
-    if (xaCommands) await this.identify();
-    const beginning = connection.begin(definition, xaCommands?.start(this.id));
-    if (beginning) await this.run(beginning);
-    for (const name of savepoints) await this.run(Promise.resolve(connection.savepoint?.('create', name)));
+    const { adapter, twoPhase } = this.resource;
+    const definition = adapter.isolationLevels.length > 0 ? wanted : { ...wanted, isolation: undefined };
+    const demarcation = this.#sharedIdParts && twoPhase.demarcation;
+    if (demarcation) await this.identify();
+    const beginning = demarcation
+      ? demarcation.start(connection, xidOf(this.id), definition)
+      : connection.begin(definition);
+    if (beginning) await this.run(Promise.resolve(beginning));
+    for (const name of savepoints) await this.run(Promise.resolve(this.savepoint('create', name)));
+  }
+
+  /** Does nothing on a resource that has no savepoints, since no statement inside one is let through to it. */
+  savepoint(action: 'create' | 'release' | 'rollback', name: string): Promise<void> | void {
+    if (this.resource.adapter.supportsSavepoints) return this.connection.savepoint?.(action, name);
   }
 
   /** Gives the branch its id if it has none yet, and returns the branch's entry for the log. */
   async identify(): Promise<LoggedBranch> {
     if (!this.#id && this.#sharedIdParts) {
-      const { key, dialect } = this.resource;
-      const { mark, server } = await this.run(dialect.originOf(this.connection));
-      this.server = server;
-      this.#id = {
-        ...this.#sharedIdParts(),
-        resource: key,
-        mark,
-        database: dialect.databaseOf(this.connection),
-      };
+      const { key } = this.resource;
+      const { mark, server } = await this.run(this.#origin());
+      if (!MARK.test(mark)) throw invalid(`mark from the resource "${key}"`, mark, 'lower-case hex digits');
+      this.server = fingerprint(server);
+      const database = databaseOf(this.resource, this.connection);
+      this.#id = { ...this.#sharedIdParts(), resource: key, mark, database };
     }
     return { ...this.id, server: this.server, isRolledBack: false };
   }
 
   /** Tells the server that no more statements follow (XA END), if its protocol has such a command. */
   async close(): Promise<void> {
-    const xaCommands = this.resource.dialect.xaCommands;
-    if (this.state !== 'active' || !xaCommands || !this.#id) return;
-    await this.run(this.connection.ask(xaCommands.end(this.#id)));
+    const { demarcation } = this.resource.twoPhase;
+    if (this.state !== 'active' || !demarcation || !this.#id) return;
+    await this.run(demarcation.end(this.connection, xidOf(this.#id)));
     this.state = 'closed';
   }
 
   /** Rejects with the server's reason, or the connection's. */
   async prepare(): Promise<void> {
+    const { key, twoPhase } = this.resource;
     if (!this.connection.isLost) this.state = 'preparing';
     // PREPARE runs deferred constraint checks, so only the transaction's timeout limits it.
-    const reply = await this.#track(this.connection.commit(this.resource.dialect.prepare(this.id)));
-    this.state = reply.outcome === 'committed' ? 'prepared' : 'over';
-    if (reply.outcome === 'committed') return;
-    throw explainPrepare(
-      this.resource,
-      reply.error ?? new Error('The database answered PREPARE with a rollback.'),
-    );
+    const reply = await this.#track(twoPhase.prepare(this.connection, xidOf(this.id)));
+    switch (reply.outcome) {
+      case 'prepared':
+      case 'read-only':
+        this.state = reply.outcome;
+        return;
+      case 'rolled-back':
+        this.state = 'over';
+        throw explainPrepare(
+          this.resource,
+          reply.error ?? new Error('The database answered PREPARE with a rollback.'),
+        );
+      default:
+        throw invalid(
+          `reply to prepare() of the resource "${key}"`,
+          reply,
+          "the outcome 'prepared', 'read-only' or 'rolled-back'",
+        );
+    }
   }
 
   /** Commits in one phase. */
   async commit(): Promise<CommitReply> {
+    const { demarcation } = this.resource.twoPhase;
     try {
       await this.close();
     } catch (error) {
@@ -112,25 +133,21 @@ export class Branch {
       return { outcome: 'rolled-back', error };
     }
     this.state = 'over';
-    return this.connection.commit(this.#id && this.resource.dialect.xaCommands?.commitInOnePhase(this.#id));
+    return demarcation && this.#id
+      ? demarcation.commit(this.connection, xidOf(this.#id))
+      : this.connection.commit();
   }
 
   /** Rolls back a branch that was not asked to prepare. */
   async rollback(): Promise<void> {
-    if (this.state === 'over' || this.connection.isLost) return;
+    const { demarcation } = this.resource.twoPhase;
+    if (this.state === 'over' || this.state === 'read-only' || this.connection.isLost) return;
     // After a deadlock the server refuses XA END, but still accepts the rollback.
     await this.close().catch(noop);
     this.state = 'over';
-    await this.connection.rollback(this.#id && this.resource.dialect.xaCommands?.rollback(this.#id));
-  }
-
-  /** Makes the `Ask` that runs the second phase on the branch's own connection. */
-  askFor(decision: Decision): Ask {
-    const ask = askWithin(this.connection, CLEAN_UP_TIMEOUT);
-    const rollback = decision === 'rollback' && this.resource.dialect.xaCommands?.rollback(this.id);
-    // Only the adapter's own rollback notices writes that could not be undone.
-    return (sql) =>
-      sql === rollback ? cleanUp('ROLLBACK', this.connection.rollback(sql)).then(() => []) : ask(sql);
+    await (demarcation && this.#id
+      ? demarcation.rollback(this.connection, xidOf(this.#id))
+      : this.connection.rollback());
   }
 
   /** Waits for one of the protocol's own commands, for at most `answerTimeout`. */
@@ -144,7 +161,7 @@ export class Branch {
       const deadline = performance.now() + CLEAN_UP_TIMEOUT;
       for (let delay = CANCEL_AFTER; this.#running && performance.now() < deadline; delay *= 2) {
         if (!(await finishesWithin(delay, this.#running)) && !this.connection.isLost)
-          await this.connection.cancel();
+          await this.connection.cancel?.();
       }
       await this.#running;
     };
@@ -152,6 +169,12 @@ export class Branch {
     await cleanUp('Cancelling the first phase', cancelUntilStopped()).catch((error: unknown) =>
       this.connection.abandon(error),
     );
+  }
+
+  async #origin(): Promise<BranchOrigin> {
+    const { twoPhase } = this.resource;
+    if (twoPhase.originOf) return twoPhase.originOf(this.connection);
+    return { mark: '0', server: (await twoPhase.serverOf(this.connection)).server };
   }
 
   /** Remembers the running command, so that `interrupt` can cancel it. */

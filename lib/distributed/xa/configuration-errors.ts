@@ -1,9 +1,8 @@
 /** Turns a server's error about its configuration into one that says what to do. Other errors pass through unchanged. */
-import type { ErrorKind, Resource } from './dialect';
-import { PREPARE_IS_OFF } from './postgresql';
+import type { TableErrorKind } from '../../adapters/sql/sql-dialects';
+import type { LogDialect } from './log-dialect';
+import type { Resource } from './resource';
 import { XaConfigurationError } from './xa-errors';
-
-type AdviceByKind = Partial<Record<ErrorKind, string>>;
 
 export function misconfigured({ key, adapter }: Resource, problem: string, cause?: unknown): Error {
   return new XaConfigurationError(`The resource "${key}" (${adapter.name}) ${problem}`, { cause });
@@ -17,30 +16,27 @@ export function failoverAdvice({ key }: Resource): string {
 }
 
 export function explainPrepare(resource: Resource, error: unknown): unknown {
-  return explain(resource, error, {
-    'prepare is off': PREPARE_IS_OFF,
-    'no room to prepare':
-      'has as many prepared transactions as max_prepared_transactions allows. Raise it to max_connections or ' +
-      'more, and check that recovery is running.',
-  });
+  return explain(resource, error, resource.twoPhase.explain?.(error, 'prepare'));
 }
 
 export function explainRecovery(resource: Resource, error: unknown): unknown {
-  return explain(resource, error, {
-    'not allowed': `lacks a privilege that recovery needs. ${resource.dialect.privilegeAdvice}`,
-  });
+  return explain(resource, error, resource.twoPhase.explain?.(error, 'recovery'));
 }
 
-export function explainLog(resource: Resource, table: string, error: unknown): unknown {
-  return explain(resource, error, {
+export function explainLog(
+  { resource, dialect }: { readonly resource: Resource; readonly dialect: LogDialect },
+  table: string,
+  error: unknown,
+): unknown {
+  const advice: Partial<Record<TableErrorKind, string>> = {
     'no such table': `has no log table ${table}. Run xa.setup(), or put xa.ddl in a migration. If it is in another schema, name that in the table option.`,
     'no such column': `has a table ${table} that is not the log. Choose another name with the table option.`,
     'not allowed': `lacks a privilege on the log. Run GRANT SELECT, INSERT, UPDATE, DELETE ON ${table} for its account.`,
-  });
+  };
+  const kind = dialect.errorKindOf(error);
+  return explain(resource, error, kind && advice[kind]);
 }
 
-function explain(resource: Resource, error: unknown, advice: AdviceByKind): unknown {
-  const kind = resource.dialect.errorKindOf(error);
-  const problem = kind && advice[kind];
+function explain(resource: Resource, error: unknown, problem: string | undefined): unknown {
   return problem ? misconfigured(resource, problem, error) : error;
 }

@@ -1,10 +1,13 @@
+import type { BranchOrigin, TwoPhaseConnection } from '../../core/adapter/two-phase';
+import { autocommitOn } from '../../adapters/sql/autocommit-connection';
 import type { SqlConnection } from '../../adapters/sql/sql-connection';
 import { quoteTable } from '../../adapters/sql/sql-dialects';
-import type { Ask } from '../../adapters/sql/ask';
-import type { TransactionOrigin, Resource } from './dialect';
 import { fingerprint, FORMAT, logTagIn, tagOf } from './ids';
+import type { LogDialect } from './log-dialect';
 import { entryOf, type LoggedBranch, LogTable } from './log-table';
-import type { PrimaryConnections } from './primary-connections';
+import type { PrimaryConnection, PrimaryConnections } from './primary-connections';
+import { databaseOf, type Resource } from './resource';
+import { ResourceCommands } from './resource-commands';
 import { explainLog } from './configuration-errors';
 import { LogMovedError } from './xa-errors';
 
@@ -17,11 +20,13 @@ import { LogMovedError } from './xa-errors';
  * rollbacks need no record, and pruning cannot reopen a race that has been decided.
  *
  * This argument holds only on the server to which the row was written, so a transaction's id carries that server's tag.
- * MySQL needs the id before the first statement. The tag is therefore that of the server where the log was last seen,
+ * XA needs the id before the first statement. The tag is therefore that of the server where the log was last seen,
  * and `write` checks that it is still right.
  */
 export class DecisionLog {
+  /** A SQL adapter, so its connections are `SqlConnection`s. */
   readonly resource: Resource;
+  readonly dialect: LogDialect;
   /** Goes into each branch's id, so that recovery with other log options does not take a missing row for a rollback. */
   readonly fingerprint: string;
   readonly ddl: string;
@@ -31,11 +36,12 @@ export class DecisionLog {
   #tag: string | undefined;
   readonly #sessionsSeen = new WeakSet<object>();
 
-  constructor(resource: Resource, name: string) {
-    const quoted = quoteTable(resource.dialect, name);
+  constructor(resource: Resource, dialect: LogDialect, name: string) {
+    const quoted = quoteTable(dialect, name);
     this.resource = resource;
+    this.dialect = dialect;
     this.fingerprint = fingerprint(`${resource.key}:${name}`);
-    this.ddl = resource.dialect.log.create(quoted);
+    this.ddl = dialect.create(quoted);
     this.#name = name;
     if (name.includes('.')) this.#table = quoted;
   }
@@ -49,29 +55,30 @@ export class DecisionLog {
    * Finds out which server a connection leads to, once for each connection. That is enough, as a failover brings new
    * ones.
    */
-  async noteConnection(connection: SqlConnection, ask: Ask): Promise<void> {
-    if (this.#sessionsSeen.has(connection.serverSession)) return;
-    const { server, isReplica } = await this.resource.dialect.serverOf(ask);
+  async noteConnection(connection: TwoPhaseConnection, timeout: number): Promise<void> {
+    const { serverSession } = connection as SqlConnection;
+    if (this.#sessionsSeen.has(serverSession)) return;
+    const { server, isReplica } = await new ResourceCommands(this.resource, connection, timeout).serverOf();
     if (!isReplica) this.#noteServer(server, connection);
-    this.#sessionsSeen.add(connection.serverSession);
+    this.#sessionsSeen.add(serverSession);
   }
 
-  /** Writes the row in the connection's transaction. */
+  /** Writes the row in the connection's transaction. The origin's `server` is a fingerprint. */
   async write(
-    connection: SqlConnection,
+    connection: TwoPhaseConnection,
     transaction: string,
     branches: readonly LoggedBranch[],
-  ): Promise<TransactionOrigin> {
-    const table = this.#table ?? (await this.#locate(connection));
+  ): Promise<BranchOrigin> {
+    const sql = connection as SqlConnection;
+    const table = this.#table ?? (await this.#locate(sql));
     const rest = `${FORMAT}, '${branches.map(entryOf).join(' ')}'`;
-    const origin = await this.resource.dialect.log
-      .insert(connection, table, transaction, rest)
-      .catch((error: unknown) => {
-        throw explainLog(this.resource, table, error);
-      });
-    const tag = this.#noteServer(origin.server, connection);
+    const origin = await this.dialect.insert(sql, table, transaction, rest).catch((error: unknown) => {
+      throw explainLog(this, table, error);
+    });
+    const server = fingerprint(origin.server);
+    const tag = this.#noteServer(server, connection);
     if ((logTagIn(transaction) ?? tag) !== tag) throw new LogMovedError(this.resource);
-    return origin;
+    return { mark: origin.mark, server };
   }
 
   /**
@@ -79,25 +86,27 @@ export class DecisionLog {
    */
   withConnection<T>(
     primaries: PrimaryConnections,
-    work: (table: LogTable, tag: string) => Promise<T>,
+    work: (table: LogTable, tag: string, primary: PrimaryConnection) => Promise<T>,
   ): Promise<T> {
-    return primaries.withConnection(this.resource, async (connection, server) => {
-      const tag = this.#noteServer(server, connection);
-      const table = this.#table ?? (await this.#locate(connection));
-      return work(new LogTable(this.resource, table, connection), tag).catch((error: unknown) => {
-        throw explainLog(this.resource, table, error);
+    return primaries.withConnection(this.resource, async (primary) => {
+      const tag = this.#noteServer(primary.server, primary.connection);
+      const connection = autocommitOn({ ...primary, connection: primary.connection as SqlConnection });
+      const name = this.#table ?? (await this.#locate(connection));
+      const table = new LogTable(this.resource, this.dialect, name, connection);
+      return work(table, tag, primary).catch((error: unknown) => {
+        throw explainLog(this, name, error);
       });
     });
   }
 
-  #noteServer(server: string, where: Pick<SqlConnection, 'database'>): string {
-    const database = this.#name.includes('.') ? '' : this.resource.dialect.databaseOf(where);
+  #noteServer(server: string, connection: TwoPhaseConnection): string {
+    const database = this.#name.includes('.') ? '' : databaseOf(this.resource, connection);
     return (this.#tag = tagOf(`${server}:${database}`));
   }
 
   async #locate(where: Pick<SqlConnection, 'ask' | 'database'>): Promise<string> {
-    const { dialect } = this.resource;
-    const { schema, isFinal } = await dialect.log.locate(where, this.#name);
+    const { dialect } = this;
+    const { schema, isFinal } = await dialect.locate(where, this.#name);
     const table = [schema, this.#name].flatMap((part) => (part ? dialect.quote(part) : [])).join('.');
     if (isFinal) this.#table = table;
     return table;

@@ -7,13 +7,13 @@ import type {
 } from '../../core/adapter/adapter';
 import { WITHDRAWN } from '../../core/connection/lease';
 import type { Session } from '../../core/connection/session';
+import { UnsupportedTransactionOptionError } from '../../core/errors';
 import type { SavepointAction } from '../../adapters/sql/commands';
-import { askWithin } from '../../adapters/sql/ask';
 import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { cleanUp } from '../../core/timing/deadline';
 import { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
-import type { Resource } from './dialect';
+import type { Resource } from './resource';
 import { newTransactionId } from './ids';
 import type { AdmissionControl } from './admission-control';
 import { TwoPhaseCommit } from './two-phase-commit';
@@ -63,6 +63,7 @@ export class GlobalTransaction implements AdapterConnection {
 
   async enlist(member: TransactionAdapter): Promise<AdapterConnection> {
     const resource = this.#coordinator.resources.find(({ adapter }) => adapter === member) as Resource;
+    if (this.#savepoints.length > 0 && !member.supportsSavepoints) throw this.#cannotNest(resource);
     try {
       const branch =
         this.#branches.find((each) => each.resource === resource) ?? (await this.#open(resource));
@@ -83,7 +84,7 @@ export class GlobalTransaction implements AdapterConnection {
 
   async savepoint(action: SavepointAction, name: string): Promise<void> {
     if (action !== 'create') this.#savepoints.length = this.#savepoints.lastIndexOf(name);
-    await allOf(this.#branches.map(async ({ connection }) => connection.savepoint?.(action, name)));
+    await allOf(this.#branches.map(async (branch) => branch.savepoint(action, name)));
     if (action === 'create') this.#savepoints.push(name);
   }
 
@@ -115,6 +116,15 @@ export class GlobalTransaction implements AdapterConnection {
     this.#releaseSlot?.();
   }
 
+  #cannotNest({ key, adapter }: Resource): Error {
+    return new UnsupportedTransactionOptionError(
+      `The resource "${key}" (${adapter.name}) has no savepoints, so its work could not be undone with the ` +
+        "'NESTED' scope, or the ORM's own transaction, that it is in. Move that work before or after the scope, or " +
+        "use 'REQUIRED'.",
+      { transactionName: this.#session.name },
+    );
+  }
+
   /** The id is made as late as possible, because it carries the tag of the server where the log was last seen. */
   #identify(): string {
     const { name, log } = this.#coordinator;
@@ -143,7 +153,7 @@ export class GlobalTransaction implements AdapterConnection {
       mayPrepare ? () => ({ transaction: this.#identify(), log: log.fingerprint }) : undefined,
     );
     if (!this.#isLocal && resource === log.resource)
-      await log.noteConnection(connection, askWithin(connection, branch.answerTimeout));
+      await log.noteConnection(connection, branch.answerTimeout);
     await branch.begin(this.#definition, this.#savepoints);
     this.#branches.push(branch);
     return branch;
@@ -151,9 +161,9 @@ export class GlobalTransaction implements AdapterConnection {
 
   async #commitOneByOne(branches: Branch[]): Promise<CommitReply> {
     const { readOnly } = this.#definition;
-    // PostgreSQL can refuse a commit, for a deferred constraint, so its branches commit first.
+    // A server with no XA END, such as PostgreSQL, can refuse a commit for a deferred constraint, so it goes first.
     branches.sort(
-      (a, b) => Number(!!a.resource.dialect.xaCommands) - Number(!!b.resource.dialect.xaCommands),
+      (a, b) => Number(!!a.resource.twoPhase.demarcation) - Number(!!b.resource.twoPhase.demarcation),
     );
     for (const branch of branches) {
       const reply = await branch.commit();

@@ -3,11 +3,14 @@
  * stored format. No character in them means anything inside an SQL string.
  */
 import { createHash, randomUUID } from 'node:crypto';
+import type { Xid } from '../../core/adapter/two-phase';
 
 export const FORMAT = 1;
 
-/** What an adapter's name and a resource's key may be. MySQL gives each half of an id 64 bytes. */
+/** What an adapter's name and a resource's key may be. XA gives each half of an id 64 bytes. */
 export const NAME: RegExp = /^[\w.-]{1,32}$/;
+
+export const MARK: RegExp = /^[0-9a-f]+$/;
 
 const TIME_LENGTH = 9;
 const BRANCH = /^(rxtx1:[\w.-]+:[0-9a-z]{25}):([\w.-]+):([0-9a-f]+):([0-9a-f]{8}):([0-9a-f]{8}|-)$/;
@@ -16,7 +19,7 @@ export interface BranchId {
   /** `rxtx1:<name>:<start in ms, base 36><the log's tag, or random><random>` */
   readonly transaction: string;
   readonly resource: string;
-  /** What the server knows the branch by: its transaction id on PostgreSQL, its connection's named lock on MySQL. */
+  /** What the server knows the branch by, as the participant's `originOf` gives it, or else 0. */
   readonly mark: string;
   /** The fingerprint of the log that decides the branch. */
   readonly log: string;
@@ -70,12 +73,12 @@ export function fingerprint(text: string): string {
   return createHash('sha256').update(text).digest('hex').slice(0, 8);
 }
 
-export function qualifierOf({ resource, mark, log, database }: BranchId): string {
-  return `${resource}:${mark}:${log}:${database}`;
+export function xidOf({ transaction, resource, mark, log, database }: BranchId): Xid {
+  return { gtrid: transaction, bqual: `${resource}:${mark}:${log}:${database}` };
 }
 
-export function textOf(id: BranchId): string {
-  return `${id.transaction}:${qualifierOf(id)}`;
+export function textOf({ gtrid, bqual }: Xid): string {
+  return `${gtrid}:${bqual}`;
 }
 
 export function parseBranchId(text: string): BranchId | undefined {

@@ -1,6 +1,8 @@
+import type { Decision } from '../../core/adapter/two-phase';
 import type { AutocommitConnection } from '../../adapters/sql/autocommit-connection';
-import { type Decision, COORDINATOR_GRACE, type Resource } from './dialect';
 import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
+import type { LogDialect } from './log-dialect';
+import { COORDINATOR_GRACE, type Resource } from './resource';
 import { misconfigured } from './configuration-errors';
 
 /** The `format` of the rows that `probeKey` inserts. They are never committed. */
@@ -31,9 +33,11 @@ export class LogTable {
   readonly name: string;
   readonly connection: AutocommitConnection;
   readonly #resource: Resource;
+  readonly #dialect: LogDialect;
 
-  constructor(resource: Resource, name: string, connection: AutocommitConnection) {
+  constructor(resource: Resource, dialect: LogDialect, name: string, connection: AutocommitConnection) {
     this.#resource = resource;
+    this.#dialect = dialect;
     this.name = name;
     this.connection = connection;
   }
@@ -42,7 +46,7 @@ export class LogTable {
   async isCommitted(transaction: string, clause = ''): Promise<boolean> {
     const { ask } = this.connection;
     const rows = await ask(`SELECT id FROM ${this.name} WHERE id = '${transaction}' LIMIT 1${clause}`);
-    if (rows.length > 0) await this.#resource.dialect.log.waitUntilDurable?.(ask, this.name, transaction);
+    if (rows.length > 0) await this.#dialect.waitUntilDurable?.(ask, this.name, transaction);
     return rows.length > 0;
   }
 
@@ -54,7 +58,6 @@ export class LogTable {
    * prepared afterwards. Call this only on the server to which the row was written.
    */
   async decisionOn(transaction: string): Promise<Decision | undefined> {
-    const { dialect } = this.#resource;
     for (let tries = 1; tries <= TRIES; tries++) {
       if (await this.isCommitted(transaction)) return 'commit';
       const key = await this.probeKey(transaction);
@@ -62,9 +65,11 @@ export class LogTable {
       if (key === 'settled')
         return (await this.isCommitted(transaction, ' FOR UPDATE')) ? 'commit' : 'rollback';
       if (key !== 'held' || tries === TRIES) continue;
-      await dialect.log.disconnectWriter(this.connection, this.name, transaction).catch((error: unknown) => {
-        if (dialect.errorKindOf(error) !== 'not allowed') throw error;
-      });
+      await this.#dialect
+        .disconnectWriter(this.connection, this.name, transaction)
+        .catch((error: unknown) => {
+          if (this.#dialect.errorKindOf(error) !== 'not allowed') throw error;
+        });
     }
     return undefined;
   }
@@ -79,7 +84,7 @@ export class LogTable {
       const insert = `INSERT INTO ${this.name} (id, format, branches) VALUES ${row}, ${row}`;
       if (!(await this.connection.attempt(insert, COORDINATOR_GRACE))) return 'held';
     } catch (error) {
-      const kind = this.#resource.dialect.errorKindOf(error);
+      const kind = this.#dialect.errorKindOf(error);
       if (kind === 'duplicate') return 'settled';
       if (kind === 'deadlock') return 'contended';
       if (kind === 'waited too long') return 'held';
@@ -102,7 +107,7 @@ export class LogTable {
   ): Promise<LogRow[]> {
     const { after = idBefore(name, 0), time, limit } = page;
     const rows = await this.connection.ask(
-      `SELECT id, format, branches, ${this.#resource.dialect.log.now} - kept_at FROM ${this.name} ` +
+      `SELECT id, format, branches, ${this.#dialect.now} - kept_at FROM ${this.name} ` +
         `WHERE id > '${after}' AND id < '${idBefore(name, time)}' ORDER BY id LIMIT ${limit}`,
     );
     // Ids are put into SQL later, so a row is skipped if this library cannot have written its id.
@@ -116,10 +121,10 @@ export class LogTable {
 
   /** Holds rows back from pruning until their branches' servers have restarted. `BranchTakeover` says why. */
   async keep(transactions: readonly string[]): Promise<void> {
-    const { log } = this.#resource.dialect;
+    const { now, durableClause } = this.#dialect;
     for (const id of transactions)
       await this.connection.ask(
-        `UPDATE ${this.name} SET kept_at = ${log.now} WHERE id = '${id}'${log.durableClause}`,
+        `UPDATE ${this.name} SET kept_at = ${now} WHERE id = '${id}'${durableClause}`,
       );
   }
 
@@ -143,7 +148,7 @@ export class LogTable {
       if (ids.length === 0) continue;
       const condition = `id IN (${ids.map(({ transaction }) => `'${transaction}'`).join()})`;
       await this.connection.ask(
-        `${this.#resource.dialect.deleteByKey(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
+        `${this.#dialect.deleteByKey(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
       );
     }
   }
@@ -151,7 +156,7 @@ export class LogTable {
   #amend(transaction: string, from: string, to: string): Promise<unknown> {
     return this.connection.ask(
       `UPDATE ${this.name} SET branches = REPLACE(branches, '${from}', '${to}') ` +
-        `WHERE id = '${transaction}'${this.#resource.dialect.log.durableClause}`,
+        `WHERE id = '${transaction}'${this.#dialect.durableClause}`,
     );
   }
 }

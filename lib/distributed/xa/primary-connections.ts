@@ -1,10 +1,20 @@
+import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import type { TwoPhaseConnection } from '../../core/adapter/two-phase';
 import {
-  type AutocommitConnection,
-  withAutocommitConnection,
+  type BorrowedConnection,
   type BorrowOptions,
+  withBorrowedConnection,
 } from '../../adapters/sql/autocommit-connection';
-import type { Resource } from './dialect';
+import type { Resource } from './resource';
+import { ResourceCommands } from './resource-commands';
 import { WrongServerError } from './xa-errors';
+
+/** A connection to a resource's primary. */
+export interface PrimaryConnection extends BorrowedConnection<TwoPhaseConnection> {
+  readonly commands: ResourceCommands;
+  /** The fingerprint of its server. */
+  readonly server: string;
+}
 
 /**
  * Lends connections to each resource's primary. Apart from a branch's own connection, this is the only way to a server.
@@ -24,22 +34,26 @@ export class PrimaryConnections {
   }
 
   /** After a failure the connection is closed, since a new one may reach the right server. */
-  withConnection<T>(
-    resource: Resource,
-    work: (connection: AutocommitConnection, server: string) => Promise<T>,
-  ): Promise<T> {
-    return withAutocommitConnection(resource, this.borrowOptions, async (connection) => {
+  withConnection<T>(resource: Resource, work: (primary: PrimaryConnection) => Promise<T>): Promise<T> {
+    return withBorrowedConnection(resource.adapter, this.borrowOptions, async (borrowed) => {
+      const commands = new ResourceCommands(
+        resource,
+        borrowed.connection,
+        acquireTimeoutOf(resource.adapter),
+      );
       try {
-        return await work(connection, await this.#check(resource, connection));
+        if (await commands.normalize()) borrowed.discard();
+        return await work({ ...borrowed, commands, server: await this.#check(commands) });
       } catch (error) {
-        connection.discard();
+        borrowed.discard();
         throw error;
       }
     });
   }
 
-  async #check(resource: Resource, { ask }: AutocommitConnection): Promise<string> {
-    const { server, isReplica } = await resource.dialect.serverOf(ask);
+  async #check(commands: ResourceCommands): Promise<string> {
+    const { resource } = commands;
+    const { server, isReplica } = await commands.serverOf();
     if (isReplica)
       throw new WrongServerError(resource, 'is a replica, or is read-only. Point its pool at the primary.');
     if (server !== (this.#servers.get(resource) ?? server)) {

@@ -1,7 +1,7 @@
-import type { Resource } from './dialect';
 import type { LoggedBranch, LogRow } from './log-table';
 import type { RecoveryPass } from './recovery-pass';
 import type { MutableReport } from './recovery-report';
+import type { Resource } from './resource';
 import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';
 
@@ -75,36 +75,33 @@ async function unfinishedOn(
   branches: Candidate[],
   pass: RecoveryPass,
 ): Promise<Candidate[]> {
-  const { key, dialect } = resource;
+  const { key } = resource;
   const { log, primaries, report } = pass;
   const hasFailedOver = pass.failedOver.includes(key);
   const isElsewhere = (branch: Candidate, server: string): boolean => (branch.server ?? server) !== server;
 
   const { server, here, uptime, prepared, statuses } = await primaries.withConnection(
     resource,
-    async (connection, server) => {
+    async ({ commands, server, discard }) => {
       const here = branches.filter((branch) => hasFailedOver || !isElsewhere(branch, server));
       if (here.length < branches.length) {
-        connection.discard();
+        discard();
         const problem = `is not the server that prepared some branches in the log, so their rows stay. ${failoverAdvice(resource)}`;
         fail(report, resource, new WrongServerError(resource, problem));
       }
       return {
         server,
         here,
-        uptime: await dialect.takeover?.uptime(connection.ask),
-        prepared: new Set((await dialect.list(connection.ask)).map((text) => text.split(':', 3).join(':'))),
-        statuses: await dialect.statusesOf?.(
-          connection.ask,
-          here.map(({ mark }) => mark),
-        ),
+        uptime: await commands.uptime(),
+        prepared: new Set((await commands.listPrepared()).map(({ gtrid }) => gtrid)),
+        statuses: await commands.statusesOf(here.map(({ mark }) => mark)),
       };
     },
   );
 
   const finished = new Set(
     here.filter(({ transaction, isRolledBack, keptFor }, index) => {
-      const serverStatus = isRolledBack ? 'rollback' : statuses?.[index];
+      const serverStatus = isRolledBack ? 'rollback' : statuses[index];
       if (serverStatus === 'rollback') noteHeuristic(report, transaction, key);
       // The uptime and `keptFor` are both rounded to seconds.
       const mayBeHidden = (uptime ?? -Infinity) + 1 >= (keptFor ?? Infinity);

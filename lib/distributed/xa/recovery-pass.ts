@@ -1,5 +1,5 @@
 import type { DecisionLog } from './decision-log';
-import type { Resource } from './dialect';
+import type { Resource } from './resource';
 import type { PrimaryConnections } from './primary-connections';
 import type { MutableReport } from './recovery-report';
 

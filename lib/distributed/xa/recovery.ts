@@ -1,11 +1,13 @@
+import type { Decision } from '../../core/adapter/two-phase';
 import type { BorrowOptions } from '../../adapters/sql/autocommit-connection';
-import type { Decision, Resource } from './dialect';
 import { finishElsewhere, type DecidedBranch } from './second-phase';
-import { ageOf, type BranchId, isOf, logTagIn, parseBranchId } from './ids';
+import { ageOf, type BranchId, logTagIn } from './ids';
+import { preparedOn } from './prepared-branches';
 import { PrimaryConnections } from './primary-connections';
 import { prune } from './prune';
 import type { RecoveryPass, RecoverySettings } from './recovery-pass';
 import type { RecoveryReport } from './recovery-report';
+import type { Resource } from './resource';
 import { explainRecovery, failoverAdvice } from './configuration-errors';
 import { heuristic, inDoubt } from './xa-errors';
 
@@ -44,36 +46,21 @@ export async function recover(
 }
 
 async function findDue(resource: Resource, pass: RecoveryPass): Promise<BranchId[]> {
-  const { name, resources, log, recoverAfter, primaries } = pass;
+  const { log, recoverAfter } = pass;
   const { failures } = pass.report;
-  const { key, dialect } = resource;
+  const { key } = resource;
   const leave = (transactionId: string, why: string): [] => {
     failures.push({ resource: key, transactionId, error: inDoubt(why, { transactionId, resource: key }) });
     return [];
   };
   try {
-    const [texts, database] = await primaries.withConnection(
-      resource,
-      async (connection) => [await dialect.list(connection.ask), dialect.databaseOf(connection)] as const,
-    );
-    return texts
-      .filter((text) => isOf(name, text))
-      .flatMap((text) => {
-        const id = parseBranchId(text);
-        if (!id)
-          return leave(
-            JSON.stringify(text),
-            'its id is of a later format. Recover with the release that made it.',
-          );
-        // Two resources can be one database, each with an account of its own.
-        const isAnothers = id.resource !== key && resources.some((other) => other.key === id.resource);
-        if (isAnothers || id.database !== database || ageOf(id.transaction) < recoverAfter) return [];
-        if (id.log === log.fingerprint) return id;
-        return leave(
-          id.transaction,
-          'another log decides it. Recover with the log and table options that made it.',
-        );
-      });
+    const { ids, unreadable } = await preparedOn(resource, pass);
+    for (const text of unreadable)
+      leave(text, 'its id is of a later format. Recover with the release that made it.');
+    return ids.flatMap((id) => {
+      if (ageOf(id.transaction) < recoverAfter) return [];
+      return id.log === log.fingerprint ? id : leave(id.transaction, ANOTHER_LOG);
+    });
   } catch (error) {
     failures.push({ resource: key, transactionId: undefined, error: explainRecovery(resource, error) });
     return [];
@@ -121,6 +108,8 @@ async function decide(ids: readonly BranchId[], pass: RecoveryPass): Promise<Map
   return decisions;
 }
 
+const ANOTHER_LOG = 'another log decides it. Recover with the log and table options that made it.';
+
 const STILL_DECIDING =
   "its coordinator has not ended its transaction on the log's resource. If that connection is stuck, close it, " +
   'or recover with the same account so that recovery can.';
@@ -136,7 +125,7 @@ async function applyDecisions(
     const { id, decision } = branches[index] as DecidedBranch;
     const branch = { transactionId: id.transaction, resource: id.resource };
     if (result.status === 'finished') report[decision === 'commit' ? 'committed' : 'rolledBack'].push(branch);
-    if (result.status === 'rolled back') report.heuristic.push(heuristic(decision, branch));
+    if (result.status === 'heuristic') report.heuristic.push(heuristic(decision, branch));
     if (result.status === 'in doubt')
       report.failures.push({ ...branch, error: inDoubt(result.why, { ...branch, cause: result.cause }) });
   }

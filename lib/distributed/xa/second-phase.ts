@@ -1,10 +1,11 @@
 /** The second phase for prepared branches, which coordinators and recovery share. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Ask } from '../../adapters/sql/ask';
+import type { Decision } from '../../core/adapter/two-phase';
 import type { DecisionLog } from './decision-log';
-import type { Decision, Resource } from './dialect';
-import { type BranchId, textOf } from './ids';
+import { type BranchId, textOf, xidOf } from './ids';
 import type { PrimaryConnections } from './primary-connections';
+import { COORDINATOR_GRACE, type Resource } from './resource';
+import type { ResourceCommands } from './resource-commands';
 import { explainRecovery } from './configuration-errors';
 
 const BUSY_TRIES = 20;
@@ -20,35 +21,32 @@ export type FinishResult =
   | { readonly status: 'finished' }
   /** The branch is not prepared. `serverStatus` is how it ended, if the server remembers. */
   | { readonly status: 'gone'; readonly serverStatus: Decision | undefined }
-  /** The server answered the commit with a rollback, and will not remember that. */
-  | { readonly status: 'rolled back' }
+  /** The server answered that it ended the branch the other way, and will not remember that. */
+  | { readonly status: 'heuristic' }
   | { readonly status: 'in doubt'; readonly why: string; readonly cause?: unknown };
 
 const FINISHED: FinishResult = { status: 'finished' };
 
+export const GONE: FinishResult = { status: 'gone', serverStatus: undefined };
+
 /** Rejects if the connection fails, or the server refuses for a reason that the protocol does not know. */
 export async function finish(
-  resource: Resource,
-  ask: Ask,
+  commands: ResourceCommands,
   { id, decision }: DecidedBranch,
   isOwner: boolean,
 ): Promise<FinishResult> {
-  const { dialect } = resource;
+  const { resource } = commands;
+  const isListed = async (): Promise<boolean> =>
+    (await commands.listPrepared()).map(textOf).includes(textOf(xidOf(id)));
   for (let tries = 1; ; tries++) {
-    try {
-      return (await dialect.finish(ask, id, decision, isOwner)) === decision
-        ? FINISHED
-        : { status: 'rolled back' };
-    } catch (error) {
-      const kind = dialect.errorKindOf(error);
-      if (kind !== 'no such branch' && kind !== 'branch is busy') throw error;
-    }
+    const reply = await commands.finish(id, decision, isOwner);
+    if (reply !== 'not-found') return reply === decision ? FINISHED : { status: 'heuristic' };
     // The same answer comes for a branch that another connection is preparing, holding or finishing.
-    const [serverStatus] = (await dialect.statusesOf?.(ask, [id.mark])) ?? [];
-    if (serverStatus !== 'open' && (serverStatus || !(await dialect.list(ask)).includes(textOf(id))))
+    const [serverStatus] = await commands.statusesOf([id.mark]);
+    if (serverStatus !== 'open' && (serverStatus || !(await isListed())))
       return { status: 'gone', serverStatus };
     // Each further try could come just as that connection closes, which `detach` is there to avoid.
-    if (dialect.takeover || tries === BUSY_TRIES) return held(resource);
+    if (resource.twoPhase.takeover || tries === BUSY_TRIES) return held(resource);
     await sleep(BUSY_DELAY);
   }
 }
@@ -59,7 +57,8 @@ export async function finish(
  */
 export interface FinishContext {
   readonly primaries: PrimaryConnections;
-  readonly log: DecisionLog;
+  /** Absent if an operator finishes a branch without the log. */
+  readonly log: DecisionLog | undefined;
   readonly isCoordinator: boolean;
 }
 
@@ -72,18 +71,18 @@ export async function finishElsewhere(
   const results = new Map<DecidedBranch, FinishResult>();
   const failed = (error: unknown): FinishResult => ({
     status: 'in doubt',
-    why: 'a database could not be reached, or refused (see the cause). Recovery will try again.',
+    why: 'a server could not be reached, or refused (see the cause). Recovery will try again.',
     cause: explainRecovery(resource, error),
   });
-  let rest: FinishResult = { status: 'gone', serverStatus: undefined };
+  let rest = GONE;
   try {
     const free = await takeOver(resource, branches, context, results);
     if (free.length > 0) {
-      await context.primaries.withConnection(resource, async (connection) => {
+      await context.primaries.withConnection(resource, async ({ commands, discard }) => {
         for (const decided of free) {
-          const result = await finish(resource, connection.ask, decided, false).catch(failed);
+          const result = await finish(commands, decided, false).catch(failed);
           // A command that failed can leave the session with the branch's locks, or in another role.
-          if (result.status === 'in doubt' || result.status === 'rolled back') connection.discard();
+          if (result.status === 'in doubt' || result.status === 'heuristic') discard();
           results.set(decided, result);
         }
       });
@@ -91,14 +90,19 @@ export async function finishElsewhere(
   } catch (error) {
     rest = failed(error);
   }
-  for (const [{ id }, { status }] of results) if (status === 'rolled back') await noteRollback(id, context);
+  for (const [decided, { status }] of results)
+    if (status === 'heuristic') await noteHeuristic(decided, context);
   return branches.map((decided) => results.get(decided) ?? rest);
 }
 
-/** Writes a heuristic outcome into its transaction's row. Never rejects. */
-export async function noteRollback(id: BranchId, { primaries, log }: FinishContext): Promise<void> {
+/** Writes a heuristic outcome into its transaction's row, which only a decision to commit has. Never rejects. */
+export async function noteHeuristic(
+  { id, decision }: DecidedBranch,
+  { primaries, log }: FinishContext,
+): Promise<void> {
+  if (decision !== 'commit') return;
   await log
-    .withConnection(primaries, (table) => table.noteRollback(id))
+    ?.withConnection(primaries, (table) => table.noteRollback(id))
     .catch((error: unknown) =>
       primaries.borrowOptions.supervisor.report(error, 'recording a heuristic outcome', undefined),
     );
@@ -111,23 +115,23 @@ async function takeOver(
   { primaries, log, isCoordinator }: FinishContext,
   results: Map<DecidedBranch, FinishResult>,
 ): Promise<readonly DecidedBranch[]> {
-  const { takeover } = resource.dialect;
-  if (!takeover) return branches;
+  if (!resource.twoPhase.takeover) return branches;
   const ids = branches.map(({ id }) => id);
-  const found = await primaries.withConnection(resource, ({ ask }) =>
-    takeover.detach(ask, ids, isCoordinator),
+  const states = await primaries.withConnection(resource, ({ commands }) =>
+    commands.detach(ids, isCoordinator ? 0 : COORDINATOR_GRACE),
   );
-  for (const decided of branches) if (found.held.includes(decided.id)) results.set(decided, held(resource));
+  for (const [index, decided] of branches.entries())
+    if ((states[index] ?? 'held') === 'held') results.set(decided, held(resource));
 
-  const free = branches.filter(({ id }) => found.free.includes(id));
+  const free = branches.filter((_, index) => states[index] === 'free');
   const commits = free.flatMap(({ id, decision }) => (decision === 'commit' ? id.transaction : []));
-  if (commits.length > 0) await log.withConnection(primaries, (table) => table.keep(commits));
+  if (commits.length > 0) await log?.withConnection(primaries, (table) => table.keep(commits));
   return free;
 }
 
-function held({ dialect }: Resource): FinishResult {
-  const advice = dialect.takeover
-    ? ` If that connection is stuck and recovery cannot close it: ${dialect.privilegeAdvice}`
+function held({ twoPhase: { takeover } }: Resource): FinishResult {
+  const advice = takeover
+    ? ` If that connection is stuck and recovery cannot close it: ${takeover.advice}`
     : '';
   return { status: 'in doubt', why: `another connection holds it. Recovery will try again.${advice}` };
 }

@@ -1,9 +1,10 @@
 import { createTableIfMissing } from '../../adapters/sql/create-table';
-import type { AutocommitConnection, BorrowOptions } from '../../adapters/sql/autocommit-connection';
-import type { Resource } from './dialect';
+import type { BorrowOptions } from '../../adapters/sql/autocommit-connection';
+import type { DecisionLog } from './decision-log';
 import type { LogTable } from './log-table';
 import { PrimaryConnections } from './primary-connections';
 import type { RecoverySettings } from './recovery-pass';
+import type { ResourceCommands } from './resource-commands';
 import { explainRecovery, misconfigured } from './configuration-errors';
 
 /** What `setup()` found. */
@@ -19,42 +20,43 @@ export async function setUp(
   const primaries = new PrimaryConnections(borrowOptions);
   const warnings: string[] = [];
   for (const resource of resources) {
-    const found = await primaries.withConnection(resource, (connection) =>
-      inspect(resource, connection, resource === log.resource),
+    const found = await primaries.withConnection(resource, ({ commands }) =>
+      inspect(commands, resource === log.resource),
     );
     warnings.push(...found.map((warning) => `The resource "${resource.key}" ${warning}`));
   }
   await log.withConnection(primaries, async (table) => {
-    await create(log.resource, table);
-    await checkTable(log.resource, table);
+    await create(log, table);
+    await checkTable(log, table);
   });
   return { warnings };
 }
 
-async function inspect(resource: Resource, { ask }: AutocommitConnection, isLog: boolean): Promise<string[]> {
-  const { blocker, warnings } = await resource.dialect.inspect(ask, { isLog });
+async function inspect(commands: ResourceCommands, isLog: boolean): Promise<readonly string[]> {
+  const { resource } = commands;
+  const { blocker, warnings } = await commands.inspect(isLog);
   if (blocker) throw misconfigured(resource, blocker);
-  await resource.dialect.list(ask).catch((error: unknown) => {
+  await commands.listPrepared().catch((error: unknown) => {
     throw explainRecovery(resource, error);
   });
   return warnings;
 }
 
-function create(resource: Resource, { name, connection: { ask } }: LogTable): Promise<void> {
+function create({ resource, dialect }: DecisionLog, { name, connection: { ask } }: LogTable): Promise<void> {
   const table = {
     name,
     columns: 'id, format, branches, writer, kept_at',
-    ddl: resource.dialect.log.create(name),
+    ddl: dialect.create(name),
   };
   const advice = 'Check that its schema exists and grant CREATE on that, or put xa.ddl in a migration.';
-  return createTableIfMissing(ask, resource.dialect, table, (cause) =>
+  return createTableIfMissing(ask, dialect, table, (cause) =>
     misconfigured(resource, `may not create the log table ${name}. ${advice}`, cause),
   );
 }
 
 /** Checks that the table is durable, and runs recovery's statements on it. It leaves no row behind. */
-async function checkTable(resource: Resource, table: LogTable): Promise<void> {
-  const defect = await resource.dialect.defectOf(table.connection.ask, table.name);
+async function checkTable({ resource, dialect }: DecisionLog, table: LogTable): Promise<void> {
+  const defect = await dialect.defectOf(table.connection.ask, table.name);
   if (defect) throw misconfigured(resource, `has a log table that ${defect}`);
   await table.probeKey();
   await table.keep(['']);

@@ -1,12 +1,13 @@
 import type { CommitReply } from '../../core/adapter/adapter';
+import type { Decision } from '../../core/adapter/two-phase';
 import type { Session } from '../../core/connection/session';
 import type { Failure } from '../../core/errors';
 import { CLEAN_UP_TIMEOUT, cleanUp, finishesWithin } from '../../core/timing/deadline';
 import type { Branch } from './branch';
 import type { DecisionLog } from './decision-log';
-import type { Decision } from './dialect';
-import { type FinishResult, finish, finishElsewhere, noteRollback } from './second-phase';
+import { type FinishResult, finish, finishElsewhere, GONE, noteHeuristic } from './second-phase';
 import { PrimaryConnections } from './primary-connections';
+import { ResourceCommands } from './resource-commands';
 import { type BranchDetails, heuristic, inDoubt } from './xa-errors';
 
 const COMMITTED: CommitReply = { outcome: 'committed' };
@@ -111,10 +112,9 @@ export class TwoPhaseCommit {
     const { transaction, log, session, voters } = this.#participants;
     const mark = this.#logMark;
     const [decision, serverStatus] = await log
-      .withConnection(this.#primaries(), async (table) => [
+      .withConnection(this.#primaries(), async (table, _tag, { commands }) => [
         await table.decisionOn(transaction()),
-        mark &&
-          (await log.resource.dialect.statusesOf?.(table.connection.ask, [mark]).catch(() => undefined))?.[0],
+        mark && (await commands.statusesOf([mark]).catch(() => undefined))?.[0],
       ])
       .catch((error: unknown) => {
         session.supervisor.report(error, 'reading the decision', session.name);
@@ -143,6 +143,8 @@ export class TwoPhaseCommit {
     const { supervisor, name } = this.#participants.session;
     return Promise.all(
       this.#participants.voters.map(async (voter) => {
+        // Such a branch ends the same way under either decision, so it is no evidence of one.
+        if (voter.state === 'read-only') return GONE;
         const result = await (decision === 'commit' ? this.#finish(voter, decision) : this.#undo(voter));
         if (result.status === 'in doubt')
           supervisor.report(
@@ -171,8 +173,12 @@ export class TwoPhaseCommit {
     const decided = { id: branch.id, decision };
     let result = OVERDUE;
     try {
-      result = await finish(resource, branch.askFor(decision), decided, true);
-      if (result.status !== 'rolled back') return result;
+      result = await finish(
+        new ResourceCommands(resource, branch.connection, CLEAN_UP_TIMEOUT),
+        decided,
+        true,
+      );
+      if (result.status !== 'heuristic') return result;
       // The session may still have the branch's locks and isolation level.
       branch.connection.abandon(heuristic(decision, this.#detailsOf(branch, undefined)));
     } catch (error) {
@@ -184,8 +190,8 @@ export class TwoPhaseCommit {
     // The subscriber need not wait for a pool whose connections may all be waiting for this branch's locks.
     await finishesWithin(
       CLEAN_UP_TIMEOUT,
-      result.status === 'rolled back'
-        ? noteRollback(branch.id, context)
+      result.status === 'heuristic'
+        ? noteHeuristic(decided, context)
         : finishElsewhere(resource, [decided], context).then(([first = OVERDUE]) => (result = first)),
     );
     return result;
@@ -210,7 +216,7 @@ export class TwoPhaseCommit {
   #replyTo(decision: Decision, results: readonly FinishResult[], reply: CommitReply): CommitReply {
     const heuristicBranch = this.#participants.voters.find(({ state }, index) => {
       const result = results[index];
-      if (result?.status === 'rolled back') return true;
+      if (result?.status === 'heuristic') return true;
       // Only a prepared branch's status counts: after a crash, the server reuses the ids of transactions that were not.
       return (
         state === 'prepared' && result?.status === 'gone' && (result.serverStatus ?? decision) !== decision

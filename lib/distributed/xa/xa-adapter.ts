@@ -6,7 +6,6 @@ import { Session } from '../../core/connection/session';
 import { Supervisor, UNMANAGED } from '../../core/connection/supervisor';
 import { checkOptions } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
-import { SQL_ISOLATIONS } from '../../adapters/sql/commands';
 import { outsideTransaction } from '../../adapters/sql/autocommit-connection';
 import { DecisionLog } from './decision-log';
 import { type Coordinator, GlobalTransaction } from './global-transaction';
@@ -28,16 +27,18 @@ import {
 const DEFAULT_INTERVAL = 10_000;
 
 /**
- * Commits to several SQL databases atomically. Give it to a manager, and query its resources as before: each
+ * Commits to several databases and brokers atomically. Give it to a manager, and query its resources as before: each
  * joins the transaction on first use. Run `setup()` at start, and `keepRecovering()` in at least one process.
  */
 export class XaAdapter<Key extends string = string> implements TransactionAdapter {
   readonly name: string = 'XA';
-  readonly isolationLevels: readonly Isolation[] = SQL_ISOLATIONS;
+  /** The levels that its resources share. One that has no levels, such as a broker, does not count. */
+  readonly isolationLevels: readonly Isolation[];
   /** The weakest of its resources' defaults. */
   readonly defaultIsolation: Isolation;
   /** No server can see a deadlock across two of them, so only a timeout ends one. */
   readonly defaultTimeout: number = 30_000;
+  /** Inside a savepoint, a statement on a resource that has none fails the transaction. */
   readonly supportsSavepoints: boolean = true;
   readonly acquireTimeout: number;
   readonly #state: Coordinator & RecoverySettings;
@@ -45,16 +46,17 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
   constructor(options: XaOptions<Key>) {
     const settings = settingsFrom(options);
     const { name, resources, recoverAfter } = settings;
-    const log = new DecisionLog(settings.log, settings.table);
+    const log = new DecisionLog(settings.log, settings.logDialect, settings.table);
     this.#state = { name, resources, recoverAfter, log, admission: new AdmissionControl(resources) };
-    membersOf.set(
-      this,
-      resources.map(({ adapter }) => adapter),
-    );
+    const members = resources.map(({ adapter }) => adapter);
+    membersOf.set(this, members);
     this.acquireTimeout = acquireTimeoutOf(settings);
-    this.defaultIsolation =
-      ISOLATIONS.find((level) => resources.some(({ adapter }) => adapter.defaultIsolation === level)) ??
-      'READ_UNCOMMITTED';
+    const isolating = members.filter(({ isolationLevels }) => isolationLevels.length > 0);
+    this.isolationLevels = ISOLATIONS.filter((level) =>
+      isolating.every(({ isolationLevels }) => isolationLevels.includes(level)),
+    );
+    const defaults = isolating.map(({ defaultIsolation = 'READ_UNCOMMITTED' }) => defaultIsolation);
+    this.defaultIsolation = ISOLATIONS.find((level) => defaults.includes(level)) ?? 'READ_UNCOMMITTED';
   }
 
   /** The statement that creates the log table, for your own migration tool. */

@@ -1,5 +1,5 @@
 import { TransactionError, type TransactionErrorDetails, UnexpectedRollbackError } from '../../core/errors';
-import type { Resource } from './dialect';
+import type { Resource } from './resource';
 
 /** A server's setting, a table, a privilege or a resource does not allow two-phase commit. */
 export class XaConfigurationError extends TransactionError {

@@ -1,26 +1,18 @@
 /** Which MySQL or MariaDB server this is, and whether it is fit for two-phase commit. */
-import type { Ask, Row } from '../../adapters/sql/ask';
-import type { Dialect } from './dialect';
-import { fingerprint } from './ids';
+import type { TwoPhaseParticipant } from '../../core/adapter/two-phase';
+import { type Ask, askOn } from '../sql/ask';
+import { MYSQL_SERVER, mysqlServerIn } from '../sql/server-identity';
+import type { SqlConnection } from '../sql/sql-connection';
 
-/** The columns that `serverIn` takes. MariaDB skips the SQL comment: it has no UUID that stays with its data. */
-export const SERVER = '@@server_id, @@datadir /*!50700 , @@server_uuid */';
-
-/**
- * Replication needs a different `server_id` on each server, so that tells a primary from its replicas. The host name
- * and the port do not count, because the same data come back under new ones, as in a container.
- */
-export function serverIn([id, folder, uuid]: Row): string {
-  return fingerprint(uuid ?? [id, folder].join(':'));
-}
+type Participant = Required<TwoPhaseParticipant<SqlConnection>>;
 
 // Each SELECT has a LIMIT, or else a session's sql_select_limit could hide its row.
-export const serverOf: Dialect['serverOf'] = async (ask) => {
+export const serverOf: Participant['serverOf'] = async (connection) => {
   // Whether read_only is a number or a word depends on the server.
-  const [[isReadOnly, ...server] = []] = await ask(
-    `SELECT CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only, ${SERVER} LIMIT 1`,
+  const [[isReadOnly, ...server] = []] = await askOn(connection)(
+    `SELECT CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only, ${MYSQL_SERVER} LIMIT 1`,
   );
-  return { server: serverIn(server), isReplica: isReadOnly !== '0' };
+  return { server: mysqlServerIn(server), isReplica: isReadOnly !== '0' };
 };
 
 export async function isMariaDb(ask: Ask): Promise<boolean> {
@@ -28,8 +20,8 @@ export async function isMariaDb(ask: Ask): Promise<boolean> {
   return version.includes('MariaDB');
 }
 
-export const inspect: Dialect['inspect'] = async (ask, { isLog }) => {
-  const [[version = '', flush, binlog, syncBinlog] = []] = await ask(
+export const inspect: Participant['inspect'] = async (connection, { isLog }) => {
+  const [[version = '', flush, binlog, syncBinlog] = []] = await askOn(connection)(
     'SELECT version(), @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog LIMIT 1',
   );
   const isBefore = (other: string): boolean => version.localeCompare(other, 'en', { numeric: true }) < 0;

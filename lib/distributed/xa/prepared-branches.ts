@@ -1,0 +1,29 @@
+import { type BranchId, isOf, parseBranchId, textOf } from './ids';
+import type { RecoveryPass } from './recovery-pass';
+import type { Resource } from './resource';
+
+/** The branches of one `XaAdapter` that are prepared on a resource. */
+export interface PreparedBranches {
+  readonly ids: readonly BranchId[];
+  /** The names, quoted, of those that a later release made. */
+  readonly unreadable: readonly string[];
+}
+
+export function preparedOn(
+  resource: Resource,
+  { name, resources, primaries }: Pick<RecoveryPass, 'name' | 'resources' | 'primaries'>,
+): Promise<PreparedBranches> {
+  return primaries.withConnection(resource, async ({ commands }) => {
+    const { database } = commands;
+    const ids: BranchId[] = [];
+    const unreadable: string[] = [];
+    for (const text of (await commands.listPrepared()).map(textOf).filter((each) => isOf(name, each))) {
+      const id = parseBranchId(text);
+      // Two resources can be one database, each with an account of its own.
+      const isAnothers = id?.resource !== resource.key && resources.some(({ key }) => key === id?.resource);
+      if (!id) unreadable.push(JSON.stringify(text));
+      else if (!isAnothers && id.database === database) ids.push(id);
+    }
+    return { ids, unreadable };
+  });
+}
