@@ -136,7 +136,7 @@ describeRabbitmq('AmqpAdapter.listen()', () => {
         await until('it listens', () => seen.length > 0);
         await connection.close();
         expect((await ended).error.message).to.include('closed for good');
-        expect(messagesOf(reported)[0]).to.include('lost its channel or connection');
+        expect(reported.splice(0)[0].error.message).to.include('lost its channel or connection');
       });
     }
 
