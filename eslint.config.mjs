@@ -31,6 +31,7 @@ const LEAVES = {
   'adapters/mysql': 'mysql2',
   'adapters/mongodb': 'mongodb',
   'adapters/amqp': 'amqplib',
+  'adapters/activemq': undefined,
   'distributed/routing': undefined,
   'distributed/xa': undefined,
   'distributed/outbox': undefined,

@@ -40,6 +40,7 @@ const OTHER_ADAPTERS = `
   import mysql, { type ResultSetHeader } from 'mysql2';
   import type { Observable } from 'rxjs';
   import { ReactiveTransactionManager } from 'rxjs-transactional';
+  import { ActiveMqAdapter, type ActiveMqMessage } from 'rxjs-transactional/activemq';
   import { AmqpAdapter, confirmedPublisher, type Delivery } from 'rxjs-transactional/amqp';
   import { TransactionInterceptor } from 'rxjs-transactional/nestjs';
   import { instrumentTransactions } from 'rxjs-transactional/otel';
@@ -71,6 +72,11 @@ const OTHER_ADAPTERS = `
     new ReactiveTransactionManager(mq);
     confirmedPublisher(await connect(url, { recovery: true }), { exchange: 'events' });
   };
+  const jms = new ActiveMqAdapter({ url: 'tcp://127.0.0.1:1' });
+  const handled$: Observable<ActiveMqMessage> = jms.listen('in', ({ body, properties }) => jms.send('out', body, { properties }));
+  // @ts-expect-error A body is a string or bytes.
+  () => jms.send('out', { id: 1 });
+  new ReactiveTransactionManager(jms);
   const tm = new ReactiveTransactionManager(promises);
   new TransactionInterceptor(tm);
   instrumentTransactions()();

@@ -1,0 +1,235 @@
+import type { CommitReply, ConnectionHost, TransactionDefinition } from '../../core/adapter/adapter';
+import type { PrepareReply, TwoPhaseConnection } from '../../core/adapter/two-phase';
+import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
+import { BrokerConnectionError } from './activemq-errors';
+import type { BrokerConnection } from './broker-connection';
+import { BrokerTransaction } from './broker-transaction';
+import type { ConnectionPool } from './connection-pool';
+import type { AnyRecord, Draft } from './openwire/records';
+import type { OutgoingMessage } from './outgoing-message';
+import { isRefusalBeforeStore, isRefusalOfSend } from './refusals';
+
+/** A delivered message that a transaction is to acknowledge. */
+export interface Receipt {
+  /** The connection that delivered it, which alone can acknowledge it. */
+  readonly connection: BrokerConnection;
+  readonly ack: Draft<'MessageAck'>;
+  /** The transaction is over. */
+  ended(isAcknowledged: boolean): void;
+}
+
+/** What the sessions of one adapter share. */
+export interface SessionSetup {
+  readonly pool: ConnectionPool;
+  readonly maxFrameSize: number;
+  /** Called once by each session. */
+  released(): void;
+}
+
+/**
+ * ```text
+ * idle ─▶ local ───────────────────▶ idle
+ *    └──▶ branch ─┬────────────────▶ idle
+ *                 └▶ in-doubt ─────▶ idle
+ * ```
+ * A branch is `in-doubt` from the request to prepare it until the answer to its second phase.
+ */
+type State = 'idle' | 'local' | 'branch' | 'in-doubt' | 'released';
+
+/**
+ * One transaction's messages and acknowledgement. They stay in memory until its end, when it is known which connection
+ * must carry them, so a transaction holds nothing at the broker while user code runs.
+ */
+export class ActiveMqSession implements TwoPhaseConnection {
+  isLost = false;
+  readonly #setup: SessionSetup;
+  readonly #host: ConnectionHost;
+  #state: State = 'idle';
+  #definition: TransactionDefinition | undefined;
+  #messages: OutgoingMessage[] = [];
+  #receipt: Receipt | undefined;
+  #connection: BrokerConnection | undefined;
+  #transaction: BrokerTransaction | undefined;
+  #stop: Failure | undefined;
+  #onStop: ((reason: unknown) => void) | undefined;
+  /** Only a coordinator needs telling. Anywhere else, the call that is waiting says what became of the work. */
+  #reportsLoss = false;
+  readonly #onLoss = (error: unknown): void => {
+    if (!this.#reportsLoss || this.isLost) return;
+    this.isLost = true;
+    this.#host.lost(error);
+  };
+
+  constructor(setup: SessionSetup, host: ConnectionHost) {
+    this.#setup = setup;
+    this.#host = host;
+  }
+
+  begin(definition: TransactionDefinition): void {
+    this.#state = 'local';
+    this.#definition = definition;
+  }
+
+  beginBranch(definition: TransactionDefinition): void {
+    this.#state = 'branch';
+    this.#definition = definition;
+  }
+
+  async flush(): Promise<void> {
+    await this.#connect();
+  }
+
+  send(message: OutgoingMessage): Promise<void> | undefined {
+    if (this.#state === 'idle') return this.#sendAlone(message);
+    if (this.#definition?.readOnly) {
+      throw new IllegalTransactionStateError(
+        "A read-only transaction cannot send a message. Leave readOnly out, or use 'REQUIRES_NEW'.",
+        { transactionName: this.#definition.name },
+      );
+    }
+    this.#messages.push(message);
+    return undefined;
+  }
+
+  acknowledge(receipt: Receipt): void {
+    const { connection } = receipt;
+    if (connection.failure) throw connection.failure;
+    if (this.#reportsLoss && this.#connection && this.#connection.broker.name !== connection.broker.name) {
+      throw new BrokerConnectionError('The URL leads to several brokers, and a branch must stay with one.');
+    }
+    this.#receipt = receipt;
+    this.#use(connection);
+  }
+
+  async commit(): Promise<CommitReply> {
+    if (this.#state === 'local') {
+      try {
+        await this.#untilStopped(this.#open(undefined, this.#messages.length > 0));
+        if (this.#stop) throw this.#stop.error;
+      } catch (error) {
+        this.rollback();
+        return { outcome: 'rolled-back', error };
+      }
+    }
+    const reply = (await this.#transaction?.commit()) ?? { outcome: 'committed' };
+    this.#reset(reply.outcome === 'committed');
+    return reply;
+  }
+
+  stopCommit(reason: unknown): void {
+    this.#stop ??= { error: reason };
+    this.#onStop?.(reason);
+  }
+
+  rollback(): void {
+    this.#transaction?.rollback();
+    this.#reset(false);
+  }
+
+  /** Sends a branch's work under its name. */
+  endBranch(id: AnyRecord): Promise<void> {
+    this.#reportsLoss = true;
+    return this.#untilStopped(this.#open(id, true));
+  }
+
+  async prepare(): Promise<PrepareReply> {
+    this.#state = 'in-doubt';
+    try {
+      if (await this.#transaction?.prepare()) return { outcome: 'prepared' };
+    } catch (error) {
+      if (!isRefusalBeforeStore(error)) throw error;
+      this.#reset(false);
+      return { outcome: 'rolled-back', error };
+    }
+    this.#reset(true);
+    return { outcome: 'read-only' };
+  }
+
+  /** The second phase has been answered. */
+  finished(isCommitted: boolean): void {
+    this.#reset(isCommitted);
+  }
+
+  /** The connection, for a command of the coordinator. */
+  async coordinate(): Promise<BrokerConnection> {
+    this.#reportsLoss = true;
+    return this.#connect();
+  }
+
+  abandon(error: unknown): void {
+    if (this.#state === 'released' || this.isLost) return;
+    const connection = this.#connection;
+    this.#reportsLoss = true;
+    this.stopCommit(error);
+    this.#onLoss(error);
+    connection?.destroy(
+      new BrokerConnectionError('A connection to ActiveMQ was given up.', { cause: error }),
+    );
+  }
+
+  release(): void {
+    // The listener must not run a message again whose acknowledgement may still be prepared.
+    const consumer = this.#state === 'in-doubt' ? this.#receipt?.connection : undefined;
+    this.#connection?.users.delete(this.#onLoss);
+    this.rollback();
+    this.#state = 'released';
+    this.stopCommit(new BrokerConnectionError('The transaction ended before its messages were sent.'));
+    consumer?.destroy(new BrokerConnectionError('A branch was left in doubt, so its consumer was given up.'));
+    this.#setup.released();
+  }
+
+  /** Makes the broker's transaction, unless there is nothing to do. */
+  async #open(id: AnyRecord | undefined, stages: boolean): Promise<void> {
+    const work = { messages: this.#messages, ack: this.#receipt?.ack, sizeLimit: this.#setup.maxFrameSize };
+    if (work.messages.length === 0 && !work.ack) return;
+    const connection = await this.#connect();
+    if (this.#stop) throw this.#stop.error;
+    this.#transaction = new BrokerTransaction(connection, id ?? connection.newTransactionId(), work);
+    if (stages) await this.#transaction.stage();
+  }
+
+  /** The broker can hold its answer to a send for as long as the destination is full. */
+  #untilStopped(work: Promise<void>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.#onStop = reject;
+      work.then(resolve, reject);
+    });
+  }
+
+  async #sendAlone(message: OutgoingMessage): Promise<void> {
+    const connection = await this.#connect();
+    if (this.#stop) throw this.#stop.error;
+    if (connection.failure) throw connection.failure;
+    const command = connection.sendCommand(message, undefined, this.#setup.maxFrameSize);
+    try {
+      await connection.request(command);
+    } catch (cause) {
+      if (isRefusalOfSend(cause)) throw cause;
+      const text = 'A message was sent and ActiveMQ did not confirm it, so it may or may not be delivered.';
+      throw new CommitOutcomeUnknownError(text, { cause });
+    }
+  }
+
+  async #connect(): Promise<BrokerConnection> {
+    const isTied = this.#receipt !== undefined || this.#reportsLoss;
+    if (this.#connection && (isTied || !this.#connection.failure)) return this.#connection;
+    const taken = this.#setup.pool.take();
+    const connection = taken instanceof Promise ? await taken : taken;
+    if (this.#state !== 'released') this.#use(connection);
+    return connection;
+  }
+
+  #use(connection: BrokerConnection): void {
+    this.#connection?.users.delete(this.#onLoss);
+    this.#connection = connection;
+    connection.users.add(this.#onLoss);
+  }
+
+  #reset(isCommitted: boolean): void {
+    const receipt = this.#receipt;
+    if (this.#state !== 'released') this.#state = 'idle';
+    this.#messages = [];
+    this.#transaction = this.#receipt = this.#definition = undefined;
+    receipt?.ended(isCommitted);
+  }
+}

@@ -1,0 +1,6 @@
+export { ActiveMqAdapter } from './activemq-adapter';
+export { BrokerConnectionError, BrokerRefusedError } from './activemq-errors';
+export type { ActiveMqAdapterOptions, ActiveMqListenOptions } from './activemq-options';
+export type { ActiveMqMessage } from './incoming-message';
+export { WireFormatError } from './openwire/wire-format-error';
+export type { SendOptions, TypedNumber } from './outgoing-message';
