@@ -16,7 +16,7 @@ import { PrismaService } from './prisma.service';
       imports: [PrismaModule],
       inject: [PrismaService, PgAdapter, Pool],
       useFactory: (prisma: PrismaService, db: PgAdapter, pool: Pool) => {
-        const manager = new ReactiveTransactionManager(db, { name: 'bank' });
+        const manager = new ReactiveTransactionManager(db);
         joinPrisma(prisma, manager);
         return { manager, afterDrain: () => prisma.$disconnect().finally(() => pool.end()) };
       },

@@ -13,7 +13,7 @@ export class BankService {
   }
 
   /** Prisma has no row locks. The database refuses a transfer that conflicts with another, and it is run again. */
-  @Transactional('bank', { isolation: 'SERIALIZABLE', retry: 5 })
+  @Transactional({ isolation: 'SERIALIZABLE', retry: 5 })
   async transfer({ from, to, amount }: TransferDto): Promise<void> {
     await this.add(to, amount);
     await this.add(from, -amount);

@@ -1,4 +1,5 @@
 import { Injectable, NotFoundException, UnprocessableEntityException } from '@nestjs/common';
+import { EventEmitter2 } from '@nestjs/event-emitter';
 import { InjectRepository } from '@nestjs/typeorm';
 import { Transactional } from 'rxjs-transactional';
 import { Repository } from 'typeorm';
@@ -7,16 +8,20 @@ import { TransferDto } from './transfer.dto';
 
 @Injectable()
 export class BankService {
-  constructor(@InjectRepository(Account) private readonly accounts: Repository<Account>) {}
+  constructor(
+    @InjectRepository(Account) private readonly accounts: Repository<Account>,
+    private readonly events: EventEmitter2,
+  ) {}
 
   list(): Promise<Account[]> {
     return this.accounts.find({ order: { id: 'ASC' } });
   }
 
   /** Transfers in opposite directions can deadlock. The one that loses is run again. */
-  @Transactional('bank', { retry: 3 })
+  @Transactional({ retry: 3 })
   async transfer({ from, to, amount }: TransferDto): Promise<void> {
     await this.add(to, amount);
+    this.events.emit('transfer.made', { from, to, amount });
     await this.add(from, -amount);
   }
 

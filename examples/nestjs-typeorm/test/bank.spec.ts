@@ -8,6 +8,7 @@ import request from 'supertest';
 import { DataSource } from 'typeorm';
 import { AppModule } from '../src/app.module';
 import { BankService } from '../src/bank.service';
+import { ReceiptListener } from '../src/receipt.listener';
 
 let app: INestApplication;
 /** A second connection, which sees only what is committed. */
@@ -68,6 +69,7 @@ describe('in real transactions', () => {
     await app.close();
     expect(answers.map(({ status }) => status).sort()).toEqual([201, 201, 201, 422, 422]);
     expect(await committed()).toEqual([10, 190]);
+    expect(app.get(ReceiptListener).sent).toEqual(Array(3).fill('Account 2 has received 30.'));
   });
 
   it('a transfer that is under way at shutdown commits', async () => {
