@@ -13,14 +13,14 @@ export interface SqlAdapter extends TransactionAdapter {
   readBatches(sql: string, handler: (rows: unknown[]) => unknown): Observable<number>;
 }
 
-/** How to start each SQL server, and open a pool and an adapter on it with their defaults. */
+/** How to start each SQL server, and open a pool and an adapter on it, by default with the driver's size. */
 export const SQL_DATABASES = {
   postgresql: {
     isMissing: postgresIsMissing,
     start: startPostgres,
     durably: ['fsync=on'],
-    open(connectionString: string) {
-      const pool = new Pool({ connectionString }).on('error', () => undefined);
+    open(connectionString: string, max = 10) {
+      const pool = new Pool({ connectionString, max }).on('error', () => undefined);
       return { pool, db: new PgAdapter(pool) };
     },
   },
@@ -28,8 +28,8 @@ export const SQL_DATABASES = {
     isMissing: mysqlIsMissing,
     start: startMysql,
     durably: ['innodb-flush-log-at-trx-commit=1'],
-    open(uri: string) {
-      const pool = createPool(uri);
+    open(uri: string, connectionLimit = 10) {
+      const pool = createPool({ uri, connectionLimit });
       return { pool, db: new MysqlAdapter(pool) };
     },
   },

@@ -16,6 +16,7 @@ import { checkOptions, invalid } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
 import { sqlFamilies } from '../sql/sql-connection';
+import { routedPoolFactories } from '../stand-in/routed-pool';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
@@ -69,6 +70,7 @@ export class MysqlAdapter<
       replyTimeout: replyTimeoutOf(checked),
     };
     sqlFamilies.set(this, 'mysql');
+    routedPoolFactories.set(this, (router) => this.#standInOn(router as TransactionAdapter<MysqlConnection>));
   }
 
   /**
@@ -76,9 +78,12 @@ export class MysqlAdapter<
    * caller's transaction, where a BEGIN becomes a savepoint. Its `end()` leaves your pool open.
    */
   get pool(): Pool {
-    if (this.#standIn) return this.#standIn;
-    const standIn = mysqlStandIn(this.#pool, this.#self);
-    return (this.#standIn = (this.#lendsPromises ? standIn.promise() : standIn) as Pool);
+    return (this.#standIn ??= this.#standInOn(this.#self));
+  }
+
+  #standInOn(adapter: TransactionAdapter<MysqlConnection>): Pool {
+    const standIn = mysqlStandIn(this.#pool, adapter);
+    return (this.#lendsPromises ? standIn.promise() : standIn) as Pool;
   }
 
   /**

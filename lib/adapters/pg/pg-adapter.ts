@@ -10,6 +10,7 @@ import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options
 import type { Isolation } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
 import { listenFunctions, sqlFamilies } from '../sql/sql-connection';
+import { routedPoolFactories } from '../stand-in/routed-pool';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
@@ -48,7 +49,6 @@ export class PgAdapter implements TwoPhaseAdapter {
   readonly acquireTimeout: number;
   readonly requireTransaction: boolean;
   readonly #pool: DriverPool;
-  readonly #prepare: boolean;
   readonly #settings: ConnectionSettings;
   readonly #names = new StatementNames();
   #standIn: Pool | undefined;
@@ -61,16 +61,23 @@ export class PgAdapter implements TwoPhaseAdapter {
     refuseStandIn(pool, 'new PgAdapter()');
     const checked = checkOptions(options, CHECKS, 'PgAdapter options');
     this.#pool = pool as DriverPool;
-    this.#prepare = checked.prepare ?? false;
     this.acquireTimeout = acquireTimeoutOf(checked);
     this.requireTransaction = checked.requireTransaction ?? false;
     this.#settings = {
       pool: this.#pool,
       acquireTimeout: this.acquireTimeout,
       replyTimeout: replyTimeoutOf(checked),
+      prepare: checked.prepare ?? false,
       separateBegin: checked.separateBegin ?? false,
     };
     sqlFamilies.set(this, 'postgresql');
+    routedPoolFactories.set(this, (router) =>
+      pgStandIn({
+        pool: this.#pool,
+        adapter: router as TransactionAdapter<PgConnection>,
+        names: new StatementNames(router),
+      }),
+    );
     listenFunctions.set(this, (channel) => listen(this.#pool, channel));
   }
 
@@ -83,7 +90,6 @@ export class PgAdapter implements TwoPhaseAdapter {
       pool: this.#pool,
       adapter: this.#self,
       names: this.#names,
-      prepare: this.#prepare,
     }));
   }
 
@@ -93,7 +99,7 @@ export class PgAdapter implements TwoPhaseAdapter {
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
     const checked = this.#names.complete(toStatement(query, values, 'query()'));
-    return statement(this.#self, (connection) => connection.query<Row>(checked, this.#prepare));
+    return statement(this.#self, (connection) => connection.run<Row>(checked));
   }
 
   /**

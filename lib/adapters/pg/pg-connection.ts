@@ -36,6 +36,7 @@ const COMMITTED: CommitReply = { outcome: 'committed' };
 
 /** What the connections of one adapter share. */
 export interface ConnectionSettings extends PoolSettings<DriverPool> {
+  readonly prepare: boolean;
   readonly separateBegin: boolean;
 }
 
@@ -166,7 +167,11 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     this.#host.lost(error);
   }
 
-  /** With `prepare`, a statement that has values and no name of its own gets one. */
+  /** Runs a user's statement. With the adapter's `prepare`, one that has values and no name of its own gets one. */
+  run<Row extends QueryResultRow>(statement: Statement): Promise<QueryResult<Row>> {
+    return this.query(statement, this.#settings.prepare);
+  }
+
   query<Row extends QueryResultRow>(statement: Statement, prepare = false): Promise<QueryResult<Row>> {
     const { watch } = this.#protocol;
     if (watch.isOver) return Promise.reject(loanIsOver(this.#name));

@@ -31,7 +31,6 @@ export interface StandInSettings {
   readonly pool: DriverPool;
   readonly adapter: TransactionAdapter<PgConnection>;
   readonly names: StatementNames;
-  readonly prepare: boolean;
 }
 
 /** The pool or the client whose `query` is called. */
@@ -105,11 +104,7 @@ function requestFor(target: QueryTarget, statement: Statement): StandInRequest<C
     run: (context, idleLimit) =>
       typesOn || target.onNotice?.()
         ? borrow(target, context, idleLimit, (client) => sendOn(client, false))
-        : runStatement(
-            target.settings.adapter,
-            (connection) => connection.query(statement, target.settings.prepare),
-            context,
-          ),
+        : runStatement(target.settings.adapter, (connection) => connection.run(statement), context),
     sendOn,
     replyTo: (command) => ({
       command: tagOf(command, text),

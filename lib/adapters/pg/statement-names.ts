@@ -1,3 +1,6 @@
+import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { type Router, routerOf } from '../../core/connection/router';
+import { currentContext } from '../../core/context/context';
 import type { Statement } from './query-config';
 
 const MAX_NAMES = 1_000;
@@ -8,11 +11,18 @@ const MAX_NAMES = 1_000;
  */
 export class StatementNames {
   readonly #texts = new Map<string, string>();
+  readonly #router: Router | undefined;
+
+  /** Under a router each key has its own names, since a text may hold one tenant's values. */
+  constructor(adapter?: TransactionAdapter) {
+    this.#router = adapter && routerOf(adapter);
+  }
 
   /** Notes the text of a named statement, or fills it in. */
   complete(statement: Statement): Statement {
-    const name = statement.config?.name;
-    if (!name) return statement;
+    const given = statement.config?.name;
+    if (!given) return statement;
+    const name = this.#router ? JSON.stringify([this.#router.keyIn(currentContext()), given]) : given;
     const known = this.#texts.get(name);
     if (statement.text === '') return { ...statement, text: known ?? '' };
     if (known === undefined && this.#texts.size >= MAX_NAMES)

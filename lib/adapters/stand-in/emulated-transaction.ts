@@ -1,4 +1,5 @@
 import { UNMANAGED } from '../../core/connection/supervisor';
+import { joiningAdapter } from '../../core/connection/router';
 import type { Context } from '../../core/context/context';
 import type { Failure } from '../../core/errors';
 import { openScope } from '../../core/manager/propagation';
@@ -63,7 +64,8 @@ export class EmulatedTransaction {
   isForeign(context: Context): boolean {
     const scope = this.#opened?.scope;
     if (!this.isNested || !scope?.isOpen || !scope.unit) return false;
-    const hasTransaction = bindingFor(context, this.#profile.adapter)?.scope?.unit !== undefined;
+    const hasTransaction =
+      bindingFor(context, joiningAdapter(this.#profile.adapter, context))?.scope?.unit !== undefined;
     return hasTransaction && !enclosingSessions(context).includes(scope.unit.transaction.session);
   }
 
@@ -105,7 +107,7 @@ export class EmulatedTransaction {
   #open(): { readonly scope: Scope; readonly context: Context } {
     if (this.#refusal) throw this.#refusal.error;
     if (this.#opened) return this.#opened;
-    const { adapter } = this.#profile;
+    const adapter = joiningAdapter(this.#profile.adapter, this.#outer);
     const supervisor = bindingFor(this.#outer, adapter)?.scope?.supervisor ?? UNMANAGED;
     try {
       const options = resolveOptions({ ...this.#modes, propagation: 'NESTED' }, DEFAULT_OPTIONS);

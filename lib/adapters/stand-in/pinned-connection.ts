@@ -2,6 +2,7 @@ import type { EventEmitter } from 'node:events';
 import { noop } from 'rxjs';
 import { Session } from '../../core/connection/session';
 import { UNMANAGED } from '../../core/connection/supervisor';
+import { routerOf } from '../../core/connection/router';
 import { type Context, runIn } from '../../core/context/context';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
@@ -42,7 +43,8 @@ export class PinnedConnection<Native extends EventEmitter> {
         runIn(context, () => listener(...values));
     const enclosing = enclosingSessions(context);
     this.#listeners = new Map(events.map((event) => [event, inContext(passOn(event))]));
-    this.#session = new Session({ adapter, name: undefined, supervisor: UNMANAGED, enclosing });
+    const setup = { adapter, name: undefined, supervisor: UNMANAGED, enclosing };
+    this.#session = routerOf(adapter)?.openSession(setup, context) ?? new Session(setup);
     this.#session.listen(inContext(passOn('error')));
   }
 

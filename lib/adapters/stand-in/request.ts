@@ -1,5 +1,6 @@
 import { lastValueFrom, type Observable } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
+import { joiningAdapter } from '../../core/connection/router';
 import { type Context, currentContext, runIn } from '../../core/context/context';
 import { TransactionClosedError } from '../../core/errors';
 import type { Grammar, Intent } from '../sql/intent';
@@ -71,7 +72,7 @@ export function runOnNative<Connection extends LendingConnection<Native>, Native
   work: (native: Native, connection: Connection) => Promise<Result>,
 ): Promise<Result> {
   const lending = lend(
-    adapter,
+    joiningAdapter(adapter, context),
     (connection, whyRefused, own) => {
       const loan = connection.lend(whyRefused, () => Math.min(own(), idleLimit()));
       return { ...loan, native: () => work(loan.native, connection) };

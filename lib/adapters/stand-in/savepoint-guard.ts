@@ -1,10 +1,11 @@
+import { joiningAdapter } from '../../core/connection/router';
 import type { Context } from '../../core/context/context';
 import { runStatement } from '../../core/statement/statement';
 import type { AtomicUnit } from '../../core/transaction/atomic-unit';
 import { bindingFor } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
 import type { Intent } from '../sql/intent';
-import { inTestTransaction } from './in-test-transaction';
+import { goesToTestTransaction } from './in-test-transaction';
 import type { AdapterProfile, SavepointRules } from './request';
 
 const guards = new WeakMap<AtomicUnit, SavepointGuard>();
@@ -28,7 +29,7 @@ export class SavepointGuard {
   ): SavepointGuard | undefined {
     const { unit } = scope;
     const isNested = scope.role === 'nested';
-    if (!unit || !(isNested || inTestTransaction.has(profile.adapter))) return undefined;
+    if (!unit || !(isNested || goesToTestTransaction(profile.adapter))) return undefined;
     const isWritable = !isNested || !unit.transaction.definition.readOnly;
     const guard = new SavepointGuard(profile, scope, isWritable && isReadOnly);
     guards.set(unit, guard);
@@ -37,7 +38,8 @@ export class SavepointGuard {
 
   /** Shows a statement to the guards of the savepoints that it runs in. Throws if one refuses it. */
   static admit(profile: AdapterProfile<unknown>, context: Context, sql: string, intent: Intent): void {
-    const innermost = bindingFor(context, profile.adapter)?.scope?.acceptingScope?.unit;
+    const innermost = bindingFor(context, joiningAdapter(profile.adapter, context))?.scope?.acceptingScope
+      ?.unit;
     for (let unit = innermost; unit; unit = unit.parent) {
       const guard = guards.get(unit);
       if (!guard || guard.#profile !== profile) continue;
@@ -61,7 +63,7 @@ export class SavepointGuard {
   }
 
   #enqueue(operation: (connection: never) => Promise<unknown>): void {
-    const { adapter } = this.#profile;
+    const adapter = joiningAdapter(this.#profile.adapter, this.#context);
     const scope = bindingFor(this.#context, adapter)?.scope;
     const fail = (error: unknown): void => scope?.rollback({ error });
     // A failed operation must fail the scope before it leaves the queue, because the commit waits only for

@@ -63,3 +63,10 @@ export function released(): Error {
 export function notOffered(what: string, instead: string): Error {
   return new TypeError(`db.pool does not offer ${what}. Use ${instead}.`);
 }
+
+export function stateOfOtherKey(): Error {
+  return new IllegalTransactionStateError(
+    "A connection from a RoutingAdapter's pool has a transaction, a setting or a lock under one key, and was given a " +
+      'statement with another, which was not sent. Take a connection for each key.',
+  );
+}

@@ -1,3 +1,4 @@
+import { joiningAdapter } from '../../core/connection/router';
 import { currentContext } from '../../core/context/context';
 import { intentOf } from '../sql/intent';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
@@ -69,7 +70,8 @@ function route<Native, Result>(
   const { kind } = intent;
   const isControl = kind === 'begin' || kind === 'commit' || kind === 'rollback';
   if (isControl || (kind === 'set-modes' && grammar.setsModesBeforeBegin)) throw controlOnPool();
-  if (kind === 'irregular' && activeTransactionIn(context, adapter)) throw irregularControl();
+  if (kind === 'irregular' && activeTransactionIn(context, joiningAdapter(adapter, context)))
+    throw irregularControl();
   SavepointGuard.admit(profile, context, request.sql, intent);
   return request.run(context, () => Infinity);
 }

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { noop } from 'rxjs';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import { joiningAdapter, routerOf } from '../../core/connection/router';
 import { type Context, currentContext } from '../../core/context/context';
 import { hasAny, type Intent, intentOf, LOOKS_BACK, type Modes, PLAIN, type Trait } from '../sql/intent';
 import { checkAutocommit } from '../../core/statement/statement-target';
@@ -8,7 +9,7 @@ import { CLEAN_UP_TIMEOUT } from '../../core/timing/deadline';
 import { bindingFor } from '../../core/transaction/bindings';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { CarriedSettings } from './carried-settings';
-import { inTestTransaction } from './in-test-transaction';
+import { goesToTestTransaction } from './in-test-transaction';
 import { EmulatedTransaction } from './emulated-transaction';
 import { IS_MIGRATING } from './migration';
 import { PinnedConnection } from './pinned-connection';
@@ -21,6 +22,7 @@ import {
   needsSameConnection,
   perhapsInTransaction,
   released,
+  stateOfOtherKey,
   stateOnOtherConnection,
 } from './stand-in-errors';
 
@@ -67,6 +69,8 @@ export class VirtualConnection<Native extends EventEmitter> {
    */
   #hasSkippedPin = false;
   #isReleased = false;
+  /** Under a router: the key of the last statement, to which the connection's transaction and state belong. */
+  #key: string | undefined;
 
   constructor(profile: AdapterProfile<Native>, emitter: EventEmitter) {
     this.#profile = profile;
@@ -83,7 +87,9 @@ export class VirtualConnection<Native extends EventEmitter> {
   get status(): 'none' | 'open' | 'failed' {
     if (this.#emulated) return this.#emulated.hasFailed ? 'failed' : 'open';
     if (this.#pin?.transaction === 'open') return 'open';
-    const unit = bindingFor(currentContext(), this.#profile.adapter)?.scope?.acceptingScope?.unit;
+    const context = currentContext();
+    const unit = bindingFor(context, joiningAdapter(this.#profile.adapter, context))?.scope?.acceptingScope
+      ?.unit;
     if (!unit) return 'none';
     return unit.commitBlocker() ? 'failed' : 'open';
   }
@@ -96,6 +102,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (this.#isReleased) throw released();
     const intent = intentOf(request.sql, this.#profile.grammar, request.values);
     const context = currentContext();
+    if (intent.kind !== 'rollback') this.#keepToKey(context);
     const pendingModes = this.#pendingModes;
     this.#pendingModes = undefined;
 
@@ -106,12 +113,13 @@ export class VirtualConnection<Native extends EventEmitter> {
     // ORMs roll back after a BEGIN or COMMIT that failed, and an error here would hide that one.
     if (intent.kind === 'rollback') return this.#inOrder(() => request.replyTo('ROLLBACK'));
 
-    const isInside = activeTransactionIn(context, this.#profile.adapter) !== undefined;
+    const isInside =
+      activeTransactionIn(context, joiningAdapter(this.#profile.adapter, context)) !== undefined;
     const readsVariable = intent.traits.has('variable') && !intent.traits.has('session');
     if (!isInside && !this.#pin && readsVariable && this.#hasLostVariables) throw needsSameConnection();
     const isSentAsIs = intent.kind === 'irregular' || (intent.kind === 'begin' && context.get(IS_MIGRATING));
     const needsPin = !isInside && (hasAny(intent, NEEDS_PIN) || isSentAsIs || !this.#carried.isEmpty);
-    if (needsPin && !this.#pin && inTestTransaction.has(this.#profile.adapter)) {
+    if (needsPin && !this.#pin && goesToTestTransaction(this.#profile.adapter)) {
       // A pinned connection would send BEGIN and COMMIT as they are, and so commit the test's transaction.
       this.#hasSkippedPin = true;
     } else if (needsPin || (!isInside && this.#pin)) {
@@ -142,6 +150,15 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (isInside) return this.#sendInside(context, request, intent);
     if (hasAny(intent, LOOKS_BACK) && !this.#hasSkippedPin) throw needsSameConnection();
     return this.#inOrder(() => request.run(context, this.#idleLimit));
+  }
+
+  /** Work that has lost its key can go on, since the connection knows where it belongs. */
+  #keepToKey(context: Context): void {
+    const key = routerOf(this.#profile.adapter)?.keyIn(context);
+    if (key === undefined || key === this.#key) return;
+    const hasState = this.#emulated ?? this.#pin ?? this.#pendingModes ?? !this.#carried.isEmpty;
+    if (hasState) throw stateOfOtherKey();
+    this.#key = key;
   }
 
   /** Rolls back what is open. `destroy` also keeps a pinned connection from being used again. */
@@ -181,7 +198,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     if (intent.kind === 'begin') throw begunTwice();
     if (intent.kind === 'irregular') throw irregularControl();
     if (intent.kind === 'commit' || intent.kind === 'rollback') this.#emulated = undefined;
-    const carries = !emulated.isNested && !inTestTransaction.has(this.#profile.adapter);
+    const carries = !emulated.isNested && !goesToTestTransaction(this.#profile.adapter);
     if (carries) this.#carried.note(request, intent);
 
     const perform = async (): Promise<Result> => {
@@ -209,7 +226,7 @@ export class VirtualConnection<Native extends EventEmitter> {
     SavepointGuard.admit(this.#profile, context, request.sql, intent);
     const setsVariable =
       intent.traits.has('answer') || (intent.traits.has('variable') && intent.traits.has('session'));
-    if (setsVariable && !isCarried && !inTestTransaction.has(this.#profile.adapter))
+    if (setsVariable && !isCarried && !goesToTestTransaction(this.#profile.adapter))
       this.#hasLostVariables = true;
     return request.run(context, this.#idleLimit);
   }

@@ -11,6 +11,7 @@ import type { Observation } from '../events/observation';
 import { untraced } from '../events/tracing';
 import { cleanUp, finishesWithin } from '../timing/deadline';
 import { type Borrower, type Claim, DeadlockDetector } from './deadlock-detector';
+import { LeaseCount } from './lease-count';
 import type { Supervisor } from './supervisor';
 
 /** What `granted` rejects with after `withdraw()`. */
@@ -34,6 +35,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
   readonly granted: Promise<Connection>;
   readonly #adapter: TransactionAdapter<Connection>;
   readonly #detector: DeadlockDetector | undefined;
+  readonly #count: LeaseCount | undefined;
   readonly #enclosing: readonly Borrower[];
   readonly #timer: NodeJS.Timeout;
   #state: 'waiting' | 'held' | 'over' = 'waiting';
@@ -54,6 +56,8 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
       this.#refuse = reject;
     });
     this.#timer = setTimeout(() => this.#timeOut(), acquireTimeoutOf(adapter));
+    this.#count = LeaseCount.of(adapter);
+    this.#count?.add();
     borrower.observation?.startWaiting();
     this.#detector = adapter.capacity && DeadlockDetector.of(adapter.capacity);
     this.#detector?.wait(this, this.#enclosing);
@@ -105,6 +109,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
       this.#state = 'over';
       this.#detector?.release(this);
       this.#released = this.#giveBack(this.#connection, destroy);
+      this.#count?.remove(this.#released);
     }
     return this.#released;
   }
@@ -145,6 +150,7 @@ export class Lease<Connection extends AdapterConnection = AdapterConnection>
   #giveUp(error: unknown): void {
     if (this.#state !== 'waiting') return;
     this.#stopWaiting('over');
+    this.#count?.remove();
     this.#refuse(error);
     this.#abandoned?.abort();
     if (!this.#request) return;

@@ -14,7 +14,7 @@ const LONGEST_CANCEL_DELAY = 400;
 
 const SEVERITY = { failed: 1, 'rolled-back': 2, committed: 3 };
 
-interface SessionSetup {
+export interface SessionSetup {
   readonly adapter: TransactionAdapter;
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
@@ -23,7 +23,9 @@ interface SessionSetup {
 
 /** The connection of one transaction or autocommit statement, and what is in flight on it. */
 export class Session implements LeaseHolder {
-  readonly adapter: TransactionAdapter;
+  adapter: TransactionAdapter;
+  /** Set until a router has found the member. Meanwhile `adapter` is the router. Rejects if there is none. */
+  lookup: Promise<void> | undefined;
   readonly name: string | undefined;
   readonly supervisor: Supervisor;
   enclosing: readonly Borrower[];

@@ -1,6 +1,6 @@
 import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
-import { routerOf } from '../adapter/router';
+import { routerOf } from '../connection/router';
 import type { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';

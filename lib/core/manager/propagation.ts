@@ -1,5 +1,6 @@
+import { noop } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
-import { routerOf } from '../adapter/router';
+import { type Router, routerOf } from '../connection/router';
 import { Session } from '../connection/session';
 import type { Supervisor } from '../connection/supervisor';
 import type { Context } from '../context/context';
@@ -10,11 +11,12 @@ import type { Propagation, ResolvedOptions, ScopeOptions } from '../options/opti
 import { type BeginHandler, BeginHook } from '../statement/begin-hook';
 import { countOpenScopes, enclosingSessions, memberHasTransaction } from '../transaction/bindings';
 import { PhysicalTransaction } from '../transaction/physical-transaction';
-import { activeTransactionIn } from '../transaction/active-transaction';
+import { type ActiveTransaction, activeTransactionIn } from '../transaction/active-transaction';
 import type { AtomicUnit } from '../transaction/atomic-unit';
 import { announceBegin } from '../transaction/participant';
 import { Savepoint } from '../transaction/savepoint';
 import { type Role, Scope } from '../transaction/scope';
+import { afterLookup } from './after-lookup';
 import { confirmIsolation, requireIsolation } from './joined-isolation';
 import { openAfterFlush } from './nested-start';
 
@@ -47,7 +49,7 @@ export interface ScopeRequest extends ScopeOptions {
 /** Opens the scope that the propagation asks for in `outer`. Throws if it is refused. */
 export function openScope(request: ScopeRequest, outer: Context, attempt = 1): Scope {
   const { adapter, supervisor, options } = request;
-  const { propagation, isolation, readOnly, name, signal } = options;
+  const { propagation, name, signal } = options;
   if (signal?.aborted) throw signal.reason;
   if (countOpenScopes(outer) >= MAX_DEPTH) {
     throw illegal(
@@ -79,31 +81,67 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
 
   const router = routerOf(adapter);
   if (router) outer = router.enter(outer, dependsOnOuter, name);
-  if (active) {
-    const joining = optionsForJoining(request, active.unit.transaction);
-    checkJoin(active.unit.transaction, role, joining);
-    const open = (unit: AtomicUnit): Scope =>
-      new Scope({ role, adapter, options: joining, supervisor, outer, parent: active.scope, unit });
-    let scope: Scope;
-    if (role !== 'nested') scope = open(active.unit);
-    else if (active.scope.hooks.participants.length > 0 && !request.isNeverCurrent)
-      scope = openAfterFlush(active, outer, open);
-    else scope = open(new Savepoint(active.unit, active.queue));
-    if (joining.isolation) confirmIsolation(scope, active.unit.transaction, joining.isolation);
-    return scope;
-  }
+  if (active) return openInside(request, outer, role, active);
 
+  const checking = dependsOnOuter ? router?.checkOutsideMembers(outer, name) : undefined;
+  // The scope may yet be refused for another reason, and then nobody waits for this.
+  checking?.catch(noop);
   checkIsolation(adapter, options);
-  if (role === 'none') return new Scope({ role, adapter, options, supervisor, outer });
+  const scope =
+    role === 'none'
+      ? new Scope({ role, adapter, options, supervisor, outer })
+      : openOwner(request, outer, attempt, router);
+  if (checking) afterLookup(scope, checking);
+  return scope;
+}
+
+function openInside(request: ScopeRequest, outer: Context, role: Role, active: ActiveTransaction): Scope {
+  const { adapter, supervisor } = request;
+  const { transaction } = active.unit;
+  const { lookup } = transaction.session;
+  const options = optionsForJoining(request, transaction);
+  if (!lookup) checkJoin(transaction, role, options);
+  const open = (unit: AtomicUnit): Scope =>
+    new Scope({ role, adapter, options, supervisor, outer, parent: active.scope, unit });
+  let scope: Scope;
+  if (role !== 'nested') scope = open(active.unit);
+  else if (active.scope.hooks.participants.length > 0 && !request.isNeverCurrent)
+    scope = openAfterFlush(active, outer, open);
+  else scope = open(new Savepoint(active.unit, active.queue));
+  if (lookup) {
+    afterLookup(scope, lookup, () => {
+      checkJoin(transaction, role, options);
+      if (options.isolation) confirmIsolation(scope, transaction, options.isolation);
+    });
+  } else if (options.isolation) {
+    confirmIsolation(scope, transaction, options.isolation);
+  }
+  return scope;
+}
+
+function openOwner(
+  request: ScopeRequest,
+  outer: Context,
+  attempt: number,
+  router: Router | undefined,
+): Scope {
+  const { adapter, supervisor, options } = request;
+  const { isolation, readOnly, name } = options;
   const definition = { isolation, readOnly, name };
-  const target = router?.assign(outer, definition) ?? adapter;
-  if (router) checkIsolation(target, options);
-  const session = new Session({ adapter: target, name, supervisor, enclosing: enclosingSessions(outer) });
+  const setup = { adapter, name, supervisor, enclosing: enclosingSessions(outer) };
+  const routed = router?.openSession(setup, outer, definition);
+  const session = routed ?? new Session(setup);
+  try {
+    if (routed) checkIsolation(routed.adapter, options);
+  } catch (error) {
+    void session.close();
+    throw error;
+  }
   const unit = new PhysicalTransaction(session, definition, attempt);
   const scope = new Scope({
-    role,
+    role: 'owner',
     adapter,
-    options: optionsForOwning(target, options),
+    options: optionsForOwning(session.adapter, options),
     supervisor,
     outer,
     unit,
@@ -113,9 +151,28 @@ export function openScope(request: ScopeRequest, outer: Context, attempt = 1): S
     () => scope.abort(unit.endedError()),
   );
   if (request.onBegin) unit.firstWork = new BeginHook(request.onBegin, scope, unit);
-  announceBegin(target, scope);
-  if (hasListeners()) session.observe(new Observation(target.name, options, attempt), request.callSite);
+  // The after-hooks run when the session has closed.
+  if (routed) void scope.ended.then(routed.holdMember());
+  if (!session.lookup) {
+    announce(request, scope, session, attempt);
+    return scope;
+  }
+  afterLookup(scope, session.lookup, () => {
+    checkIsolation(session.adapter, options);
+    if (options.timeout === undefined) scope.limits.startTimeout(session.adapter.defaultTimeout || Infinity);
+    announce(request, scope, session, attempt);
+  });
   return scope;
+}
+
+function announce(
+  { options, callSite }: ScopeRequest,
+  scope: Scope,
+  session: Session,
+  attempt: number,
+): void {
+  announceBegin(session.adapter, scope);
+  if (hasListeners()) session.observe(new Observation(session.adapter.name, options, attempt), callSite);
 }
 
 function optionsForOwning({ defaultTimeout }: TransactionAdapter, options: ResolvedOptions): ResolvedOptions {

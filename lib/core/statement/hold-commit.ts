@@ -1,6 +1,7 @@
 import { noop } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
+import { joiningAdapter } from '../connection/router';
 import type { Context } from '../context/context';
 import { CLEAN_UP_TIMEOUT } from '../timing/deadline';
 import { activeTransactionIn } from '../transaction/active-transaction';
@@ -17,7 +18,7 @@ export interface OpenCursor extends Pick<OpenStream, 'progress' | 'waitsForUser'
  * as it is read. If the cursor stays idle while the commit waits, the transaction rolls back.
  */
 export function holdCommit(adapter: TransactionAdapter, context: Context, cursor: OpenCursor): void {
-  const scope = activeTransactionIn(context, adapter)?.scope;
+  const scope = activeTransactionIn(context, joiningAdapter(adapter, context))?.scope;
   if (!scope) return;
   const limit = Math.min(acquireTimeoutOf(adapter), CLEAN_UP_TIMEOUT);
   let stopWatching = noop;

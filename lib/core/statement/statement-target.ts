@@ -1,5 +1,5 @@
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
-import { routerOf } from '../adapter/router';
+import { knownMemberOf, routerOf } from '../connection/router';
 import { Session } from '../connection/session';
 import { UNMANAGED } from '../connection/supervisor';
 import { type Context, type ContextKey, currentContext } from '../context/context';
@@ -35,14 +35,15 @@ export function targetFor(
   context: Context,
   isCallback: boolean,
 ): StatementTarget {
-  adapter = routerOf(adapter)?.memberFor(context) ?? adapter;
+  const router = routerOf(adapter);
+  adapter = router?.memberFor(context) ?? adapter;
   const active = activeTransactionIn(context, adapter);
   if (active) return new TransactionTarget(adapter, active, isCallback);
   const scope = bindingFor(context, adapter)?.scope?.acceptingScope;
   checkAutocommit(adapter, scope?.name, context);
   const supervisor = scope?.supervisor ?? UNMANAGED;
-  const enclosing = enclosingSessions(context);
-  return new AutocommitTarget(new Session({ adapter, name: scope?.name, supervisor, enclosing }), scope);
+  const setup = { adapter, name: scope?.name, supervisor, enclosing: enclosingSessions(context) };
+  return new AutocommitTarget(router?.openSession(setup, context) ?? new Session(setup), scope);
 }
 
 /** Lifts `requireTransaction` for work that is outside a transaction on purpose, such as an ORM's migration. */
@@ -53,6 +54,7 @@ export function checkAutocommit(
   transactionName?: string,
   context?: Context,
 ): void {
+  adapter = knownMemberOf(adapter, context);
   if (!adapter.requireTransaction || (context ?? currentContext()).get(MAY_AUTOCOMMIT)) return;
   throw new IllegalTransactionStateError(
     `A statement was issued outside a transaction, and this ${adapter.name} adapter has requireTransaction ` +
@@ -115,7 +117,8 @@ class TransactionTarget implements StatementTarget {
     this.#hasAskedToOpen = true;
     if (opening) return opening;
 
-    const isOwn = this.#adapter === session.adapter;
+    // A router's statement that was issued during its lookup is for whichever member that has found.
+    const isOwn = this.#adapter === session.adapter || routerOf(this.#adapter) !== undefined;
     const depth = isOwn && !this.#isCallback ? (session.connection?.pipelineDepth ?? 1) : 1;
     if (!session.hasRoom(depth)) return session.changed();
     const ended = this.#unit.transaction.endedError();

@@ -1,4 +1,5 @@
 import type { TransactionAdapter } from '../adapter/adapter';
+import { routerOf } from '../connection/router';
 import type { Context } from '../context/context';
 import { IllegalTransactionStateError } from '../errors';
 import { bindingFor, loansIn } from './bindings';
@@ -23,7 +24,7 @@ export function activeTransactionIn(
   const unit = scope?.unit;
   if (!scope || !unit) return undefined;
   const own = unit.transaction.session.adapter;
-  if (adapter !== own && !own.covers && !adapter.covers) {
+  if (adapter !== own && !own.covers?.(adapter) && !routerOf(adapter)) {
     throw new IllegalTransactionStateError(
       'A member of a RoutingAdapter was used directly, in a transaction that is on another member. Nothing ' +
         "was sent. Go through the RoutingAdapter, or use 'REQUIRES_NEW' or 'NOT_SUPPORTED'.",

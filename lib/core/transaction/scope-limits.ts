@@ -4,10 +4,10 @@ import { onAbort } from '../timing/on-abort';
 
 /** A scope's `timeout` and `signal` options, and the signal that it gives to its own work. */
 export class ScopeLimits {
-  readonly #timeout: number;
   readonly #name: string | undefined;
   readonly #abort: (reason: unknown) => void;
-  readonly #deadline: number = Infinity;
+  #timeout = Infinity;
+  #deadline = Infinity;
   #timer: NodeJS.Timeout | undefined;
   #stopListening: (() => void) | undefined;
   #controller: AbortController | undefined;
@@ -18,13 +18,9 @@ export class ScopeLimits {
     name: string | undefined,
     abort: (reason: unknown) => void,
   ) {
-    this.#timeout = timeout;
     this.#name = name;
     this.#abort = abort;
-    if (timeout !== Infinity) {
-      this.#deadline = performance.now() + timeout;
-      this.#timer = setTimeout(() => this.#expire(), timeout);
-    }
+    this.startTimeout(timeout);
     this.#stopListening = signal && onAbort(signal, () => abort(signal.reason));
   }
 
@@ -33,6 +29,14 @@ export class ScopeLimits {
     this.#controller ??= new AbortController();
     if (this.#aborted) this.#controller.abort(this.#aborted.error);
     return this.#controller.signal;
+  }
+
+  /** Call it only for a scope that has no timeout yet. */
+  startTimeout(timeout: number): void {
+    if (timeout === Infinity) return;
+    this.#timeout = timeout;
+    this.#deadline = performance.now() + timeout;
+    this.#timer = setTimeout(() => this.#expire(), timeout);
   }
 
   abortSignal(reason: unknown): void {

@@ -3,7 +3,7 @@ import type { Observable } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { aString } from '../../core/options/checks';
 
-/** The type of a member's method, generics and overloads included. `never` if that kind lacks it. */
+/** The type of a member's method or property, generics and overloads included. `never` if that kind lacks it. */
 export type MethodOf<Member, Name extends string> = Name extends keyof Member ? Member[Name] : never;
 
 type Route = (work: (member: TransactionAdapter) => Observable<unknown>) => Observable<unknown>;

@@ -1,16 +1,32 @@
+import { noop } from 'rxjs';
 import type { TransactionAdapter, TransactionDefinition } from '../../core/adapter/adapter';
-import type { Router } from '../../core/adapter/router';
+import type { RoutedSession, Router } from '../../core/connection/router';
+import type { SessionSetup } from '../../core/connection/session';
 import type { Context, ContextKey } from '../../core/context/context';
+import { checkAutocommit } from '../../core/statement/statement-target';
+import type { AtomicUnit } from '../../core/transaction/atomic-unit';
 import { bindingFor, innermostScope, memberHasTransaction } from '../../core/transaction/bindings';
 import type { Scope } from '../../core/transaction/scope';
-import type { AtomicUnit } from '../../core/transaction/atomic-unit';
+import { MemberSession } from './member-session';
+import { ReplicaRotation } from './replica-rotation';
+import { changedKey, insideMembersTransaction, unknownKey } from './routing-errors';
+import type { RoutingSettings, Target } from './routing-options';
 import type { TargetRegistry } from './target-registry';
-import { changedKey, insideMembersTransaction } from './routing-errors';
+import type { Tenant } from './tenant';
+
+/** Where a statement goes: to `member` now, or wherever it is sent once `lookup` has resolved. */
+export interface Placement {
+  readonly member: TransactionAdapter;
+  readonly lookup: Promise<unknown> | undefined;
+  /** Unset in a routed transaction, which holds its tenant by itself. */
+  readonly tenant?: Tenant;
+}
 
 /** Chooses a member by the key in a context, and keeps each transaction to the key that it began with. */
 export class KeyRouter implements Router {
   readonly #adapter: TransactionAdapter;
   readonly #registry: TargetRegistry;
+  readonly #rotation: ReplicaRotation;
   readonly #defaultKey: string | undefined;
   readonly #contextKey: ContextKey<string | undefined> = { fallback: undefined };
   /**
@@ -19,10 +35,11 @@ export class KeyRouter implements Router {
    */
   readonly #begunWith = new WeakMap<TransactionDefinition, string | undefined>();
 
-  constructor(adapter: TransactionAdapter, registry: TargetRegistry, defaultKey: string | undefined) {
+  constructor(adapter: TransactionAdapter, registry: TargetRegistry, settings: RoutingSettings) {
     this.#adapter = adapter;
     this.#registry = registry;
-    this.#defaultKey = defaultKey;
+    this.#rotation = new ReplicaRotation(settings.replicaCooldown);
+    this.#defaultKey = settings.defaultKey;
   }
 
   withKey(context: Context, key: string): Context {
@@ -35,38 +52,85 @@ export class KeyRouter implements Router {
       // A member's own manager may have opened another transaction or a savepoint in between.
       const innermost = bindingFor(outer, this.#memberOf(scope, scope.unit, outer))?.scope;
       if (innermost?.effectiveScope.unit !== scope.effectiveScope.unit) throw insideMembersTransaction(name);
-    } else if (dependsOnOuter && innermostScope(outer)) {
-      // The manager has made this check too, but before the lookup ran, and without other routers'
-      // transactions.
-      const { primary } = this.#registry.find(this.keyIn(outer), name);
-      if (hasTransaction(outer, primary) || memberHasTransaction(outer, this.#adapter)) {
-        throw insideMembersTransaction(name);
-      }
     }
     const inherited = outer.get(this.#contextKey) === undefined ? this.#keyOf(scope) : undefined;
     return inherited === undefined ? outer : this.withKey(outer, inherited);
   }
 
-  assign(context: Context, definition: TransactionDefinition): TransactionAdapter {
+  /** The manager has made this check too, but before the lookup ran, and without other routers' transactions. */
+  checkOutsideMembers(outer: Context, name: string | undefined): Promise<void> | undefined {
+    if (!innermostScope(outer)) return undefined;
+    const key = this.keyIn(outer);
+    const tenant = this.#registry.find(key, name);
+    const check = (): undefined =>
+      this.#refuseInsideMembers(outer, targetOf(tenant, key, name).primary, name);
+    return tenant.target ? check() : tenant.lookup?.then(check);
+  }
+
+  openSession(setup: SessionSetup, context: Context, definition?: TransactionDefinition): RoutedSession {
+    const { name } = setup;
     const key = this.keyIn(context);
-    const target = this.#registry.find(key, definition.name);
-    this.#begunWith.set(definition, key);
-    return definition.readOnly ? this.#registry.nextReader(target) : target.primary;
+    const tenant = this.#registry.find(key, name);
+    if (definition) this.#begunWith.set(definition, key);
+    return new MemberSession({ ...setup, adapter: this.#adapter }, tenant, this.#rotation, () => {
+      const target = targetOf(tenant, key, name);
+      if (definition) return definition.readOnly ? this.#rotation.next(target) : target.primary;
+      this.#refuseInsideMembers(context, target.primary, name);
+      checkAutocommit(target.primary, name, context);
+      return target.primary;
+    });
   }
 
   memberFor(context: Context): TransactionAdapter {
+    return this.place(context).member;
+  }
+
+  place(context: Context): Placement {
     const scope = this.#scopeIn(context);
-    if (scope?.unit) return this.#memberOf(scope, scope.unit, context);
-    const { primary } = this.#registry.find(this.keyIn(context), scope?.name);
+    if (scope?.unit) {
+      const member = this.#memberOf(scope, scope.unit, context);
+      return { member, lookup: scope.unit.transaction.session.lookup };
+    }
+    const key = this.keyIn(context);
+    const tenant = this.#registry.find(key, scope?.name);
+    const primary = tenant.target?.primary;
+    if (!primary) {
+      const lookup = tenant.lookup?.then(() => targetOf(tenant, key, scope?.name));
+      // Only some callers wait for this one.
+      lookup?.catch(noop);
+      return { member: this.#adapter, lookup, tenant };
+    }
     // The statement may join the primary's own transaction, but must not autocommit inside another member's.
     if (!hasTransaction(context, primary) && memberHasTransaction(context, this.#adapter)) {
       throw insideMembersTransaction(scope?.name);
     }
-    return primary;
+    return { member: primary, lookup: undefined, tenant };
+  }
+
+  knownMemberIn(context: Context): TransactionAdapter | undefined {
+    const unit = this.#scopeIn(context)?.unit;
+    if (unit) return unit.transaction.session.adapter;
+    try {
+      return this.#registry.find(this.keyIn(context), undefined).target?.primary;
+    } catch {
+      // The statement that follows gets this error.
+      return undefined;
+    }
+  }
+
+  enclosingMember(context: Context): TransactionAdapter | undefined {
+    if (this.#scopeIn(context)?.unit || !innermostScope(context)) return undefined;
+    const primary = this.knownMemberIn(context);
+    return primary && hasTransaction(context, primary) ? primary : undefined;
   }
 
   keyIn(context: Context): string | undefined {
     return context.get(this.#contextKey) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
+  }
+
+  #refuseInsideMembers(context: Context, primary: TransactionAdapter, name: string | undefined): undefined {
+    if (hasTransaction(context, primary) || memberHasTransaction(context, this.#adapter))
+      throw insideMembersTransaction(name);
   }
 
   #scopeIn(context: Context): Scope | undefined {
@@ -98,6 +162,12 @@ export class KeyRouter implements Router {
     if (isBehindAnother) throw insideMembersTransaction(name);
     return member;
   }
+}
+
+/** The target of a tenant whose lookup has answered. */
+function targetOf({ target }: Tenant, key: string | undefined, name: string | undefined): Target {
+  if (!target) throw unknownKey(key ?? '', name);
+  return target;
 }
 
 function hasTransaction(context: Context, member: TransactionAdapter): boolean {

@@ -1,14 +1,16 @@
-import { isObservable, type MonoTypeOperatorFunction, type Observable } from 'rxjs';
+import { isObservable, type MonoTypeOperatorFunction, type Observable, type Subscriber } from 'rxjs';
+import { routedPoolFactories } from '../../adapters/stand-in/routed-pool';
 import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
-import { setRouter } from '../../core/adapter/router';
+import { setRouter } from '../../core/connection/router';
 import { currentContext, runIn } from '../../core/context/context';
-import { contextOf } from '../../core/context/subscribers';
+import { contextOf, observerFor } from '../../core/context/subscribers';
 import { aFunction, aString, invalid } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { TargetRegistry } from './target-registry';
 import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
 import { KeyRouter } from './key-router';
+import { noPool } from './routing-errors';
 import { type RoutingOptions, toSettings } from './routing-options';
 import { switchKey } from './switch-key';
 
@@ -32,11 +34,14 @@ export class RoutingAdapter<
   readonly collection: MethodOf<Member, 'collection'>;
   readonly #registry: TargetRegistry;
   readonly #router: KeyRouter;
+  readonly #template: TransactionAdapter | undefined;
+  #pool: object | undefined;
 
   constructor(options: RoutingOptions<Member>) {
     const settings = toSettings(options);
     this.#registry = new TargetRegistry(settings);
-    this.#router = new KeyRouter(this, this.#registry, settings.defaultKey);
+    this.#router = new KeyRouter(this, this.#registry, settings);
+    this.#template = settings.template;
     setRouter(this, this.#router);
 
     const route = this.route.bind(this);
@@ -74,22 +79,38 @@ export class RoutingAdapter<
   /** For the methods of your own adapters: on subscription, gives the chosen member to `work`. */
   route<T>(work: (member: Member) => Observable<T>): Observable<T> {
     aFunction(work, 'argument of route()');
-    return new ColdObservable((subscriber) => {
-      if (subscriber.closed) return;
-      const source: unknown = work(this.#router.memberFor(contextOf(subscriber)) as Member);
-      if (!isObservable(source)) throw invalid("result of route()'s function", source, 'an Observable');
-      // The subscriber is passed on as it is, so that the statement has the context in which the member was
-      // chosen.
-      (source as Observable<T>).subscribe(subscriber);
-    });
+    return new ColdObservable((subscriber) => this.#subscribeOnMember(work, subscriber));
   }
 
-  /** A `RoutingAdapter` has no pool, so reading this throws. Give an ORM each member's own `pool`. */
-  get pool(): never {
-    throw new TypeError(
-      "A RoutingAdapter has no pool. Make an ORM instance for each member's own pool, and choose among them " +
-        'with route().',
-    );
+  /**
+   * Forgets the target that `lookup` gave for `key`, so that new work asks again. Its `onEvict` is called once the
+   * work that is on it has ended.
+   */
+  evict(key: string): void {
+    this.#registry.cache.evict(aString(key, 'key of evict()'));
+  }
+
+  /** For a shutdown: evicts every tenant, and resolves when their work has ended and each `onEvict` has finished. */
+  evictAll(): Promise<void> {
+    return this.#registry.cache.evictAll();
+  }
+
+  /**
+   * A stand-in for the pools of all SQL members, so that one ORM instance serves every tenant. Each statement goes to
+   * the member of its caller's key, in the caller's transaction.
+   *
+   * @throws TypeError if the members have no pool, or if there is a `lookup` with no `targets` and no `template`.
+   */
+  get pool(): MethodOf<Member, 'pool'> {
+    const template = this.#template;
+    this.#pool ??= template && routedPoolFactories.get(template)?.(this);
+    if (!this.#pool) throw noPool(template);
+    return this.#pool as MethodOf<Member, 'pool'>;
+  }
+
+  /** For the manager: the members' limit, for the waits that come before a member is chosen. */
+  get acquireTimeout(): number | undefined {
+    return this.#registry.firstMember?.acquireTimeout;
   }
 
   /**
@@ -122,5 +143,22 @@ export class RoutingAdapter<
   /** Whether the members call `error` transient, which `retry` repeats by default. */
   isTransient(error: unknown): boolean {
     return this.#registry.firstMember?.isTransient?.(error) ?? false;
+  }
+
+  #subscribeOnMember<T>(work: (member: Member) => Observable<T>, subscriber: Subscriber<T>): void {
+    if (subscriber.closed) return;
+    const context = contextOf(subscriber);
+    const { member, lookup, tenant } = this.#router.place(context);
+    if (tenant) subscriber.add(tenant.hold());
+    if (lookup) {
+      const resume = (): void => runIn(context, () => this.#subscribeOnMember(work, subscriber));
+      lookup.then(resume).catch(observerFor(subscriber).error);
+      return;
+    }
+    const source: unknown = work(member as Member);
+    if (!isObservable(source)) throw invalid("result of route()'s function", source, 'an Observable');
+    // The subscriber is passed on as it is, so that the statement has the context in which the member was
+    // chosen.
+    (source as Observable<T>).subscribe(subscriber);
   }
 }

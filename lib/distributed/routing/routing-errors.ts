@@ -1,4 +1,8 @@
-import { IllegalTransactionStateError, TransactionError } from '../../core/errors';
+import {
+  CannotCreateTransactionError,
+  IllegalTransactionStateError,
+  TransactionError,
+} from '../../core/errors';
 
 /** A `RoutingAdapter` has no target for the key. Nothing was sent. */
 export class UnknownRoutingKeyError extends TransactionError {
@@ -23,6 +27,23 @@ export function unknownKey(key: string, transactionName: string | undefined): Er
     `The RoutingAdapter has no target for ${describeKey(key)}, so nothing was sent. Check the key, or add ` +
       'its target.',
     { transactionName },
+  );
+}
+
+export function lookupTimedOut(key: string, timeout: number): Error {
+  return new CannotCreateTransactionError(
+    `The lookup gave no answer for ${describeKey(key)} within ${timeout} ms, so nothing was sent. Look at what it ` +
+      'waits for, or raise lookupTimeout.',
+  );
+}
+
+export function noPool(template: { readonly name: string } | undefined): Error {
+  return new TypeError(
+    template
+      ? `This RoutingAdapter has no pool, because its members are ${template.name} adapters, which have none. Make an ` +
+          "ORM instance on each PgAdapter's or MysqlAdapter's own pool, and choose among them with route()."
+      : 'This RoutingAdapter has no pool, because it cannot know the driver before its first lookup. Give it a ' +
+          'template, such as template: new PgAdapter(new pg.Pool()), to which no statement goes.',
   );
 }
 

@@ -1,8 +1,8 @@
 import type { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
-import { cannotJoin, databaseOfPool } from '../orm/find-database';
+import { cannotJoin, databaseOfPool, sharedCache } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
 import { keepCacheCommitted } from './cache';
-import { CALLER, type Session, sessionOf } from './internals';
+import { cacheOf, CALLER, type Session, sessionOf } from './internals';
 import { joinReplicas, replicasOf, watchForReplicas } from './replicas';
 import { DrizzleTransactions } from './transactions';
 
@@ -27,6 +27,7 @@ export function joinDrizzle<Orm extends { transaction: (...args: never[]) => unk
     throw cannotJoin(CALLER, `Its driver is for another server. Take drizzle() from drizzle-orm/${driver}.`);
   }
   const replicas = replicasOf(orm, family);
+  if (database.isRouted && [session, ...(replicas ?? [])].some(cacheOf)) throw sharedCache(CALLER);
 
   const transactions = joined.get(session);
   if (transactions) transactions.database = database;

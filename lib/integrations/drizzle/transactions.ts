@@ -1,4 +1,4 @@
-import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
+import { goesToTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import { currentContext } from '../../core/context/context';
 import { UnsupportedTransactionOptionError } from '../../core/errors';
 import { runStatement } from '../../core/statement/statement';
@@ -86,7 +86,7 @@ async function setDeferrable({ profile }: JoinedDatabase, { handle }: OrmTransac
         "a scope with propagation 'NOT_SUPPORTED'.",
     );
   }
-  if (inTestTransaction.has(profile.adapter)) return;
+  if (goesToTestTransaction(profile.adapter)) return;
   const setDeferrable = (connection: object): Promise<unknown> =>
     (connection as { query(query: { text: string }): Promise<unknown> }).query({
       text: 'SET TRANSACTION DEFERRABLE',

@@ -41,10 +41,14 @@ export function joinKnex<Orm extends { client: unknown; transaction: (...args: n
 }
 
 /** `initialize()` can give Knex another pool, on which a transaction would send no BEGIN and undo nothing. */
-function keepOnPool(client: Client, { profile }: JoinedDatabase): void {
+function keepOnPool(client: Client, { profile, isRouted }: JoinedDatabase): void {
   // On MySQL, columnInfo() and renameColumn() look the table up under this name.
-  const { database } = profile.address();
-  client.connectionSettings.database ??= database;
+  const nameDatabase = ({ connectionSettings }: Client): void => {
+    if (isRouted)
+      Object.defineProperty(connectionSettings, 'database', { configurable: true, get: refuseDatabaseName });
+    else connectionSettings.database ??= profile.address().database;
+  };
+  nameDatabase(client);
 
   const { initializePool } = client;
   client.initializePool = function (given) {
@@ -52,8 +56,15 @@ function keepOnPool(client: Client, { profile }: JoinedDatabase): void {
     if (profileOf(config.connectionPool) !== profile)
       throw cannotJoin(CALLER, 'initialize() was given another pool. Make a new Knex instance for that one.');
     initializePool.call(this, config);
-    this.connectionSettings.database ??= database;
+    nameDatabase(this);
   };
+}
+
+function refuseDatabaseName(): never {
+  throw new TypeError(
+    "Knex needs the name of the database for this, and a RoutingAdapter's pool has no single one. Use a Knex " +
+      "instance on the member's own pool.",
+  );
 }
 
 function databaseOf({ driverName, config, _ownsPool }: Client, manager: unknown): JoinedDatabase {

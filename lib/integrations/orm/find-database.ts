@@ -4,6 +4,7 @@ import type { AdapterProfile, DatabaseAddress } from '../../adapters/stand-in/re
 import { profileOf } from '../../adapters/stand-in/stand-in-pool';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { membersOf } from '../../core/adapter/members';
+import { routerOf } from '../../core/connection/router';
 import type { ScopeRequest } from '../../core/manager/propagation';
 import {
   ReactiveTransactionManager,
@@ -58,6 +59,13 @@ export function databaseAt(
   caller: string,
 ): JoinedDatabase {
   const base = requestOf(manager, caller);
+  if (routerOf(base.adapter)) {
+    throw cannotJoin(
+      caller,
+      'It is set up for one database, and the manager has a RoutingAdapter. Make an instance for each member, join ' +
+        "it to a manager of that member, and choose among them with route(). It then joins the router's transactions too.",
+    );
+  }
   const profiles = (membersOf.get(base.adapter) ?? [base.adapter]).flatMap(
     (adapter) => profileOf(standInOf(adapter)) ?? [],
   );
@@ -88,8 +96,7 @@ export function requestOf(manager: unknown, caller: string): ScopeRequest {
 function join(adapter: TransactionAdapter, base: ScopeRequest, caller: string): JoinedDatabase {
   const pool = standInOf(adapter);
   const profile = profileOf(pool);
-  if (pool && profile && (base.adapter === adapter || base.adapter.covers?.(adapter)))
-    return new JoinedDatabase(profile, pool, base);
+  if (pool && profile && isManagedBy(base.adapter, adapter)) return new JoinedDatabase(profile, pool, base);
   throw cannotJoin(
     caller,
     "It is on another adapter than the manager's, so its statements would autocommit. Make one adapter for the " +
@@ -97,9 +104,24 @@ function join(adapter: TransactionAdapter, base: ScopeRequest, caller: string): 
   );
 }
 
-/** A SQL adapter's `db.pool`, in callback style if it is mysql2's. */
+/** Whether the statements of `adapter` can join the transactions of `managed`. A router's join an `XaAdapter` of its members. */
+function isManagedBy(managed: TransactionAdapter, adapter: TransactionAdapter): boolean {
+  if (managed === adapter || managed.covers?.(adapter)) return true;
+  return membersOf.get(managed)?.some((member) => adapter.covers?.(member)) ?? false;
+}
+
+/** The error for an ORM on a router's pool that has a cache of results. */
+export function sharedCache(caller: string): TypeError {
+  return cannotJoin(
+    caller,
+    "It is on a RoutingAdapter's pool and has a cache, which would give one tenant's rows to another. Leave the " +
+      "cache out, or make an instance on each member's own pool.",
+  );
+}
+
+/** A SQL adapter's or a router's `db.pool`, in callback style if it is mysql2's. */
 function standInOf(adapter: TransactionAdapter): object | undefined {
-  if (!sqlFamilies.has(adapter)) return undefined;
+  if (!sqlFamilies.has(adapter) && !routerOf(adapter)) return undefined;
   const { pool } = adapter as TransactionAdapter & { readonly pool: { readonly pool?: object } };
   return pool.pool ?? pool;
 }

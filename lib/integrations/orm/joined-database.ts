@@ -2,6 +2,7 @@ import { defer, lastValueFrom } from 'rxjs';
 import type { SqlFamily } from '../../adapters/sql/sql-connection';
 import { IS_MIGRATING } from '../../adapters/stand-in/migration';
 import type { AdapterProfile } from '../../adapters/stand-in/request';
+import { joiningAdapter, routerOf } from '../../core/connection/router';
 import { currentContext, runIn } from '../../core/context/context';
 import { openScope, type ScopeRequest } from '../../core/manager/propagation';
 import { refuseObservable, withOptions } from '../../core/manager/reactive-transaction-manager';
@@ -32,12 +33,18 @@ export class JoinedDatabase {
     return this.profile.family;
   }
 
+  /** Whether the ORM is on the pool of a `RoutingAdapter`, where what it keeps between calls would cross tenants. */
+  get isRouted(): boolean {
+    return routerOf(this.profile.adapter) !== undefined;
+  }
+
   /**
    * The scope that the caller's statements go to, or `undefined` where they autocommit. If it has ended, they are
    * refused. Its `unit` is the same for all work that may share a batch, and its `owner` for a whole attempt.
    */
   get currentScope(): Scope | undefined {
-    const scope = bindingFor(currentContext(), this.profile.adapter)?.scope;
+    const context = currentContext();
+    const scope = bindingFor(context, joiningAdapter(this.profile.adapter, context))?.scope;
     return scope?.unit && (scope.acceptingScope ?? scope);
   }
 

@@ -1,4 +1,5 @@
 import type { AdapterProfile } from '../../adapters/stand-in/request';
+import { joiningAdapter } from '../../core/connection/router';
 import { currentContext, runIn } from '../../core/context/context';
 import { isInside } from '../../core/transaction/atomic-unit';
 import { bindingFor, bindScope } from '../../core/transaction/bindings';
@@ -16,7 +17,7 @@ const SENDS: readonly PropertyKey[] = ['query', 'execute'];
  */
 export function runInScope<T>({ adapter }: AdapterProfile<unknown>, scope: Scope, action: () => T): T {
   const context = currentContext();
-  const callers = bindingFor(context, adapter)?.scope?.acceptingScope?.unit;
+  const callers = bindingFor(context, joiningAdapter(adapter, context))?.scope?.acceptingScope?.unit;
   const isIn = callers !== undefined && scope.isOpen && isInside(callers, scope.unit);
   return isIn ? action() : runIn(bindScope(scope, context), action);
 }

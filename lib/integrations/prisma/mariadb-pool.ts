@@ -42,10 +42,12 @@ export class MariadbPool {
   }
 }
 
-/** Whether the server has lateral joins, as MySQL has from 8.0.14. One that does not answer is taken to have none. */
+/** Whether the server has lateral joins, as MySQL has from 8.0.14. One that does not answer is taken to have none, as are a router's. */
 export async function supportsRelationJoins({ profile }: JoinedDatabase): Promise<boolean> {
   const sql = 'SELECT 1 FROM (SELECT 1) AS a, LATERAL (SELECT 1) AS b';
-  return send(profile.adapter.capacity?.pool as Pool, 'query', { sql }).then(
+  const pool = profile.adapter.capacity?.pool as Pool | undefined;
+  if (!pool) return false;
+  return send(pool, 'query', { sql }).then(
     () => true,
     () => false,
   );

@@ -1,4 +1,5 @@
 /** Sends each of Prisma's operations to its transaction, and keeps its batches inside one. */
+import { joiningAdapter, routerOf } from '../../core/connection/router';
 import { currentContext } from '../../core/context/context';
 import { bindingFor, loansIn } from '../../core/transaction/bindings';
 import type { JoinedDatabase } from '../orm/joined-database';
@@ -11,6 +12,11 @@ const SCOPE_ID = 'rxjs-transactional';
 
 /** Tells extensions, such as the one for read replicas, that an operation is in the caller's transaction. */
 const CALLERS_TRANSACTION: RequestTransaction = { kind: 'itx', id: SCOPE_ID };
+
+type Loaders = WeakMap<object, DataLoader>;
+
+/** The place of operations that autocommit. */
+const NO_SCOPE = {};
 
 /** The mark for the operations on the handle of `transaction`. */
 export function markFor(transaction: OrmTransaction): RequestTransaction {
@@ -33,10 +39,19 @@ export function joinRequests(client: Client, joined: Joined): void {
   // A loader sends all the batches of a tick in the context of its first request, so each place has its own.
   const unscoped = handler.dataloader;
   const Loader = unscoped.constructor as new (options: object) => DataLoader;
-  const loaders = new WeakMap<object, DataLoader>();
+  const unkeyed: Loaders = new WeakMap([[NO_SCOPE, unscoped]]);
+  // Under a router, so does each key. A batch lasts for a tick, so these need not be kept for longer.
+  const keyed = new Map<string, Loaders>();
+  const loadersOf = (key: string | undefined): Loaders => {
+    if (key === undefined) return unkeyed;
+    if (keyed.size === 0) process.nextTick(() => keyed.clear());
+    let loaders = keyed.get(key);
+    if (!loaders) keyed.set(key, (loaders = new WeakMap()));
+    return loaders;
+  };
   const load = (request: Request): Promise<unknown> => {
-    const place = placeOf(joined.database);
-    if (!place) return unscoped.request(request);
+    const loaders = loadersOf(routerOf(joined.database.profile.adapter)?.keyIn(currentContext()));
+    const place = placeOf(joined.database) ?? NO_SCOPE;
     let loader = loaders.get(place);
     if (!loader) loaders.set(place, (loader = new Loader(unscoped.options)));
     return loader.request(request);
@@ -57,6 +72,6 @@ function placeOf({ profile }: JoinedDatabase): object | undefined {
   const context = currentContext();
   // Statements from outside a use() callback wait for it to end.
   if (loansIn(context).length > 0) return context;
-  const scope = bindingFor(context, profile.adapter)?.scope;
+  const scope = bindingFor(context, joiningAdapter(profile.adapter, context))?.scope;
   return scope?.acceptingScope?.unit ?? scope;
 }

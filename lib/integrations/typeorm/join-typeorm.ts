@@ -1,6 +1,6 @@
 import type { DataSource } from 'typeorm';
 import type { ReactiveTransactionManager } from '../../core/manager/reactive-transaction-manager';
-import { cannotJoin } from '../orm/find-database';
+import { cannotJoin, sharedCache } from '../orm/find-database';
 import { guardEarlyRunners } from './early-runners';
 import { joinEntityManagers } from './entity-managers';
 import { checkRunner, driverOf } from './internals';
@@ -31,6 +31,7 @@ export function joinTypeOrm<Source extends DataSource>(
   manager: ReactiveTransactionManager,
 ): Source {
   const database = databaseOf(dataSource, manager);
+  if (database.isRouted && dataSource.queryResultCache) throw sharedCache(CALLER);
   const link = links.get(dataSource);
   if (!link) links.set(dataSource, install(new Link(dataSource, database)));
   else if (link.database.profile === database.profile) link.database = database;
@@ -50,10 +51,24 @@ function install(link: Link): Link {
   joinEntityManagers(link);
   guardEarlyRunners(link);
   guardResultCache(link);
-  for (const name of MIGRATING) runAsMigration(link, dataSource, name);
+  for (const name of MIGRATING) {
+    if (link.database.isRouted) refuseOnRouter(dataSource, name);
+    else runAsMigration(link, dataSource, name);
+  }
   // It installs PostgreSQL's extensions.
   runAsMigration(link, dataSource.driver, 'afterConnect');
   return link;
+}
+
+/** The driver remembers the database and the schema that it first saw, and would change that tenant's tables. */
+function refuseOnRouter<Name extends string>(target: Record<Name, () => unknown>, name: Name): void {
+  target[name] = () =>
+    Promise.reject(
+      new TypeError(
+        `${name}() cannot run on a RoutingAdapter's pool, because TypeORM knows of one database only. Call it on a ` +
+          "DataSource of the tenant's own.",
+      ),
+    );
 }
 
 function runAsMigration<Name extends string>(

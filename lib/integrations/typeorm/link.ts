@@ -1,5 +1,5 @@
 import type { DataSource } from 'typeorm';
-import { inTestTransaction } from '../../adapters/stand-in/in-test-transaction';
+import { goesToTestTransaction } from '../../adapters/stand-in/in-test-transaction';
 import type { Scope } from '../../core/transaction/scope';
 import { isolationOf } from '../orm/isolation';
 import type { JoinedDatabase, OrmTransactionOptions } from '../orm/joined-database';
@@ -24,7 +24,7 @@ export class Link {
 
   /** Whether the caller's statements can see rows that are not committed. */
   get seesUncommitted(): boolean {
-    return this.database.currentScope !== undefined || inTestTransaction.has(this.database.profile.adapter);
+    return this.database.currentScope !== undefined || goesToTestTransaction(this.database.profile.adapter);
   }
 
   /**

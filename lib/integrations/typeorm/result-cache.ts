@@ -1,8 +1,10 @@
 import type { DataSource, QueryRunner } from 'typeorm';
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
+import { sharedCache } from '../orm/find-database';
 import type { JoinedRunner } from './joined-runner';
 import type { Link } from './link';
 import { overlay } from './overlay';
+import { CALLER } from './wiring';
 
 type Cache = NonNullable<DataSource['queryResultCache']>;
 
@@ -15,7 +17,10 @@ export function guardResultCache(link: Link): void {
   let cache = dataSource.queryResultCache && guarded(dataSource.queryResultCache, link);
   Object.defineProperty(dataSource, 'queryResultCache', {
     get: () => cache,
-    set: (next: Cache | undefined) => (cache = next && guarded(next, link)),
+    set(next: Cache | undefined) {
+      if (next && link.database.isRouted) throw sharedCache(CALLER);
+      cache = next && guarded(next, link);
+    },
   });
 }
 

@@ -2,6 +2,7 @@
 import type { DataSource } from 'typeorm';
 import type { SqlFamily } from '../../adapters/sql/sql-connection';
 import { membersOf } from '../../core/adapter/members';
+import { routerOf } from '../../core/connection/router';
 import { cannotJoin, databaseOfAdapter, databaseOfPool, isStandIn, requestOf } from '../orm/find-database';
 import type { JoinedDatabase } from '../orm/joined-database';
 import { type Driver, driverOf, familyOf, poolOf } from './internals';
@@ -36,6 +37,13 @@ export function databaseOf(dataSource: DataSource, manager: unknown): JoinedData
   const driver = driverOf(dataSource);
   const pool = poolOf(driver) ?? futurePoolOf(dataSource, family);
   if (isStandIn(pool)) return databaseOfPool(pool, manager, CALLER, SET_UP);
+
+  if (routerOf(adapter)) {
+    throw cannotJoin(
+      CALLER,
+      'The manager has a RoutingAdapter, and the DataSource is not on its pool. Give it db.pool through the driver option.',
+    );
+  }
 
   const members = membersOf.get(adapter) ?? [adapter];
   const onOwnPool = members.find(({ capacity }) => isOwnPool(driver, capacity?.pool));

@@ -317,13 +317,12 @@ describe('RoutingAdapter', () => {
       expect((await failure(db.route(() => 1))).message).to.include('expected an Observable');
     });
 
-    it('says what its members lack, and that it has no pool', async () => {
+    it('says what its members lack', async () => {
       const { db } = setUpTenants(withDefault);
       expect((await failure(db.execute('select 1'))).message).to.include(
         'PostgreSQL adapters, which have no execute()',
       );
       expect((await failure(db.collection('item').find())).message).to.include('no collection()');
-      expect(() => db.pool).to.throw(TypeError, 'has no pool');
     });
   });
 
@@ -373,7 +372,7 @@ describe('RoutingAdapter', () => {
       const { db, insert } = setUpTenants((a) => ({ targets: { a }, lookup: (key) => answers[key]() }));
       const errorFor = (key) => failure(insert(1).pipe(db.withKey(key)));
       expect(await errorFor('throws')).to.equal(boom);
-      expect((await errorFor('late')).message).to.include('must be synchronous');
+      expect((await errorFor('late')).message).to.equal(boom.message);
       expect((await errorFor('odd')).message).to.include('of one kind');
       expect((await errorFor('inherited')).message).to.include(
         'result of the lookup for the key "inherited"',

@@ -38,7 +38,7 @@ function connectionsOut({ driver }) {
   return pool ? pool._allConnections.length - pool._freeConnections.length : 0;
 }
 
-function faceOf(manager: EntityManager): Face {
+export function faceOf(manager: EntityManager): Face {
   const wallets = manager.getRepository(Wallet);
   return {
     add: (id, balance = 0) => wallets.save({ id, balance }),
