@@ -16,6 +16,7 @@ import { TestTransaction } from '../../../lib/testing';
 import { afterSpec } from '../../support/clean-up';
 import { boom, deferred, failure, hang, ids, value, watch } from '../../support/observe';
 import { until } from '../../support/server';
+import { classifiedErrors } from './errors';
 import { onEachServer, type OrmServer, type Subject } from './fixture';
 
 const fail = () => Promise.reject(boom);
@@ -41,6 +42,7 @@ export function describeBehaviour(subject: Subject) {
     describe('with transactions side by side', () => sideBySide(server, open));
     describe('with a transaction of its own', () => ownTransaction(server, open, subject));
     describe('with values and streams', () => valuesAndStreams(server, open, subject));
+    describe('with errors of the database', () => classifiedErrors(server, subject));
   });
 }
 
