@@ -16,6 +16,8 @@ export interface Dialect extends SqlDialect {
   fullText(column: string): string;
   /** Names the outbox's table for a read in the order of its index. */
   inLaneOrder(table: string): string;
+  /** Names it for a read in the order of its primary key. */
+  inSeqOrder(table: string): string;
   /** Like `deleteByKey`, for an UPDATE. */
   updateByKey(table: string): string;
   /** Takes or renews the leases that no other holder has, and gives the lanes that `holder` has now. */
@@ -56,6 +58,7 @@ const POSTGRESQL: Dialect = {
     (db as PgLike).query(sql, [...values]).pipe(map(({ rowCount }) => rowCount ?? 0)),
   fullText: (column) => column,
   inLaneOrder: (table) => table,
+  inSeqOrder: (table) => table,
   updateByKey: (table) => `UPDATE ${table}`,
 
   async claim(ask, table, lanes, holder, ms) {
@@ -101,6 +104,7 @@ const MYSQL: Dialect = {
   },
   fullText: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,
+  inSeqOrder: (table) => `${table} FORCE INDEX (PRIMARY)`,
   updateByKey: (table) => `UPDATE ${table} FORCE INDEX (PRIMARY)`,
 
   async claim(ask, table, lanes, holder, ms) {

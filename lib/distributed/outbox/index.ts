@@ -1,4 +1,5 @@
 export { Inbox, type InboxOptions } from './inbox';
+export type { OutboxBacklog } from './measure-backlog';
 export type { NewMessage, OutboxMessage, ParkedMessage } from './message';
 export { Outbox, type OutboxOptions } from './outbox';
 export { MessageParkedError, OutboxConfigurationError } from './outbox-errors';

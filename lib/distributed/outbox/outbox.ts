@@ -9,6 +9,7 @@ import { aTableName } from '../../adapters/sql/sql-dialects';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { Backlog } from './backlog';
 import type { Handler } from './dispatcher';
+import { measureBacklog, type OutboxBacklog } from './measure-backlog';
 import { RelayNotifier } from './relay-notifier';
 import { FORMAT, laneOf, leaseTable, messageTable, type Table } from './tables';
 import {
@@ -126,6 +127,13 @@ export class Outbox<Payload = unknown> {
   /** Resolves when its relays are unsubscribed and have saved their results. Await it before you end the pool. */
   drain(): Promise<void> {
     return this.#relays.drain();
+  }
+
+  /** Emits how many messages wait, for how long, and how many are parked. It reads outside any transaction. */
+  backlog(): Observable<OutboxBacklog> {
+    return this.#store.onOwnConnection((ask) =>
+      measureBacklog(ask, this.#store.dialect, this.#messages.name),
+    );
   }
 
   /** Emits a list of the parked messages, oldest first. By default it has the first 100. */

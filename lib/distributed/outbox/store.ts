@@ -107,27 +107,28 @@ export class Store {
     }
   }
 
+  /** `withConnection` for each subscriber, outside its transaction. */
+  onOwnConnection<T>(work: (ask: Ask) => Promise<T>): Observable<T> {
+    return outsideTransaction(UNMANAGED, (borrowOptions) => this.withConnection(borrowOptions, work));
+  }
+
   setUp(tables: readonly Table[]): Observable<void> {
-    return outsideTransaction(UNMANAGED, (borrowOptions) =>
-      this.withConnection(borrowOptions, async (ask) => {
-        for (const { name, columns, ddl } of tables) {
-          // PostgreSQL runs the joined statements as one transaction. On MySQL, a table's `ddl` is a single statement.
-          await createTableIfMissing(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
-            misconfigured(
-              `The table ${name} could not be created. Check that its schema exists and grant CREATE on that, ` +
-                `or put the ${this.#owner}'s ddl in a migration.`,
-              cause,
-            ),
-          );
-          const defect = await this.dialect.defectOf(ask, name);
-          if (defect) throw misconfigured(`The table ${name} ${defect}`);
-          if (!(await this.dialect.hasPrimaryKey(ask, name)))
-            throw misconfigured(
-              `The table ${name} lacks the primary key of the ${this.#owner}'s ddl. Add it.`,
-            );
-        }
-      }),
-    );
+    return this.onOwnConnection(async (ask) => {
+      for (const { name, columns, ddl } of tables) {
+        // PostgreSQL runs the joined statements as one transaction. On MySQL, a table's `ddl` is a single statement.
+        await createTableIfMissing(ask, this.dialect, { name, columns, ddl: ddl.join('; ') }, (cause) =>
+          misconfigured(
+            `The table ${name} could not be created. Check that its schema exists and grant CREATE on that, ` +
+              `or put the ${this.#owner}'s ddl in a migration.`,
+            cause,
+          ),
+        );
+        const defect = await this.dialect.defectOf(ask, name);
+        if (defect) throw misconfigured(`The table ${name} ${defect}`);
+        if (!(await this.dialect.hasPrimaryKey(ask, name)))
+          throw misconfigured(`The table ${name} lacks the primary key of the ${this.#owner}'s ddl. Add it.`);
+      }
+    });
   }
 
   #explained<T>(source: Observable<T>): Observable<T> {
