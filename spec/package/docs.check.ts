@@ -85,6 +85,7 @@ const INTEGRATIONS = [
   '@types/express',
   'fastify',
   '@opentelemetry/api',
+  '@opentelemetry/sdk-metrics',
   '@opentelemetry/sdk-trace-node',
 ].map((name) => `${name}@${devDependencies[name]}`);
 

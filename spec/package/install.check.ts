@@ -43,7 +43,7 @@ const OTHER_ADAPTERS = `
   import { ActiveMqAdapter, type ActiveMqMessage } from 'rxjs-transactional/activemq';
   import { AmqpAdapter, confirmedPublisher, type Delivery } from 'rxjs-transactional/amqp';
   import { TransactionInterceptor } from 'rxjs-transactional/nestjs';
-  import { instrumentTransactions } from 'rxjs-transactional/otel';
+  import { instrumentTransactions, registerGauges } from 'rxjs-transactional/otel';
   import { MongoAdapter } from 'rxjs-transactional/mongodb';
   import { MysqlAdapter } from 'rxjs-transactional/mysql';
 
@@ -80,6 +80,7 @@ const OTHER_ADAPTERS = `
   const tm = new ReactiveTransactionManager(promises);
   new TransactionInterceptor(tm);
   instrumentTransactions()();
+  registerGauges({ managers: { tm } })();
   console.log(callbacks.name, mongo.name, AmqpAdapter.name);`;
 
 describe('the package', () => {

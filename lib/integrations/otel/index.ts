@@ -1,1 +1,2 @@
 export { type InstrumentationOptions, instrumentTransactions } from './instrument-transactions';
+export { type GaugeOptions, registerGauges } from './register-gauges';

@@ -16,11 +16,10 @@ import type {
   TransactionStartMessage,
 } from '../../core/events/messages';
 import { currentTracer, setTracer, type Trace, type Tracer } from '../../core/events/tracing';
-import { type Check, checkOptions, type Checks, satisfying } from '../../core/options/checks';
+import { checkOptions, type Checks } from '../../core/options/checks';
+import { aMeterProvider, aTracerProvider, SCOPE } from './providers';
 import { TransactionMetrics } from './transaction-metrics';
 import { TransactionSpan } from './transaction-span';
-
-const SCOPE = 'rxjs-transactional';
 
 /** The options of `instrumentTransactions()`. */
 export interface InstrumentationOptions {
@@ -31,8 +30,8 @@ export interface InstrumentationOptions {
 }
 
 const CHECKS: Checks<InstrumentationOptions> = {
-  tracerProvider: having('getTracer', 'a TracerProvider'),
-  meterProvider: having('getMeter', 'a MeterProvider'),
+  tracerProvider: aTracerProvider,
+  meterProvider: aMeterProvider,
 };
 
 /**
@@ -122,11 +121,4 @@ function guarded<Result>(action: () => Result): Result | undefined {
     diag.error(`${SCOPE} could not record a transaction.`, error);
     return undefined;
   }
-}
-
-function having<T>(method: string, expected: string): Check<T> {
-  return satisfying(
-    expected,
-    (value) => typeof (value as Record<string, unknown> | null)?.[method] === 'function',
-  );
 }

@@ -5,7 +5,7 @@ import { expect } from 'chai';
 import { instrumentTransactions } from '../../../lib/integrations/otel';
 import { afterSpec } from '../../support/clean-up';
 
-class OnDemandReader extends MetricReader {
+export class OnDemandReader extends MetricReader {
   async onForceFlush() {}
   async onShutdown() {}
 }
