@@ -19,6 +19,7 @@ import { adapterClosed, ConnectionPool } from './connection-pool';
 import { Consumer } from './consumer';
 import type { ActiveMqMessage } from './incoming-message';
 import { outgoingMessage, type SendOptions } from './outgoing-message';
+import { RefusalProbe } from './refusal-probe';
 import { isPermanent } from './refusals';
 import { TWO_PHASE } from './two-phase';
 
@@ -49,6 +50,7 @@ export class ActiveMqAdapter implements TwoPhaseAdapter {
     this.requireTransaction = settings.requireTransaction;
     this.#setup = {
       pool: new ConnectionPool(settings),
+      probe: new RefusalProbe(),
       maxFrameSize: settings.maxFrameSize,
       released: () => this.#release(),
     };

@@ -7,7 +7,8 @@ import { BrokerTransaction } from './broker-transaction';
 import type { ConnectionPool } from './connection-pool';
 import type { AnyRecord, Draft } from './openwire/records';
 import type { OutgoingMessage } from './outgoing-message';
-import { isRefusalBeforeStore, isRefusalOfSend } from './refusals';
+import type { RefusalProbe } from './refusal-probe';
+import { isMarkedRollbackOnly, isRefusalBeforeStore, isRefusalOfSend } from './refusals';
 
 /** A delivered message that a transaction is to acknowledge. */
 export interface Receipt {
@@ -21,6 +22,7 @@ export interface Receipt {
 /** What the sessions of one adapter share. */
 export interface SessionSetup {
   readonly pool: ConnectionPool;
+  readonly probe: RefusalProbe;
   readonly maxFrameSize: number;
   /** Called once by each session. */
   released(): void;
@@ -102,16 +104,10 @@ export class ActiveMqSession implements TwoPhaseConnection {
   }
 
   async commit(): Promise<CommitReply> {
-    if (this.#state === 'local') {
-      try {
-        await this.#untilStopped(this.#open(undefined, this.#messages.length > 0));
-        if (this.#stop) throw this.#stop.error;
-      } catch (error) {
-        this.rollback();
-        return { outcome: 'rolled-back', error };
-      }
-    }
-    const reply = (await this.#transaction?.commit()) ?? { outcome: 'committed' };
+    let reply = await (this.#state === 'local' ? this.#commitLocal(false) : this.#commitStaged());
+    // Nothing was committed, and the broker does not say what it refused or why. It does when it confirms each part.
+    if (reply.outcome === 'rolled-back' && isMarkedRollbackOnly(reply.error) && this.#state === 'local')
+      reply = await this.#commitLocal(true);
     this.#reset(reply.outcome === 'committed');
     return reply;
   }
@@ -178,14 +174,31 @@ export class ActiveMqSession implements TwoPhaseConnection {
     this.#setup.released();
   }
 
-  /** Makes the broker's transaction, unless there is nothing to do. */
-  async #open(id: AnyRecord | undefined, stages: boolean): Promise<void> {
-    const work = { messages: this.#messages, ack: this.#receipt?.ack, sizeLimit: this.#setup.maxFrameSize };
-    if (work.messages.length === 0 && !work.ack) return;
+  async #commitLocal(mustConfirm: boolean): Promise<CommitReply> {
+    try {
+      await this.#untilStopped(this.#open(undefined, mustConfirm));
+      if (this.#stop) throw this.#stop.error;
+    } catch (error) {
+      this.#transaction?.rollback();
+      return { outcome: 'rolled-back', error };
+    }
+    return this.#commitStaged();
+  }
+
+  async #commitStaged(): Promise<CommitReply> {
+    return (await this.#transaction?.commit()) ?? { outcome: 'committed' };
+  }
+
+  /** Makes the broker's transaction, unless there is nothing to do. Without `branchId` it is a local one. */
+  async #open(branchId: AnyRecord | undefined, mustConfirm: boolean): Promise<void> {
+    const [messages, ack] = [this.#messages, this.#receipt?.ack];
+    if (messages.length === 0 && !ack) return;
     const connection = await this.#connect();
+    const confirmsEach = mustConfirm || !(await this.#setup.probe.failsTransactions(connection));
     if (this.#stop) throw this.#stop.error;
-    this.#transaction = new BrokerTransaction(connection, id ?? connection.newTransactionId(), work);
-    if (stages) await this.#transaction.stage();
+    const work = { messages, ack, sizeLimit: this.#setup.maxFrameSize, confirmsEach };
+    this.#transaction = new BrokerTransaction(connection, branchId ?? connection.newTransactionId(), work);
+    if (branchId || messages.length > 0) await this.#transaction.stage();
   }
 
   /** The broker can hold its answer to a send for as long as the destination is full. */
@@ -200,7 +213,10 @@ export class ActiveMqSession implements TwoPhaseConnection {
     const connection = await this.#connect();
     if (this.#stop) throw this.#stop.error;
     if (connection.failure) throw connection.failure;
-    const command = connection.sendCommand(message, undefined, this.#setup.maxFrameSize);
+    const command = connection.sendCommand(message, undefined, {
+      sizeLimit: this.#setup.maxFrameSize,
+      confirmsEach: true,
+    });
     try {
       await connection.request(command);
     } catch (cause) {

@@ -6,7 +6,7 @@ import { BrokerConnectionError, BrokerRefusedError } from './activemq-errors';
 import type { Settings } from './activemq-options';
 import { nameOf } from './destination';
 import { encodeFrame } from './openwire/codec';
-import type { AnyRecord, Decoded, Draft, MessageKind, Throwable } from './openwire/records';
+import { type AnyRecord, type Decoded, type Draft, type MessageKind, recordOf } from './openwire/records';
 import type { OutgoingMessage } from './outgoing-message';
 import { refusal } from './refusals';
 import { Transport } from './transport';
@@ -24,6 +24,21 @@ export interface Command {
 /** The answer to each command that asked for one, in their order. */
 export type Answers = readonly (Response | BrokerRefusedError)[];
 
+/** How messages are sent. */
+export interface SendTerms {
+  /** The most bytes that a consumer may be given. */
+  readonly sizeLimit: number;
+  /** Whether the broker is to answer each one, which costs it a sync of its journal. */
+  readonly confirmsEach: boolean;
+}
+
+interface Broker {
+  /** New at each start. */
+  readonly id: string | undefined;
+  readonly name: string;
+  readonly isReplica: boolean;
+}
+
 interface Awaited {
   readonly action: string;
   answer(answer: Response | BrokerRefusedError): void;
@@ -34,7 +49,7 @@ interface Awaited {
 const DELIVERY_OVERHEAD = 1024;
 
 /** Tells the broker that no unacknowledged message was handed to a handler, so that it counts no redelivery. */
-export const NONE_DELIVERED = -1n;
+const NONE_DELIVERED = -1n;
 
 /**
  * A connection that is logged in, with one session and one producer. Any number of transactions can share it, since
@@ -53,7 +68,7 @@ export class BrokerConnection {
   readonly #awaited = new Map<number, Awaited>();
   readonly #greeted: Promise<unknown>;
   #introduce!: (broker: Decoded<'BrokerInfo'>) => void;
-  #broker = { name: '', isReplica: false };
+  #broker: Broker = { id: undefined, name: '', isReplica: false };
   #brokerMaxFrameSize = Infinity;
   #lastCommand = 0;
   #lastMessage = 0n;
@@ -95,7 +110,7 @@ export class BrokerConnection {
     return this.#failure;
   }
 
-  get broker(): { readonly name: string; readonly isReplica: boolean } {
+  get broker(): Broker {
     return this.#broker;
   }
 
@@ -124,8 +139,8 @@ export class BrokerConnection {
     );
   }
 
-  /** Throws if the message is too large. `limit` is the most that a consumer may be given. */
-  sendCommand(message: OutgoingMessage, transactionId: AnyRecord | undefined, limit: number): Command {
+  /** Throws if the message is too large. */
+  sendCommand(message: OutgoingMessage, transactionId: AnyRecord | undefined, terms: SendTerms): Command {
     const { record, timeToLive } = message;
     const producerId = this.#producerId;
     const messageId: Draft = { kind: 'MessageId', producerId, producerSequenceId: ++this.#lastMessage };
@@ -140,8 +155,11 @@ export class BrokerConnection {
       timestamp,
       expiration,
     };
-    const command = this.command(draft, `a message for ${JSON.stringify(nameOf(record.destination))}`);
-    const most = Math.min(limit - DELIVERY_OVERHEAD, this.#brokerMaxFrameSize);
+    const action = terms.confirmsEach
+      ? `a message for ${JSON.stringify(nameOf(record.destination))}`
+      : undefined;
+    const command = this.command(draft, action);
+    const most = Math.min(terms.sizeLimit - DELIVERY_OVERHEAD, this.#brokerMaxFrameSize);
     if (command.frame.length <= most) return command;
     const whose = most === this.#brokerMaxFrameSize ? "the broker's" : "the adapter's";
     const error = new BrokerRefusedError(
@@ -222,33 +240,28 @@ export class BrokerConnection {
     );
   }
 
+  /** A `ConnectionError` is ignored. It is about a command that asked for no answer, whose transaction cannot commit. */
   #receive(record: Decoded): void {
     if ('correlationId' in record && typeof record.correlationId === 'number') {
       const awaited = this.#awaited.get(record.correlationId);
       this.#awaited.delete(record.correlationId);
       awaited?.answer(
         record.kind === 'ExceptionResponse'
-          ? this.#refusal(awaited.action, record.exception)
+          ? refusal(awaited.action, record.exception, [this.#settings.password, this.#settings.username])
           : (record as Response),
       );
     } else if (record.kind === 'MessageDispatch') {
       this.onDispatch?.(record);
     } else if (record.kind === 'BrokerInfo') {
-      this.#broker = { name: record.brokerName ?? '', isReplica: record.slave };
+      const id = recordOf(record.brokerId, ['BrokerId'])?.value;
+      this.#broker = { id, name: record.brokerName ?? '', isReplica: record.slave };
       this.#introduce(record);
-    } else if (record.kind === 'ConnectionError') {
-      const cause = this.#refusal('to go on', record.exception);
-      this.destroy(new BrokerConnectionError('ActiveMQ reported a failure of the connection.', { cause }));
     } else if (record.kind === 'ShutdownInfo' || ('close' in record && record.close)) {
       // This covers a consumer that the broker has aborted, whose acknowledgements it would ignore without a word.
       this.destroy(
         new BrokerConnectionError('ActiveMQ is stopping, or has closed the connection or its consumer.'),
       );
     }
-  }
-
-  #refusal(action: string, exception: Throwable | undefined): BrokerRefusedError {
-    return refusal(action, exception, [this.#settings.password, this.#settings.username]);
   }
 
   #timeOut(): void {

@@ -1,28 +1,29 @@
 import { noop } from 'rxjs';
 import type { CommitReply } from '../../core/adapter/adapter';
 import { BrokerConnectionError, BrokerRefusedError } from './activemq-errors';
-import type { BrokerConnection, Command } from './broker-connection';
+import type { BrokerConnection, Command, SendTerms } from './broker-connection';
 import { type AnyRecord, type Draft, OPERATION } from './openwire/records';
 import type { OutgoingMessage } from './outgoing-message';
-import { isRefusalBeforeStore } from './refusals';
+import { isMarkedRollbackOnly, isRefusalBeforeStore } from './refusals';
 
 const XA_OK = 0;
 const XA_RDONLY = 3;
 
 /** What one transaction does. */
-export interface Work {
+export interface Work extends SendTerms {
   readonly messages: readonly OutgoingMessage[];
   /** The acknowledgement of a message that the transaction's connection delivered. */
   readonly ack: Draft<'MessageAck'> | undefined;
-  /** See `BrokerConnection.sendCommand`. */
-  readonly sizeLimit: number;
 }
 
 /**
  * One transaction at the broker, local or XA.
  *
- * The broker commits what is left of a transaction after it has refused a part. So the work goes in one write, and the
- * commit in a second, once every part has been accepted.
+ * The work goes in one write, and the commit in a second, once the broker has been through the first. A commit that
+ * queued behind a send to a full destination could not be called off, and might go ahead when that send is aborted.
+ *
+ * The broker commits what is left of an XA branch after it has refused a part, so there each part must be
+ * confirmed. A local transaction can do without, if the `RefusalProbe` allows it.
  */
 export class BrokerTransaction {
   readonly #connection: BrokerConnection;
@@ -38,19 +39,23 @@ export class BrokerTransaction {
 
   /** Begins the transaction and sends its work. After a rejection it is rolled back. */
   async stage(): Promise<void> {
+    const connection = this.#connection;
+    const { ack, confirmsEach } = this.#work;
     const commands = this.#commands();
+    // The broker answers END and does nothing else with it.
+    if (!confirmsEach) commands.push(connection.transactionCommand(OPERATION.end, this.#id, 'a transaction'));
     this.#isOpen = true;
-    const answers = await this.#connection.exchange(commands);
+    const answers = await connection.exchange(commands);
     const refused = answers.find((answer) => answer instanceof BrokerRefusedError);
     if (!refused) return;
-    if (this.#work.ack && refused === answers[0]) this.#loseConsumer(refused);
+    if (ack && refused === answers[0]) this.#loseConsumer(refused);
     this.rollback();
     throw refused;
   }
 
   /**
-   * Commits in one phase, and rejects if the outcome is unknown. Without `stage()`, the work must be an acknowledgement
-   * alone, which leaves nothing to commit if it is refused.
+   * Commits in one phase, and rejects if the outcome is unknown. Work of a single part needs no `stage()`, since nothing
+   * is left to commit if that is refused.
    */
   async commit(): Promise<CommitReply> {
     const connection = this.#connection;
@@ -61,7 +66,11 @@ export class BrokerTransaction {
     const answers = await connection.exchange(commands);
     const error = answers.find((answer) => answer instanceof BrokerRefusedError);
     if (!error) return { outcome: 'committed' };
-    if (this.#work.ack) this.#loseConsumer(error);
+    if (isMarkedRollbackOnly(error)) {
+      // The broker keeps such a transaction open.
+      this.#isOpen = true;
+      this.rollback();
+    } else if (this.#work.ack) this.#loseConsumer(error);
     if (error !== answers.at(-1) || isRefusalBeforeStore(error)) return { outcome: 'rolled-back', error };
     throw error;
   }
@@ -93,10 +102,16 @@ export class BrokerTransaction {
 
   #commands(): Command[] {
     const connection = this.#connection;
-    const { messages, ack, sizeLimit } = this.#work;
+    const { messages, ack, confirmsEach } = this.#work;
     const commands = [connection.transactionCommand(OPERATION.begin, this.#id)];
-    if (ack) commands.push(connection.command({ ...ack, transactionId: this.#id }, 'an acknowledgement'));
-    for (const message of messages) commands.push(connection.sendCommand(message, this.#id, sizeLimit));
+    if (ack)
+      commands.push(
+        connection.command(
+          { ...ack, transactionId: this.#id },
+          confirmsEach ? 'an acknowledgement' : undefined,
+        ),
+      );
+    for (const message of messages) commands.push(connection.sendCommand(message, this.#id, this.#work));
     return commands;
   }
 

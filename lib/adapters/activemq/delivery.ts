@@ -88,7 +88,7 @@ export class Delivery implements BrokerDelivery<ActiveMqMessage, ActiveMqSession
       await connection.request(connection.command({ ...this.ack, ackType: ACK_TYPE.expired }, 'an expiry'));
     } else {
       const messages = [deadLetterOf(this.#message, deadLetterQueue, cause, attempts)];
-      const work = { messages, ack: this.ack, sizeLimit: Infinity };
+      const work = { messages, ack: this.ack, sizeLimit: Infinity, confirmsEach: true };
       const transaction = new BrokerTransaction(connection, connection.newTransactionId(), work);
       await transaction.stage();
       const reply = await transaction.commit();

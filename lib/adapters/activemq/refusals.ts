@@ -36,6 +36,11 @@ export function isRefusalBeforeStore(error: unknown): boolean {
   return isUnknownTransaction(error) || /^(COMMIT|PRE-PREPARE) FAILED/.test(textOf(error));
 }
 
+/** Whether a commit failed because the broker had refused a part of the transaction. It does not say which. */
+export function isMarkedRollbackOnly(error: unknown): boolean {
+  return textOf(error).startsWith('COMMIT FAILED: Transaction marked rollback only');
+}
+
 /** Whether a message that was sent outside a transaction is surely not stored. */
 export function isRefusalOfSend(error: unknown): boolean {
   return (

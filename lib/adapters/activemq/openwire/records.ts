@@ -160,6 +160,7 @@ export const OPERATION = {
   commitTwoPhase: 3,
   rollback: 4,
   recover: 5,
+  end: 7,
 } as const;
 
 /** The `ackType` of a `MessageAck`. */
