@@ -1,6 +1,6 @@
 import { type ChannelModel, connect } from 'amqplib';
 import { Pool } from 'pg';
-import { concat, lastValueFrom, take, tap } from 'rxjs';
+import { concat, lastValueFrom, take } from 'rxjs';
 import { AmqpAdapter, confirmedPublisher } from 'rxjs-transactional/amqp';
 import { startPostgres } from '../../throwaway-servers/postgres';
 import { startRabbitmq } from '../../throwaway-servers/rabbitmq';
@@ -39,12 +39,7 @@ async function demonstrate(shopPool: Pool, warehousePool: Pool, connection: Chan
   await lastValueFrom(relay$.pipe(take(2)));
   console.log(`The relay published ${published} messages.`);
 
-  await lastValueFrom(
-    warehouse.work$.pipe(
-      take(published),
-      tap((done) => console.log(`The warehouse ${done}.`)),
-    ),
-  );
+  await lastValueFrom(warehouse.work$.pipe(take(published)));
   await Promise.all([shop.outbox.drain(), warehouse.drain()]);
   const { rows } = await warehousePool.query('select quantity from stock');
   console.log(`Of 20 lamps, ${rows[0].quantity} are left.`);

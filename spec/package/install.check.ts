@@ -41,7 +41,7 @@ const OTHER_ADAPTERS = `
   import type { Observable } from 'rxjs';
   import { ReactiveTransactionManager } from 'rxjs-transactional';
   import { ActiveMqAdapter, type ActiveMqMessage } from 'rxjs-transactional/activemq';
-  import { AmqpAdapter, confirmedPublisher, type Delivery } from 'rxjs-transactional/amqp';
+  import { AmqpAdapter, type AmqpListenOptions, type AmqpMessage, confirmedPublisher, type Delivery } from 'rxjs-transactional/amqp';
   import { TransactionInterceptor } from 'rxjs-transactional/nestjs';
   import { instrumentTransactions, registerGauges } from 'rxjs-transactional/otel';
   import { MongoAdapter } from 'rxjs-transactional/mongodb';
@@ -66,6 +66,8 @@ const OTHER_ADAPTERS = `
   async (url: string) => {
     const mq = new AmqpAdapter(await connect(url));
     const deliveries$: Observable<Delivery> = mq.consume('in', { prefetch: 1 });
+    const listening: AmqpListenOptions = { manager: new ReactiveTransactionManager(mq), concurrency: 2 };
+    const handled$: Observable<AmqpMessage> = mq.listen('in', ({ content }, tx) => content.length + tx.attempt, listening);
     const sent$: Observable<void> = mq.sendToQueue('out', 'text', { messageId: 'id' });
     // @ts-expect-error The options are amqplib's.
     mq.publish('', 'out', 'text', { persistant: true });
