@@ -7,6 +7,7 @@ import { COMMIT_RULES } from './commit-rules';
 import { FAULT_RULES } from './fault-rules';
 import { SCOPE_RULES } from './scope-rules';
 import type { ConformanceSubject } from './subject';
+import { TWO_PHASE_RULES } from './two-phase-rules';
 
 const DEFAULT_POOL_SIZE = 4;
 const CASE_TIMEOUT = 30_000;
@@ -29,7 +30,7 @@ export function conformanceSuite<Adapter extends TransactionAdapter>(
   for (const key of ['open', 'close', 'write', 'committed'])
     aFunction(members[key], `"${key}" of the subject`);
 
-  return [...COMMIT_RULES, ...SCOPE_RULES, ...FAULT_RULES]
+  return [...COMMIT_RULES, ...SCOPE_RULES, ...FAULT_RULES, ...(subject.twoPhase ? TWO_PHASE_RULES : [])]
     .filter(({ needs }) => !needs || members[needs] !== undefined)
     .map((rule) => ({ name: rule.name, run: () => run(subject, rule) }));
 }

@@ -16,7 +16,7 @@ export interface Rule {
   readonly name: string;
   readonly options?: AdapterOptions & { readonly poolSize?: number };
   /** The optional member of the subject that it uses. */
-  readonly needs?: 'read' | 'fail' | 'failAtCommit' | 'sleep' | 'kill';
+  readonly needs?: 'read' | 'fail' | 'failAtCommit' | 'sleep' | 'kill' | 'crash';
   check(fixture: Fixture): Promise<void>;
 }
 

@@ -28,4 +28,8 @@ export interface ConformanceSubject<Adapter extends TransactionAdapter = Transac
   };
   /** Subscribed inside a transaction, has the server close its connection. It may complete or fail. */
   kill?(adapter: Adapter): Observable<unknown>;
+  /** Adds the cases for a `TwoPhaseAdapter`. The server must be set up to prepare transactions. */
+  readonly twoPhase?: boolean;
+  /** With `twoPhase`: kills the server with no warning, and resolves when it is back at the same address. */
+  crash?(): PromiseLike<unknown>;
 }
