@@ -60,6 +60,11 @@ export function isOf(name: string, id: string): boolean {
   return /^rxtx\d+:([^:]*):/.exec(id)?.[1] === name;
 }
 
+/** Whether an id, of any format, can go into an SQL string as it is. */
+export function isPlainId(id: string): boolean {
+  return /^[\w.:-]+$/.test(id);
+}
+
 /**
  * How many ms ago the transaction began. A start in the future comes from a wrong clock, and counts as an age too, so
  * that it does not put recovery off until then.

@@ -1,6 +1,6 @@
 import type { Decision } from '../../core/adapter/two-phase';
 import type { AutocommitConnection } from '../../adapters/sql/autocommit-connection';
-import { type BranchId, FORMAT, idBefore, randomMark } from './ids';
+import { type BranchId, FORMAT, idBefore, isPlainId, randomMark } from './ids';
 import type { LogDialect } from './log-dialect';
 import { COORDINATOR_GRACE, type Resource } from './resource';
 import { misconfigured } from './configuration-errors';
@@ -101,22 +101,14 @@ export class LogTable {
    * Reads up to `limit` rows of the adapter `name` in order of id: those past `after` whose transactions began before
    * `time`.
    */
-  async read(
-    name: string,
-    page: { after: string | undefined; time: number; limit: number },
-  ): Promise<LogRow[]> {
+  read(name: string, page: { after: string | undefined; time: number; limit: number }): Promise<LogRow[]> {
     const { after = idBefore(name, 0), time, limit } = page;
-    const rows = await this.connection.ask(
-      `SELECT id, format, branches, ${this.#dialect.now} - kept_at FROM ${this.name} ` +
-        `WHERE id > '${after}' AND id < '${idBefore(name, time)}' ORDER BY id LIMIT ${limit}`,
-    );
-    // Ids are put into SQL later, so a row is skipped if this library cannot have written its id.
-    const own = rows.filter(([id = '']) => /^[\w.:-]+$/.test(id));
-    return own.map(([transaction = '', format, list = '', keptFor]) => ({
-      transaction,
-      branches: format === String(FORMAT) ? parseBranches(transaction, list) : undefined,
-      keptFor: keptFor === undefined ? undefined : Number(keptFor),
-    }));
+    return this.#select(`id > '${after}' AND id < '${idBefore(name, time)}'`, limit);
+  }
+
+  /** Reads the rows of those of `transactions` that have one. */
+  find(transactions: readonly string[]): Promise<LogRow[]> {
+    return this.#select(`id IN (${transactions.map((id) => `'${id}'`).join()})`, transactions.length);
   }
 
   /** Holds rows back from pruning until their branches' servers have restarted. `BranchTakeover` says why. */
@@ -151,6 +143,20 @@ export class LogTable {
         `${this.#dialect.deleteByKey(this.name)} WHERE ${condition}${isKept ? '' : ' AND kept_at IS NULL'}`,
       );
     }
+  }
+
+  async #select(condition: string, limit: number): Promise<LogRow[]> {
+    const rows = await this.connection.ask(
+      `SELECT id, format, branches, ${this.#dialect.now} - kept_at FROM ${this.name} ` +
+        `WHERE ${condition} ORDER BY id LIMIT ${limit}`,
+    );
+    // Ids are put into SQL later, so a row is skipped if this library cannot have written its id.
+    const own = rows.filter(([id = '']) => isPlainId(id));
+    return own.map(([transaction = '', format, list = '', keptFor]) => ({
+      transaction,
+      branches: format === String(FORMAT) ? parseBranches(transaction, list) : undefined,
+      keptFor: keptFor === undefined ? undefined : Number(keptFor),
+    }));
   }
 
   #amend(transaction: string, from: string, to: string): Promise<unknown> {

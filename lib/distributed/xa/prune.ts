@@ -1,4 +1,5 @@
-import type { LoggedBranch, LogRow } from './log-table';
+import { type CommittedBranch, isElsewhere, statesOn } from './branch-states';
+import type { LogRow } from './log-table';
 import type { RecoveryPass } from './recovery-pass';
 import type { MutableReport } from './recovery-report';
 import type { Resource } from './resource';
@@ -7,10 +8,7 @@ import { heuristic, WrongServerError, XaConfigurationError } from './xa-errors';
 
 const PAGE = 1_000;
 
-/**
- * Deletes the rows whose branches have all been committed. A row is committed after its last PREPARE, and the servers
- * that prepared its branches are asked after the row was read. So a branch that they do not list has ended.
- */
+/** Deletes the rows whose branches have all been committed. Each server is asked after the rows were read. */
 export async function prune(pass: RecoveryPass): Promise<void> {
   const { name, log, recoverAfter, primaries, report } = pass;
   const time = Date.now() - recoverAfter + 1;
@@ -43,7 +41,7 @@ async function finishedAmong(
     if (branches && !unknownBranch) continue;
     kept.add(transaction);
     const why = unknownBranch
-      ? `names the resource "${unknownBranch.resource}", which this adapter lacks. Recover with one that has it, or delete the row if that database is gone.`
+      ? `names the resource "${unknownBranch.resource}", which this adapter lacks. Recover with one that has it, or call xa.forget() if that resource is gone.`
       : 'was written in a later format. Recover with the release that wrote it.';
     const error = new XaConfigurationError(`The log's row for ${transaction} ${why}`);
     report.failures.push({ resource: log.resource.key, transactionId: transaction, error });
@@ -67,51 +65,32 @@ async function finishedAmong(
   return rows.filter(({ transaction }) => !kept.has(transaction));
 }
 
-type Candidate = LoggedBranch & Pick<LogRow, 'keptFor'>;
-
 /** Returns those of `branches` that are not known to be committed. */
 async function unfinishedOn(
   resource: Resource,
-  branches: Candidate[],
+  branches: CommittedBranch[],
   pass: RecoveryPass,
-): Promise<Candidate[]> {
-  const { key } = resource;
+): Promise<CommittedBranch[]> {
   const { log, primaries, report } = pass;
-  const hasFailedOver = pass.failedOver.includes(key);
-  const isElsewhere = (branch: Candidate, server: string): boolean => (branch.server ?? server) !== server;
+  const { server, states } = await primaries.withConnection(resource, async (primary) => {
+    const states = await statesOn(primary, branches, pass.failedOver.includes(resource.key));
+    if (states.length < branches.length) {
+      primary.discard();
+      const problem = `is not the server that prepared some branches in the log, so their rows stay. ${failoverAdvice(resource)}`;
+      fail(report, resource, new WrongServerError(resource, problem));
+    }
+    return { server: primary.server, states };
+  });
 
-  const { server, here, uptime, prepared, statuses } = await primaries.withConnection(
-    resource,
-    async ({ commands, server, discard }) => {
-      const here = branches.filter((branch) => hasFailedOver || !isElsewhere(branch, server));
-      if (here.length < branches.length) {
-        discard();
-        const problem = `is not the server that prepared some branches in the log, so their rows stay. ${failoverAdvice(resource)}`;
-        fail(report, resource, new WrongServerError(resource, problem));
-      }
-      return {
-        server,
-        here,
-        uptime: await commands.uptime(),
-        prepared: new Set((await commands.listPrepared()).map(({ gtrid }) => gtrid)),
-        statuses: await commands.statusesOf(here.map(({ mark }) => mark)),
-      };
-    },
-  );
-
-  const finished = new Set(
-    here.filter(({ transaction, isRolledBack, keptFor }, index) => {
-      const serverStatus = isRolledBack ? 'rollback' : statuses[index];
-      if (serverStatus === 'rollback') noteHeuristic(report, transaction, key);
-      // The uptime and `keptFor` are both rounded to seconds.
-      const mayBeHidden = (uptime ?? -Infinity) + 1 >= (keptFor ?? Infinity);
-      return (
-        !prepared.has(transaction) && serverStatus !== 'rollback' && serverStatus !== 'open' && !mayBeHidden
-      );
-    }),
-  );
+  const finished = new Set<CommittedBranch>();
+  for (const { branch, state, isRolledBack } of states) {
+    if (isRolledBack) noteHeuristic(report, branch.transaction, resource.key);
+    else if (state === 'ended') finished.add(branch);
+  }
   // The rows that stay get the new server's name, so that later passes need no `failedOver`.
-  const moved = here.filter((branch) => !finished.has(branch) && isElsewhere(branch, server));
+  const moved = states
+    .map(({ branch }) => branch)
+    .filter((branch) => !finished.has(branch) && isElsewhere(branch, server));
   if (moved.length > 0) await log.withConnection(primaries, (table) => table.reassign(moved, server));
   return branches.filter((branch) => !finished.has(branch));
 }

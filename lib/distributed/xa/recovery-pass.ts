@@ -11,9 +11,13 @@ export interface RecoverySettings {
   readonly recoverAfter: number;
 }
 
-/** What the steps of one pass share. */
-export interface RecoveryPass extends RecoverySettings {
+/** What the steps of one piece of work share, be it a pass or an operator's call. */
+export interface RecoveryContext extends RecoverySettings {
   readonly primaries: PrimaryConnections;
+}
+
+/** What the steps of one pass share. */
+export interface RecoveryPass extends RecoveryContext {
   /** The keys of the resources whose new servers have every commit of the old ones, by the user's word. */
   readonly failedOver: readonly string[];
   readonly report: MutableReport;

@@ -1,14 +1,15 @@
 import type { Decision } from '../../core/adapter/two-phase';
 import type { BorrowOptions } from '../../adapters/sql/autocommit-connection';
 import { finishElsewhere, type DecidedBranch } from './second-phase';
-import { ageOf, type BranchId, logTagIn } from './ids';
+import { ANOTHER_LOG, logUnread, lookUp, type Verdict, wasDecidedAt } from './decision-lookup';
+import { ageOf, type BranchId } from './ids';
 import { preparedOn } from './prepared-branches';
 import { PrimaryConnections } from './primary-connections';
 import { prune } from './prune';
 import type { RecoveryPass, RecoverySettings } from './recovery-pass';
 import type { RecoveryReport } from './recovery-report';
 import type { Resource } from './resource';
-import { explainRecovery, failoverAdvice } from './configuration-errors';
+import { explainRecovery } from './configuration-errors';
 import { heuristic, inDoubt } from './xa-errors';
 
 /** Makes one pass: finishes the branches that are due, as the log says, then prunes the log. Never rejects. */
@@ -55,11 +56,14 @@ async function findDue(resource: Resource, pass: RecoveryPass): Promise<BranchId
   };
   try {
     const { ids, unreadable } = await preparedOn(resource, pass);
-    for (const text of unreadable)
-      leave(text, 'its id is of a later format. Recover with the release that made it.');
+    for (const transaction of unreadable)
+      leave(
+        JSON.stringify(transaction),
+        'its id is of a later format. Recover with the release that made it.',
+      );
     return ids.flatMap((id) => {
       if (ageOf(id.transaction) < recoverAfter) return [];
-      return id.log === log.fingerprint ? id : leave(id.transaction, ANOTHER_LOG);
+      return id.log === log.fingerprint ? id : leave(id.transaction, ANOTHER_LOG.why);
     });
   } catch (error) {
     failures.push({ resource: key, transactionId: undefined, error: explainRecovery(resource, error) });
@@ -69,50 +73,30 @@ async function findDue(resource: Resource, pass: RecoveryPass): Promise<BranchId
 
 async function decide(ids: readonly BranchId[], pass: RecoveryPass): Promise<Map<string, Decision>> {
   const { log, primaries, failedOver, report } = pass;
-  const decisions = new Map<string, Decision>();
-  const undecided = new Map<string, string>();
-  const elsewhere =
-    `the log's resource "${log.resource.key}" has no row for it, but is not the server that decided it. ` +
-    failoverAdvice(log.resource);
+  const verdicts = new Map<string, Verdict>();
   let cause: unknown;
-  if (ids.length === 0) return decisions;
-  await log
-    .withConnection(primaries, async (table, tag) => {
-      for (const transaction of new Set(ids.map((id) => id.transaction))) {
-        if ((logTagIn(transaction) ?? tag) === tag || failedOver.includes(log.resource.key)) {
-          const decision = await table.decisionOn(transaction);
-          if (decision) decisions.set(transaction, decision);
-          else undecided.set(transaction, STILL_DECIDING);
-        } else {
-          table.connection.discard();
-          // A row proves a commit wherever it is found.
-          if (await table.isCommitted(transaction)) decisions.set(transaction, 'commit');
-          else undecided.set(transaction, elsewhere);
+  if (ids.length > 0) {
+    await log
+      .withConnection(primaries, async (table, tag) => {
+        for (const transaction of new Set(ids.map((id) => id.transaction))) {
+          const isItsServer = wasDecidedAt(tag, transaction) || failedOver.includes(log.resource.key);
+          verdicts.set(transaction, await lookUp(log, table, transaction, isItsServer));
         }
-      }
-    })
-    .catch((error: unknown) => (cause = error));
+      })
+      .catch((error: unknown) => (cause = error));
+  }
 
+  const decisions = new Map<string, Decision>();
   for (const { transaction: transactionId, resource } of ids) {
-    if (decisions.has(transactionId)) continue;
-    const why = undecided.get(transactionId);
-    const error = why
-      ? inDoubt(why, { transactionId, resource })
-      : inDoubt('the log could not be read (see the cause). Recovery will try again.', {
-          transactionId,
-          resource,
-          cause,
-        });
-    report.failures.push({ resource, transactionId, error });
+    const verdict = verdicts.get(transactionId) ?? logUnread(cause);
+    if (verdict.decision) decisions.set(transactionId, verdict.decision);
+    else {
+      const error = inDoubt(verdict.why, { transactionId, resource, cause: verdict.cause });
+      report.failures.push({ resource, transactionId, error });
+    }
   }
   return decisions;
 }
-
-const ANOTHER_LOG = 'another log decides it. Recover with the log and table options that made it.';
-
-const STILL_DECIDING =
-  "its coordinator has not ended its transaction on the log's resource. If that connection is stuck, close it, " +
-  'or recover with the same account so that recovery can.';
 
 async function applyDecisions(
   resource: Resource,

@@ -2,24 +2,40 @@ import { type Observable, repeat, tap } from 'rxjs';
 import type { AdapterConnection, ConnectionHost, TransactionAdapter } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { membersOf } from '../../core/adapter/members';
+import type { Decision } from '../../core/adapter/two-phase';
 import { Session } from '../../core/connection/session';
 import { Supervisor, UNMANAGED } from '../../core/connection/supervisor';
 import { checkOptions } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { outsideTransaction } from '../../adapters/sql/autocommit-connection';
 import { DecisionLog } from './decision-log';
+import { forget } from './forget';
 import { type Coordinator, GlobalTransaction } from './global-transaction';
+import { type InDoubtBranch, listInDoubt } from './in-doubt';
+import {
+  anOutcome,
+  assumeFinishedIn,
+  branchIn,
+  failedOverIn,
+  type ForgetOptions,
+  type InDoubtOptions,
+  type RecoverOptions,
+  type ResolveOptions,
+  resolveOptionsIn,
+  resourcesIn,
+  transactionIdIn,
+} from './operator-options';
+import { PrimaryConnections } from './primary-connections';
 import { recover } from './recovery';
-import type { RecoverySettings } from './recovery-pass';
-import type { RecoveryReport } from './recovery-report';
+import type { RecoveryContext, RecoverySettings } from './recovery-pass';
+import type { BranchInfo, RecoveryReport } from './recovery-report';
+import { resolveBranch } from './resolve';
 import { setUp, type SetupReport } from './setup';
 import { AdmissionControl } from './admission-control';
 import { LogMovedError, WrongServerError, XaConfigurationError } from './xa-errors';
 import {
-  failedOverIn,
   KEEP_RECOVERING_CHECKS,
   type KeepRecoveringOptions,
-  type RecoverOptions,
   settingsFrom,
   type XaOptions,
 } from './xa-options';
@@ -102,6 +118,38 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
     );
   }
 
+  /**
+   * Emits the branches that are prepared, oldest first, and writes nothing. A healthy commit is among them for a few
+   * ms. It errors if a resource cannot be asked, except that a log which is down makes the decisions `'unknown'`.
+   */
+  inDoubt(options?: InDoubtOptions<Key>): Observable<InDoubtBranch[]> {
+    const wanted = resourcesIn(options, this.#state.resources);
+    return this.#operate((context) => listInDoubt(context, wanted));
+  }
+
+  /**
+   * Commits or rolls back one prepared branch now, whatever its age. It errors unless `outcome` is the log's decision,
+   * or an option says otherwise. Emits whether this call ended the branch: false if it is not prepared.
+   */
+  resolve(branch: BranchInfo, outcome: Decision, options?: ResolveOptions): Observable<boolean> {
+    const resolution = {
+      ...branchIn(branch, this.#state),
+      outcome: anOutcome(outcome, 'second argument of resolve()'),
+      ...resolveOptionsIn(options),
+    };
+    return this.#operate((context) => resolveBranch(context, resolution));
+  }
+
+  /**
+   * Deletes a transaction's row that recovery keeps and reports, as after a heuristic outcome. It errors if a branch
+   * may still be prepared. Emits whether there was a row.
+   */
+  forget(transactionId: string, options?: ForgetOptions): Observable<boolean> {
+    const id = transactionIdIn(transactionId, this.#state.name, 'first argument of forget()');
+    const assumeFinished = assumeFinishedIn(options);
+    return this.#operate((context) => forget(context, id, assumeFinished));
+  }
+
   /** For the manager: whether `member` is one of the resources. */
   covers(member: TransactionAdapter): boolean {
     return this.#state.resources.some(({ adapter }) => adapter === member);
@@ -121,6 +169,12 @@ export class XaAdapter<Key extends string = string> implements TransactionAdapte
     return (
       error instanceof LogMovedError ||
       this.#state.resources.some(({ adapter }) => adapter.isTransient?.(error))
+    );
+  }
+
+  #operate<T>(work: (context: RecoveryContext) => Promise<T>): Observable<T> {
+    return outsideTransaction(UNMANAGED, (borrowOptions) =>
+      work({ ...this.#state, primaries: new PrimaryConnections(borrowOptions) }),
     );
   }
 

@@ -67,8 +67,8 @@ export function heuristic(decision: 'commit' | 'rollback', details: BranchDetail
   const [decided, done] = decision === 'commit' ? ['committed', 'rolled back'] : ['rolled back', 'committed'];
   return new HeuristicOutcomeError(
     `${details.transactionId} was ${decided}, but its branch on resource "${details.resource}" was ${done} by ` +
-      'hand or by its server, so the databases disagree. Repair the data' +
-      (decision === 'commit' ? ", then delete the transaction's row from the log." : '.'),
+      'hand or by its server, so the resources disagree. Repair the data' +
+      (decision === 'commit' ? ', then call xa.forget().' : '.'),
     details,
   );
 }

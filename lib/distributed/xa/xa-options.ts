@@ -17,6 +17,7 @@ import { aTableName } from '../../adapters/sql/sql-dialects';
 import { NAME } from './ids';
 import type { LogDialect } from './log-dialect';
 import { MYSQL_LOG } from './mysql-log';
+import { listOf } from './operator-options';
 import { POSTGRESQL_LOG } from './postgresql-log';
 import type { Resource } from './resource';
 import { XaConfigurationError } from './xa-errors';
@@ -35,15 +36,6 @@ export interface XaOptions<Key extends string = string> {
   readonly recoverAfter?: number | undefined;
   /** Milliseconds to wait behind an idle savepoint scope, or for an overdue decision. Default: 30,000. */
   readonly acquireTimeout?: number | undefined;
-}
-
-/** The options of `recover()`. */
-export interface RecoverOptions<Key extends string = string> {
-  /**
-   * The resources that have moved to another server, which has every commit of the old one. Only you can know
-   * that, and if it is not so, recovery can undo half of a transaction. The pass ignores `recoverAfter`.
-   */
-  readonly failedOver?: readonly Key[] | undefined;
 }
 
 /** The options of `keepRecovering()`. */
@@ -83,25 +75,13 @@ export const KEEP_RECOVERING_CHECKS: Checks<KeepRecoveringOptions> = {
   onError: aFunction,
 };
 
-export function failedOverIn(options: unknown, resources: readonly Resource[]): readonly string[] {
-  const keys = resources.map(({ key }) => key);
-  const failedOver = satisfying<readonly string[]>(
-    `an array of keys among ${keys.map((key) => `'${key}'`).join(', ')}`,
-    (value) => Array.isArray(value) && value.every((key) => keys.includes(key as string)),
-  );
-  return [
-    ...(checkOptions<RecoverOptions>(options, { failedOver }, 'options of recover()').failedOver ?? []),
-  ];
-}
-
 export function settingsFrom(options: unknown): Settings {
   const label = (key: string): string => `"${key}" in XaAdapter options`;
   const checked = checkOptions(options, CHECKS, 'XaAdapter options');
   const name = aName(checked.name, label('name'));
   const resources = checked.resources ?? resourcesFrom(undefined, label('resources'));
   const log = resources.find(({ key }) => key === checked.log);
-  if (!log)
-    throw invalid(label('log'), checked.log, `one of ${resources.map(({ key }) => `'${key}'`).join(', ')}`);
+  if (!log) throw invalid(label('log'), checked.log, `one of ${listOf(resources)}`);
   const family = sqlFamilies.get(log.adapter);
   if (!family) {
     throw new XaConfigurationError(
