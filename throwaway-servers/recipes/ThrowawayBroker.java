@@ -17,7 +17,11 @@ public class ThrowawayBroker {
     broker.setUseShutdownHook(false);
     broker.setDataDirectoryFile(new File("data"));
     broker.addConnector(args[0]);
-    if (args.length > 1) broker.setPlugins(login(args[1]));
+    if (args.length > 1) {
+      broker.setPlugins(login(args[1]));
+      // This one also stands for a broker that commits what is left of a transaction after a refusal.
+      broker.setRollbackOnlyOnAsyncException(false);
+    }
     try {
       broker.start();
     } catch (Exception error) {

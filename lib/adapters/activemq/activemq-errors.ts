@@ -1,3 +1,4 @@
+import { markAs } from '../../core/classification/classification';
 import { TransactionError } from '../../core/errors';
 
 /** ActiveMQ refused a login, a consumer or a message, or would have. `cause` has the broker's own words. */
@@ -23,5 +24,6 @@ export class BrokerConnectionError extends TransactionError {
   constructor(message: string, details: { isPermanent?: boolean; cause?: unknown } = {}) {
     super(message, details);
     this.isPermanent = details.isPermanent ?? false;
+    if (!this.isPermanent) markAs('connection-lost', this);
   }
 }

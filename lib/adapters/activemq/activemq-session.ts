@@ -1,5 +1,6 @@
 import type { CommitReply, ConnectionHost, TransactionDefinition } from '../../core/adapter/adapter';
 import type { PrepareReply, TwoPhaseConnection } from '../../core/adapter/two-phase';
+import { markAs } from '../../core/classification/classification';
 import { CommitOutcomeUnknownError, type Failure, IllegalTransactionStateError } from '../../core/errors';
 import { BrokerConnectionError } from './activemq-errors';
 import type { BrokerConnection } from './broker-connection';
@@ -84,10 +85,11 @@ export class ActiveMqSession implements TwoPhaseConnection {
   send(message: OutgoingMessage): Promise<void> | undefined {
     if (this.#state === 'idle') return this.#sendAlone(message);
     if (this.#definition?.readOnly) {
-      throw new IllegalTransactionStateError(
+      const error = new IllegalTransactionStateError(
         "A read-only transaction cannot send a message. Leave readOnly out, or use 'REQUIRES_NEW'.",
         { transactionName: this.#definition.name },
       );
+      throw markAs('read-only', error);
     }
     this.#messages.push(message);
     return undefined;
