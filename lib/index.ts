@@ -36,6 +36,7 @@ export {
   TransactionError,
   TransactionTimeoutError,
   UnexpectedRollbackError,
+  UnreadableResultError,
   UnsupportedTransactionOptionError,
 } from './core/errors';
 export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './core/events/messages';
@@ -44,6 +45,7 @@ export {
   type LongTransactionReport,
   reportLongTransactions,
 } from './core/events/report-long-transactions';
+export type { BatchResults } from './core/manager/batch';
 export { currentTransaction } from './core/manager/current-transaction';
 export type { OpenTransaction } from './core/manager/open-transactions';
 export { type ManagerOptions, ReactiveTransactionManager } from './core/manager/reactive-transaction-manager';
@@ -63,6 +65,7 @@ export type {
 export { RoutingAdapter } from './distributed/routing/routing-adapter';
 export { UnknownRoutingKeyError } from './distributed/routing/routing-errors';
 export type { RoutingOptions, RoutingTarget } from './distributed/routing/routing-options';
+export { batchIndexOf } from './core/statement/batch-index';
 export { statement } from './core/statement/statement';
 export type { Transaction } from './core/transaction/transaction';
 export type { Outcome } from './core/transaction/scope-result';

@@ -80,6 +80,12 @@ export class ImplicitCommitError extends TransactionError {
   readonly code = 'IMPLICIT_COMMIT';
 }
 
+/** A `batch()` was committed, and then one of its rows could not be decoded. The writes exist. Never retried. */
+export class UnreadableResultError extends TransactionError {
+  override readonly name = 'UnreadableResultError';
+  readonly code = 'UNREADABLE_RESULT';
+}
+
 /** The call does not fit the transaction that is, or is not, open. */
 export class IllegalTransactionStateError extends TransactionError {
   override readonly name = 'IllegalTransactionStateError';

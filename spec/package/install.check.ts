@@ -130,6 +130,7 @@ describe('the package', () => {
     project.compile('main.cts');
     const exported = project.node('main.cjs').trim().split(',');
     expect(exported.filter((name) => !name.endsWith('Error'))).to.have.members([
+      'batchIndexOf',
       'ReactiveTransactionManager',
       'RecordingAdapter',
       'RoutingAdapter',

@@ -172,10 +172,22 @@ export class Session implements LeaseHolder {
     if (!this.isBusy) return undefined;
     return (this.#cancelling ??= cleanUp('Cancelling the statement', this.#cancelUntilStopped(connection))
       .catch((error: unknown) => this.discard(error, 'cancelling a statement'))
-      .finally(() => {
-        this.#cancelling = undefined;
-        this.#changed.notify();
-      }));
+      .finally(() => this.#endCancelling()));
+  }
+
+  /**
+   * Like `interrupt`, but keeps the connection for as long as the operation goes on. It is for one that may
+   * commit, whose reply is the only way to learn the outcome.
+   */
+  askToStop(): void {
+    if (!this.isBusy) return;
+    this.#cancelling ??= this.#cancelUntilStopped(this.connection)
+      .catch((error: unknown) => {
+        // The request may yet arrive, and would stop the next borrower's statement.
+        this.isDirty = true;
+        this.supervisor.report(error, 'cancelling a statement', this.name);
+      })
+      .finally(() => this.#endCancelling());
   }
 
   /** The connection failed by itself. */
@@ -236,6 +248,11 @@ export class Session implements LeaseHolder {
 
   #end(): void {
     this.#running--;
+    this.#changed.notify();
+  }
+
+  #endCancelling(): void {
+    this.#cancelling = undefined;
     this.#changed.notify();
   }
 

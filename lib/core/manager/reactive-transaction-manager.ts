@@ -12,6 +12,7 @@ import { type ErrorHandler, Supervisor } from '../connection/supervisor';
 import { aBoolean, aFunction, aString, checkOptions, type Checks, invalid } from '../options/checks';
 import type { ManualTransactionOptions, ResolvedOptions, TransactionOptions } from '../options/options';
 import { DEFAULT_OPTIONS, resolveManualOptions, resolveOptions } from '../options/resolve-options';
+import { asWholeSource } from '../statement/batch-run';
 import { ColdObservable } from '../transaction/cold-observable';
 import type { Transaction } from '../transaction/transaction';
 import { TransactionHandle } from '../transaction/transaction-handle';
@@ -118,7 +119,9 @@ export class ReactiveTransactionManager {
     return runScope(withOptions(this.#base, options), (scope) =>
       defer(() => {
         const source = work(TransactionHandle.of(scope));
-        return (source instanceof Promise ? source.then(refuseObservable) : source) as Source;
+        return (
+          source instanceof Promise ? source.then(refuseObservable) : asWholeSource(scope, source)
+        ) as Source;
       }),
     );
   }

@@ -5,6 +5,7 @@ import { BufferLimitError, causesOf, type Failure } from '../errors';
 import { withCallSite } from '../events/call-sites';
 import { retryDelay } from '../options/retry-policy';
 import { rollsBack } from '../options/rollback-rules';
+import { asWholeSource } from '../statement/batch-run';
 import { pause } from '../timing/pause';
 import { ColdObservable } from '../transaction/cold-observable';
 import { NextAttempt } from '../transaction/next-attempt';
@@ -128,7 +129,8 @@ class ScopeRun<T> {
         scope.rollback(this.#noRollbackError ?? { error });
       }
     };
-    subscribeIn(scope.context, underSpan(scope, this.#sourceFor(scope)), source, {
+    const work = asWholeSource(scope, this.#sourceFor(scope));
+    subscribeIn(scope.context, underSpan(scope, work), source, {
       next: (value) => this.#accept(scope, value),
       complete: commit,
       error: (error: unknown) => {

@@ -42,6 +42,13 @@ export class Hooks {
     return this.#entries === undefined;
   }
 
+  /** Whether anything must run between the scope's work and its COMMIT. */
+  get runBeforeCommit(): boolean {
+    return (
+      this.#participants.length + this.#of('beforeCommit').length + this.#of('beforeCompletion').length > 0
+    );
+  }
+
   get participants(): readonly Participant[] {
     return this.#participants;
   }

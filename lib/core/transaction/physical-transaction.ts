@@ -1,11 +1,13 @@
 import type { AdapterConnection, CommitReply, TransactionDefinition } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
+import type { BatchReply } from '../adapter/batch-connection';
 import type { Session } from '../connection/session';
 import {
   CommitOutcomeUnknownError,
   type Failure,
   ImplicitCommitError,
   UnexpectedRollbackError,
+  UnreadableResultError,
 } from '../errors';
 import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
@@ -17,6 +19,13 @@ import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 export interface FirstWork {
   /** Starts the work if need be. Returns a promise, which never rejects, if a statement in `queue` must wait for it. */
   admit(queue: StatementQueue): Promise<void> | undefined;
+}
+
+/** The last statements of a transaction, which are sent with its COMMIT. */
+export interface FinalBatch {
+  send(): Promise<BatchReply>;
+  /** Takes their results, once they are committed. */
+  accept(results: unknown[]): void;
 }
 
 /**
@@ -52,6 +61,8 @@ export class PhysicalTransaction {
   #savepoints = 0;
   #giveUpCommit: ((error: unknown) => void) | undefined;
   #commitTimer: NodeJS.Timeout | undefined;
+  /** Why the scope was aborted during COMMIT. */
+  #abortedBy: Failure | undefined;
 
   constructor(session: Session, definition: TransactionDefinition, attempt: number) {
     this.session = session;
@@ -124,6 +135,24 @@ export class PhysicalTransaction {
     });
   }
 
+  /** Like `commit`, with the statements of `batch` in front. Rolls back if one of them fails. */
+  commitWith(batch: FinalBatch, onEnd: (result: ScopeResult) => void): void {
+    const { session } = this;
+    const end = (result: Promise<ScopeResult> | ScopeResult): void =>
+      result instanceof Promise ? void result.then(onEnd) : onEnd(result);
+    const giveUp = (cause: unknown): void => {
+      if (this.#stopWaitingForCommit()) end(this.#close(this.#unknown(cause)));
+    };
+    const accept = (reply: BatchReply): void => {
+      session.endStatement();
+      if (this.#stopWaitingForCommit()) end(this.#endBatch(batch, reply));
+    };
+    session.leave();
+    session.startStatement();
+    this.#giveUpCommit = giveUp;
+    batch.send().then(accept, giveUp);
+  }
+
   /**
    * Called when the scope is aborted during COMMIT. The COMMIT may still finish, but the wait for its reply
    * now ends after `acquireTimeout`.
@@ -131,7 +160,10 @@ export class PhysicalTransaction {
   limitCommit(reason: unknown): void {
     if (!this.#giveUpCommit) return;
     this.#commitTimer ??= setTimeout(this.#giveUpCommit, acquireTimeoutOf(this.session.adapter), reason);
+    this.#abortedBy ??= { error: reason };
     this.#connection?.stopCommit?.(reason);
+    // Only statements that were sent with COMMIT keep the session busy now.
+    this.session.askToStop();
   }
 
   beginRollback(): void {
@@ -182,6 +214,29 @@ export class PhysicalTransaction {
     clearTimeout(this.#commitTimer);
     this.#giveUpCommit = this.#commitTimer = undefined;
     return wasWaiting;
+  }
+
+  #endBatch(batch: FinalBatch, reply: BatchReply): Promise<ScopeResult> | ScopeResult {
+    // A cancel request that is still on its way must not meet the next statement.
+    if (this.session.isBusy) return this.session.changed().then(() => this.#endBatch(batch, reply));
+    if (reply.outcome === 'failed') {
+      this.beginRollback();
+      return this.rollback(this.#abortedBy ?? { error: reply.error });
+    }
+    if (reply.outcome === 'rolled-back') return this.#close(this.#resultOf({ ...reply, ...this.#abortedBy }));
+    if (reply.outcome === 'mixed') return this.#close(this.#resultOf(reply));
+    if (reply.unreadable) return this.#close(this.#unreadable(reply.unreadable.error));
+    batch.accept(reply.results);
+    return this.#close(COMMITTED);
+  }
+
+  #unreadable(cause: unknown): ScopeResult {
+    const error = new UnreadableResultError(
+      'The batch was committed, but one of its rows could not be decoded. Do not run it again. See the cause, ' +
+        'and correct the type parser.',
+      { transactionName: this.definition.name, cause },
+    );
+    return { outcome: 'committed', failure: { error } };
   }
 
   #close(result: ScopeResult): Promise<ScopeResult> | ScopeResult {

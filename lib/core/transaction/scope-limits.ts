@@ -39,6 +39,10 @@ export class ScopeLimits {
     this.#timer = setTimeout(() => this.#expire(), timeout);
   }
 
+  get isOverdue(): boolean {
+    return this.#timer !== undefined && performance.now() > this.#deadline;
+  }
+
   abortSignal(reason: unknown): void {
     this.#aborted = { error: reason };
     this.#controller?.abort(reason);
@@ -49,7 +53,7 @@ export class ScopeLimits {
    * fire.
    */
   check(): void {
-    if (this.#timer && performance.now() > this.#deadline) this.#expire();
+    if (this.isOverdue) this.#expire();
   }
 
   clear(): void {

@@ -1,5 +1,5 @@
 import { Subscription } from 'rxjs';
-import type { TransactionAdapter } from '../adapter/adapter';
+import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
 import type { Supervisor } from '../connection/supervisor';
 import { Context, runIn } from '../context/context';
 import type { Failure } from '../errors';
@@ -10,6 +10,7 @@ import { neverSubscribed } from './await-check';
 import { bindScope } from './bind';
 import { Hooks } from './hooks';
 import type { NextAttempt } from './next-attempt';
+import type { FinalBatch } from './physical-transaction';
 import { type ScopeTask, ScopeTasks } from './scope-tasks';
 import { childStillOpen, markedRollbackOnly, scopeClosed, unsubscribed } from './scope-errors';
 import { ScopeLimits } from './scope-limits';
@@ -24,6 +25,7 @@ import { COMMITTED, type ScopeResult, type Outcome } from './scope-result';
  * ```
  * In `preparing`, the scope waits for `use()` callbacks and runs its before-hooks, and still takes work.
  * In `draining`, it waits for the work that it has taken.
+ * With nothing to prepare or drain, `commitWith()` goes from `active` straight to `committing`.
  */
 type State = 'active' | 'preparing' | 'draining' | 'committing' | 'rolling-back' | Outcome;
 
@@ -45,6 +47,7 @@ interface ScopeSetup {
 export class Scope implements ScopeTask {
   readonly role: Role;
   readonly adapter: TransactionAdapter;
+  readonly options: ResolvedOptions;
   readonly name: string | undefined;
   readonly parent: Scope | undefined;
   readonly unit: AtomicUnit | undefined;
@@ -74,6 +77,7 @@ export class Scope implements ScopeTask {
   constructor({ role, adapter, options, supervisor, outer, parent, unit }: ScopeSetup) {
     this.role = role;
     this.adapter = adapter;
+    this.options = options;
     this.name = options.name ?? parent?.name;
     this.parent = parent;
     this.unit = unit;
@@ -148,6 +152,23 @@ export class Scope implements ScopeTask {
   /** Commits the scope, or rolls it back if it cannot commit. The result comes through `ended`. */
   commit(): void {
     if (this.#state === 'active') void this.#commit();
+  }
+
+  /**
+   * Whether COMMIT may follow at once the statement that is about to be sent on `connection`. That statement must
+   * be the only work in the scope, with nothing to run or to refuse after it.
+   */
+  canCommitWithStatement(connection: AdapterConnection): boolean {
+    const { unit } = this;
+    if (this.#state !== 'active' || this.#tasks.size !== 1 || this.hooks.runBeforeCommit) return false;
+    if (unit?.transaction.session.connection !== connection || unit.awaits) return false;
+    return !this.wantsRollback && !unit.rollbackOnly && !connection.trouble && !this.limits.isOverdue;
+  }
+
+  /** Sends `batch` and COMMIT together. Call it in the tick in which `canCommitWithStatement` allowed that. */
+  commitWith(batch: FinalBatch): void {
+    this.#state = 'committing';
+    this.unit?.transaction.commitWith(batch, (result) => void this.#end(result));
   }
 
   /** Rolls the scope back because its own work failed or asked for that. */

@@ -1,6 +1,7 @@
 import type { Observable } from 'rxjs';
 import type { AdapterConnection, AdapterOptions, TransactionAdapter } from '../../core/adapter/adapter';
 import { ADAPTER_CHECKS, acquireTimeoutOf } from '../../core/adapter/adapter-options';
+import { batch, type BatchResults } from '../../core/manager/batch';
 import {
   aCount,
   aFunction,
@@ -12,7 +13,7 @@ import {
   satisfying,
 } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
-import { statement } from '../../core/statement/statement';
+import { batchable } from '../../core/statement/batchable';
 import { type RecordedCommand, RecordingConnection, CommandLog } from './recording-connection';
 import { type Responder, Script } from './script';
 
@@ -82,7 +83,18 @@ export class RecordingAdapter implements TransactionAdapter {
     aString(text, 'first argument of query()');
     if (!Array.isArray(values)) throw invalid('second argument of query()', values, 'an array');
     const copy = Array.from<unknown>(values);
-    return statement(this.#self, (connection) => connection.query(text, copy) as Promise<Result>);
+    return batchable(
+      this.#self,
+      { text, values: copy },
+      (connection) => connection.query(text, copy) as Promise<Result>,
+    );
+  }
+
+  /** Records statements from `query` as the SQL adapters' `batch` would run them, and emits their results. */
+  batch<Statements extends readonly Observable<unknown>[]>(
+    statements: readonly [...Statements],
+  ): Observable<BatchResults<Statements>> {
+    return batch(this.#self, statements);
   }
 
   /** Has `respond` give the result, or a Promise of it, for statements that contain or match `match`. */

@@ -1,4 +1,6 @@
-import type { AdapterConnection, CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
+import type { CommitReply, TransactionDefinition } from '../../core/adapter/adapter';
+import type { BatchConnection, BatchReply } from '../../core/adapter/batch-connection';
+import { markBatchIndex } from '../../core/statement/batch-index';
 import { isolationClause, type SavepointAction } from '../../adapters/sql/commands';
 import type { Script } from './script';
 
@@ -16,6 +18,8 @@ export interface RecordedCommand {
   readonly transaction: number | undefined;
 }
 
+export type RecordedStatement = Pick<RecordedCommand, 'text' | 'values'>;
+
 /** What the connections of one adapter have recorded. */
 export class CommandLog {
   readonly commands: RecordedCommand[] = [];
@@ -24,7 +28,7 @@ export class CommandLog {
 }
 
 /** A connection to no database. */
-export class RecordingConnection implements AdapterConnection {
+export class RecordingConnection implements BatchConnection<RecordedStatement> {
   readonly #commandLog: CommandLog;
   readonly #script: Script;
   /** The statements that a commit would keep, and how many there were at each savepoint. */
@@ -46,6 +50,30 @@ export class RecordingConnection implements AdapterConnection {
     });
     (this.#transaction ? this.#pending : this.#commandLog.committed).push(command);
     return result;
+  }
+
+  async batch(statements: readonly RecordedStatement[]): Promise<unknown[]> {
+    const results: unknown[] = [];
+    try {
+      for (const { text, values } of statements) results.push(await this.query(text, values));
+    } catch (error) {
+      throw markBatchIndex(error, results.length);
+    }
+    return results;
+  }
+
+  canCommitBatch(): boolean {
+    return true;
+  }
+
+  commitBatch(statements: readonly RecordedStatement[]): Promise<BatchReply> {
+    return this.batch(statements).then(
+      async (results) => {
+        const reply = await this.commit();
+        return reply.outcome === 'committed' ? { outcome: 'committed', results } : reply;
+      },
+      (error: unknown) => ({ outcome: 'failed', error }),
+    );
   }
 
   begin({ isolation, readOnly }: TransactionDefinition): void {

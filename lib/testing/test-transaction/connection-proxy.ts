@@ -8,12 +8,14 @@ import type { SavepointConnection } from './savepoint-connection';
 type Method = (...args: unknown[]) => unknown;
 type WhyRefused = () => Error | undefined;
 
-const CONNECTION_MEMBERS: Record<keyof AdapterConnection, true> = {
+const CONNECTION_MEMBERS: Record<keyof AdapterConnection | 'canCommitBatch', true> = {
   trouble: true,
   pipelineDepth: true,
   begin: true,
   flush: true,
   commit: true,
+  // The savepoint connection has none, so a batch never takes a real COMMIT along.
+  canCommitBatch: true,
   stopCommit: true,
   rollback: true,
   savepoint: true,
