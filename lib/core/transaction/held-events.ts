@@ -6,13 +6,11 @@ import { detach, innermostScope } from './bindings';
 import type { Scope } from './scope';
 import type { Outcome } from './scope-result';
 
-/** What became of the work that an event tells of. `'void'` is for an unknown outcome or a retried attempt. */
-export type EventOutcome = 'committed' | 'rolled-back' | 'void';
+/** What became of the work that an event tells of. */
+export type EventOutcome = Outcome | 'retried';
 
 /** It may return a promise, which the transaction's later events wait for. */
 type Listener = (outcome: EventOutcome) => Promise<unknown> | undefined;
-
-const SEVERITY = { committed: 0, 'rolled-back': 1, void: 2 };
 
 /** The scopes whose unknown outcome has gone to `onError` for the sake of their events. */
 const reported = new WeakSet<Scope>();
@@ -35,29 +33,27 @@ export class EventOrigin {
   }
 
   /**
-   * Calls `listener` outside the transactions once all have ended, and sends its error to `onError`. With no
-   * transaction the work is committed already, so it calls `listener` now and returns its result.
+   * Calls `listener` with the outcome of the innermost transaction, and sends its error to `onError`. That waits
+   * until all have ended, since the listener may need their locks. With no transaction the work is committed
+   * already, so it calls `listener` now and returns its result.
    */
   whenEnded(listener: Listener): Promise<unknown> | undefined {
     const outermost = this.scopes.at(-1);
     if (!outermost) return listener('committed');
     // Whichever request ends the transaction, the listener sees the AsyncLocalStorage values of the emitter's.
     const emitter = new AsyncResource('TransactionEvent');
-    const wait = async (index: number, soFar: EventOutcome): Promise<void> => {
+    const wait = async (index: number, soFar?: EventOutcome): Promise<void> => {
       const scope = this.scopes[index];
-      if (scope) {
-        whenEnded(scope, (outcome) => wait(index + 1, SEVERITY[outcome] > SEVERITY[soFar] ? outcome : soFar));
-        return;
-      }
+      if (scope) return whenEnded(scope, (outcome) => wait(index + 1, verdict(scope, outcome, soFar)));
       try {
         await emitter.runInAsyncScope(() =>
-          outsideSpan(outermost, () => runIn(this.#outside, () => listener(soFar))),
+          outsideSpan(outermost, () => runIn(this.#outside, () => listener(soFar ?? 'unknown'))),
         );
       } catch (error) {
         outermost.supervisor.report(error, 'an event listener', outermost.name);
       }
     };
-    void wait(0, 'committed');
+    void wait(0);
     return undefined;
   }
 }
@@ -65,13 +61,10 @@ export class EventOrigin {
 function whenEnded({ owner, unit }: Scope, next: (outcome: EventOutcome) => Promise<void>): void {
   const { supervisor } = owner;
   const hook = (outcome: Outcome | undefined): Promise<void> | undefined => {
-    if (outcome === 'unknown') {
-      reportLoss(owner);
-      return next('void');
-    }
+    if (outcome === 'unknown') return next(outcome);
     if (owner.outcome === 'committed' || !owner.nextAttempt)
       return next(outcome === 'committed' && !unit?.isUndone ? 'committed' : 'rolled-back');
-    owner.nextAttempt.whenKnown((follows) => next(follows ? 'void' : 'rolled-back'));
+    owner.nextAttempt.whenKnown((follows) => next(follows ? 'retried' : 'rolled-back'));
     return undefined;
   };
   if (!owner.outcome) {
@@ -81,6 +74,13 @@ function whenEnded({ owner, unit }: Scope, next: (outcome: EventOutcome) => Prom
   // An event that comes late, as from a handler that has timed out, still follows its transaction.
   supervisor.hold();
   void owner.ended.then(() => hook(owner.outcome)).then(() => supervisor.release());
+}
+
+/** `inner` is the verdict so far, if `scope` is around another manager's. Its retry repeats that one's work too. */
+function verdict(scope: Scope, outcome: EventOutcome, inner: EventOutcome | undefined): EventOutcome {
+  if (inner) return inner === 'rolled-back' && outcome === 'retried' ? outcome : inner;
+  if (outcome === 'unknown') reportLoss(scope.owner);
+  return outcome;
 }
 
 function reportLoss(owner: Scope): void {

@@ -148,7 +148,7 @@ describe('whenCommitted and whenRolledBack', () => {
     expect([await failed, await committed()]).to.eql([boom, [1]]);
   });
 
-  it('wait for the transactions of all the managers that are stacked', async () => {
+  it('go by the innermost of several managers, once the transactions of all have ended', async () => {
     const { tm: inner, emit, heard } = recording();
     const { tm: outer } = manage(new RecordingAdapter());
     await outer.run(async () => {
@@ -157,7 +157,8 @@ describe('whenCommitted and whenRolledBack', () => {
       expect(heard()).to.eql({ kept: [], undone: [] });
     });
     await failure(outer.run(() => inner.run(() => emit(3)).then(fail)));
-    expect(heard()).to.eql({ kept: [1], undone: [2, 3] });
+    await failure(outer.run(({ attempt }) => inner.run(() => (emit(attempt * 10), fail())), RETRY));
+    expect(heard()).to.eql({ kept: [1, 3], undone: [2, 30] });
   });
 
   it('let a value that comes after its transaction has ended follow that', async () => {
