@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { MongoNetworkError, MongoServerError } from 'mongodb';
+import names from '../../../node_modules/mysql2/lib/constants/errors';
 import { classifyError } from '../../../lib';
 import { MYSQL_ERRORS } from '../../../lib/core/classification/mysql-errors';
 import { POSTGRESQL_ERRORS } from '../../../lib/core/classification/postgresql-errors';
@@ -61,7 +62,6 @@ describe('classifyError', () => {
   });
 
   it("has each of MySQL's numbers under the name that mysql2 lists for it", () => {
-    const names = require('../../../node_modules/mysql2/lib/constants/errors');
     const source = readFileSync(require.resolve('../../../lib/core/classification/mysql-errors'), 'utf8');
     const rows = [...source.matchAll(/\[(\d+), .* \/\/ (ER_\w+)/g)].filter(([, errno]) => errno !== '1927');
     expect(rows.length).to.be.above(40);

@@ -5,8 +5,10 @@ import { currentTransaction, ReactiveTransactionManager } from '../../../lib';
 import { type GaugeOptions, registerGauges } from '../../../lib/integrations/otel';
 import { RecordingAdapter } from '../../../lib/testing';
 import { onEachServer, setUp } from '../../distributed/outbox/fixture';
+import { setUp as setUpXa, strand } from '../../distributed/xa/fixture';
+import { describeXa } from '../../distributed/xa/sites';
 import { afterSpec } from '../../support/clean-up';
-import { boom, boom$, deferred } from '../../support/observe';
+import { boom, boom$, deferred, value } from '../../support/observe';
 import { until } from '../../support/server';
 import { OnDemandReader } from './sdk';
 
@@ -32,9 +34,9 @@ function start(options: GaugeOptions) {
     const { resourceMetrics, errors } = await reader.collect();
     expect(errors).to.eql([]);
     const points = resourceMetrics.scopeMetrics[0].metrics.flatMap(({ descriptor, dataPoints }) =>
-      dataPoints.map(({ attributes, value }) => [
+      dataPoints.map(({ attributes, value: measured }) => [
         `${descriptor.name.replace('rxjs_transactional.', '')} ${attributes['rxjs_transactional.source']}`,
-        value,
+        measured,
       ]),
     );
     return Object.fromEntries(points);
@@ -167,5 +169,19 @@ onEachServer('registerGauges', (server) => {
     expect(gauges['outbox.oldest_age main']).to.be.within(3600, 7200);
     await server.look('drop table rxtx_outbox');
     expect(await collect()).to.eql(UNKNOWN);
+  });
+});
+
+describeXa('registerGauges', () => {
+  it('follows a real branch in doubt until it is resolved', async () => {
+    const layout = ['mysql', 'pg'] as const;
+    const { xa } = await setUpXa(layout);
+    const { collect } = start({ xa: { bank: xa }, timeout: 60_000 });
+    const transactionId = await strand(layout, 1, 'commit');
+    const gauges = await collect();
+    expect(gauges).to.include({ 'xa.in_doubt bank': 1, 'xa.up bank': 1 });
+    expect(gauges['xa.oldest_age bank']).to.be.within(0, 600);
+    await value(xa.resolve({ transactionId, resource: 'b' }, 'commit'));
+    expect(await collect()).to.eql({ 'xa.in_doubt bank': 0, 'xa.oldest_age bank': 0, 'xa.up bank': 1 });
   });
 });
