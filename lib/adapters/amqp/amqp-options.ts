@@ -60,6 +60,8 @@ export type QueueSettings = Pick<
   'queue' | 'prefetch' | 'deadLetterQueue' | 'deadLetterQueueType'
 >;
 
+export type ListenSettings = QueueSettings & ListenOptions & { readonly concurrency: number };
+
 export const DEFAULT_REPLY_TIMEOUT = 30_000;
 
 export const AMQP_ADAPTER_CHECKS: Checks<AmqpAdapterOptions> = {
@@ -112,7 +114,7 @@ export function consumeSettings(name: unknown, options: unknown): ConsumeSetting
   };
 }
 
-export function listenSettings(name: unknown, options: unknown): QueueSettings & ListenOptions {
+export function listenSettings(name: unknown, options: unknown): ListenSettings {
   const queue = aQueue(name, 'queue of listen()');
   const given = checkOptions<ListenOptions & Omit<QueueSettings, 'queue'>>(
     options,
@@ -130,6 +132,7 @@ export function listenSettings(name: unknown, options: unknown): QueueSettings &
   return {
     ...given,
     queue,
+    concurrency,
     prefetch,
     deadLetterQueue: deadLetterQueueOf(queue, given.deadLetterQueue, 'listen options'),
   };

@@ -110,7 +110,10 @@ export class ConsumerChannel {
   }
 
   #receive(message: ConsumeMessage | null): void {
-    if (message) return this.#events.received(message);
+    if (message) {
+      this.#events.received(message);
+      return;
+    }
     // From RabbitMQ 4.3, a consumer timeout requeues deliveries and leaves the channel open. A commit on it would
     // publish, and its acknowledgements would be ignored.
     const what = 'was cancelled by the broker, as when the queue is deleted or its consumer timeout passes';

@@ -1,7 +1,7 @@
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import type { BrokerConsumer, DeliverySink, MessageSource } from '../listening/broker';
 import { ConsumerLostError } from './amqp-errors';
-import type { QueueSettings } from './amqp-options';
+import type { ListenSettings, QueueSettings } from './amqp-options';
 import type { AmqpSession } from './amqp-session';
 import { ConsumerChannel, type ConsumerSetup } from './consumer-channel';
 import type { AmqpMessage } from './delivery';
@@ -12,14 +12,17 @@ import { ListenedDelivery } from './listened-delivery';
 export class QueueSource implements MessageSource<AmqpMessage, AmqpSession> {
   readonly adapter: TransactionAdapter<AmqpSession>;
   readonly queue: string;
+  readonly idleReturns: number;
   readonly #setup: ConsumerSetup;
   readonly #settings: QueueSettings;
   readonly #fatal = new WeakSet<object>();
   #lastErrorOfOpening: unknown;
 
-  constructor(adapter: TransactionAdapter<AmqpSession>, setup: ConsumerSetup, settings: QueueSettings) {
+  constructor(adapter: TransactionAdapter<AmqpSession>, setup: ConsumerSetup, settings: ListenSettings) {
     this.adapter = adapter;
     this.queue = settings.queue;
+    // A quorum queue counts every return. Each consumer brings a waiting message `concurrency` places nearer the front.
+    this.idleReturns = Math.ceil(settings.prefetch / settings.concurrency);
     this.#setup = setup;
     this.#settings = settings;
   }

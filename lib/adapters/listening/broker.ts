@@ -8,6 +8,11 @@ export interface MessageSource<Message, Connection extends AdapterConnection = A
   /** The name of the queue, for reports. */
   readonly queue: string;
   /**
+   * How often a sound message can come back to the broker, and be counted, only because it waited in consumers that
+   * were closed on purpose. Default: 0.
+   */
+  readonly idleReturns?: number;
+  /**
    * Starts a consumer, with one try in a bounded time. If it rejects, it leaves nothing open. It is called again, after a
    * backoff, when the last consumer has been closed. `sink` may be called before this resolves.
    */

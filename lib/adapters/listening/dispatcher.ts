@@ -6,10 +6,7 @@ import type { BrokerConsumer, BrokerDelivery, DeliverySink, MessageSource } from
 import { delayAfter, pauseAfter } from './listen-options';
 import { type HandlingResult, MessageTransaction, type TransactionPlan } from './message-transaction';
 
-/**
- * A broker also counts the deliveries in which a message only waited in a consumer that stopped. So its count alone
- * condemns no message before this many, however low `maxAttempts` is.
- */
+/** One crash says little of the message in hand. So a broker's count condemns none before this many deliveries. */
 const FEWEST_DELIVERIES = 3;
 
 /** What the consumers of one subscription to `listen()` share. */
@@ -130,16 +127,19 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
   }
 
   #start(attempt: Attempt<Message>): void {
-    const { plan, context, supervisor, maxAttempts } = this.#listening;
+    const { source, plan, context, supervisor, maxAttempts } = this.#listening;
     const { delivery, number } = attempt;
-    const isSuspect = number > Math.max(maxAttempts, FEWEST_DELIVERIES);
-    if ((delivery.failures ?? 0) >= maxAttempts || (isSuspect && this.#suspects-- > 0))
-      return this.#discard(delivery, deliveredTooOften(number - 1), number - 1);
+    const isSuspect = number > Math.max(maxAttempts, FEWEST_DELIVERIES, (source.idleReturns ?? 0) + 1);
+    if ((delivery.failures ?? 0) >= maxAttempts || (isSuspect && this.#suspects-- > 0)) {
+      this.#discard(delivery, deliveredTooOften(number - 1), number - 1);
+      return;
+    }
     let message: Message;
     try {
       message = delivery.read(number);
     } catch (error) {
-      return this.#discard(delivery, error, number);
+      this.#discard(delivery, error, number);
+      return;
     }
     const transaction = new MessageTransaction(plan, delivery, message);
     this.#running.add(transaction);
@@ -155,7 +155,8 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
   #conclude(attempt: Attempt<Message>, message: Message, { outcome, failure }: HandlingResult): void {
     if (outcome === 'refused') {
       this.#end = { failure, isFatal: true };
-      return this.close();
+      this.close();
+      return;
     }
     // The loss of the consumer is reported once, and not for each transaction that it rolled back.
     if (failure && !(this.#isLost && failure.error === this.#end.failure?.error))
@@ -175,12 +176,17 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
     const { maxAttempts, retryDelay } = this.#listening;
     if (this.#isLost) return;
     delivery.countFailure(number);
-    if (number >= maxAttempts) return this.#deadLetter(delivery, error, number);
-    this.#after(delayAfter(number, retryDelay), () => {
-      if (delivery.requeue) return void this.#settle(delivery.requeue, (cause) => this.lost(cause));
-      this.#ready.unshift({ delivery, number: number + 1 });
+    if (number >= maxAttempts) this.#deadLetter(delivery, error, number);
+    else this.#after(delayAfter(number, retryDelay), () => this.#bringAgain(delivery, number + 1));
+  }
+
+  #bringAgain(delivery: BrokerDelivery<Message>, number: number): void {
+    if (delivery.requeue) {
+      void this.#settle(delivery.requeue, (error) => this.lost(error));
+    } else {
+      this.#ready.unshift({ delivery, number });
       this.#dispatch();
-    });
+    }
   }
 
   /** Dead-letters a message that the handler does not get to see. */

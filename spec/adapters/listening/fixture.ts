@@ -12,13 +12,15 @@ export interface Received {
   readonly attempt: number;
 }
 
+type Options = ListenOptions & { readonly prefetch?: number };
+
 export type Handler = (message: Received, tx: Transaction) => unknown;
 
 /** An adapter behind a proxy, three empty queues, and a witness that shares nothing with the adapter. */
 export interface Queues {
   readonly mq: TransactionAdapter;
   /** On the input queue. */
-  listen(handler: Handler, options?: ListenOptions): Observable<Received>;
+  listen(handler: Handler, options?: Options): Observable<Received>;
   /** To the output queue. */
   send(text: string): Observable<void>;
   fill(...texts: string[]): Promise<unknown>;
@@ -28,7 +30,7 @@ export interface Queues {
   deadLetters(): Promise<{ text: string; cause: string }[]>;
   /** Takes what the input queue holds, once its consumers have gone. */
   left(): Promise<string[]>;
-  /** Strikes the next commit. */
+  /** Strikes the next commit that sends a message. */
   atCommit(fault: Fault): void;
   /** Cuts the consumer's connection. */
   cut(): Promise<unknown>;
@@ -49,7 +51,7 @@ export async function setUp(broker: Broker, defaults?: TransactionOptions, like?
   const calls: string[] = [];
 
   /** Listens until `stop()` or the end of the spec. */
-  function start(handler: Handler, options?: ListenOptions) {
+  function start(handler: Handler, options?: Options) {
     const { manager = tm } = options ?? {};
     const recording: Handler = (message, tx) => {
       calls.push(message.text + message.attempt);

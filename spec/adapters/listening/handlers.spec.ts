@@ -57,7 +57,7 @@ describeOnEachBroker('the handler of listen()', (broker) => {
     expect(await start(handler).stopAfter(1)).to.eql(['a']);
     expect(calls).to.eql(['a1', 'a2', 'a3', 'a4', 'a5', 'a6']);
     expect(await state()).to.eql({ left: [], sent: ['6'], dead: [] });
-    expect(reported[0].during).to.match(/^the handling of a message of ".*spec\.\w+"$/);
+    expect(reported[0].during).to.match(/^the handling of a message of "\w+\.\w+"$/);
     const errors = takeErrors();
     expect(errors.pop().message).to.include('setRollbackOnly()');
     expect(errors).to.eql([boom, boom, boom, boom]);

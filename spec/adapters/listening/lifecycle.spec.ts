@@ -94,21 +94,34 @@ function countingSpecs(broker: Broker) {
   it('goes on with the count of attempts that another adapter left', async () => {
     const first = await setUp(broker);
     await first.fill('a');
-    const { stop } = first.start(({ attempt }) => {
-      if (attempt === 2) void stop();
-      return boom$;
-    });
-    await first.untilReported(2);
+    const { stop } = first.start(() => (void stop(), boom$));
+    await first.untilReported(1);
     await first.tm.drain();
     const second = await setUp(broker, undefined, first.queues);
     await second.start(() => undefined).stopAfter(1);
-    expect([first.calls, first.takeErrors().length, second.calls]).to.eql([['a1', 'a2'], 2, ['a3']]);
+    expect([first.calls, first.takeErrors().length, second.calls]).to.eql([['a1'], 1, ['a2']]);
+  });
+
+  it('dead-letters no message for having waited in many consumers that were stopped', async () => {
+    const { tm, fill, listen, state } = await setUp(broker);
+    const texts = [...'abcdefg'];
+    await fill(...texts);
+    const handled: string[] = [];
+    while (handled.length < texts.length) {
+      const one$ = listen(() => undefined, { manager: tm, maxAttempts: 1, prefetch: 5 }).pipe(take(1));
+      handled.push((await value(one$)).text);
+      await tm.drain();
+    }
+    expect([handled.sort(), await state()]).to.eql([texts, { left: [], sent: [], dead: [] }]);
   });
 
   it('dead-letters a message during which the connection is lost each time, and not one that only waited behind it', async () => {
     const { fill, send, cut, start, state, calls, takeErrors } = await setUp(broker);
     await fill('fatal', 'behind');
-    const listener = start(({ text }) => (text === 'fatal' ? NEVER : send(text)), { maxAttempts: 3 });
+    const listener = start(({ text }) => (text === 'fatal' ? NEVER : send(text)), {
+      maxAttempts: 3,
+      prefetch: 2,
+    });
     for (const attempt of [1, 2, 3]) {
       await until('the handler runs', () => calls.length === attempt);
       await cut();

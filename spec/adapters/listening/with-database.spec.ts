@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { expect } from 'chai';
 import { concat, lastValueFrom } from 'rxjs';
 import { transactional, type TransactionOptions } from '../../../lib';
@@ -78,10 +79,10 @@ describeOnEachBroker("listen() with a database's manager", (broker) => {
 
     it('rolls the database back if the broker is lost before the handler ends', async () => {
       const { insert, send, cut, start, state, calls, takeErrors } = await setUpBoth();
-      await start(async ({ text }) => {
+      await start(async ({ text }, { signal }) => {
         const run = calls.length;
         await lastValueFrom(concat(insert(run), send(text)));
-        if (run === 1) await cut();
+        if (run === 1) await Promise.all([once(signal, 'abort'), cut()]);
       }).stopAfter(1);
       expect(takeErrors()).not.to.eql([]);
       expect([await committed(), await state()]).to.eql([[2], { left: [], sent: ['a'], dead: [] }]);
