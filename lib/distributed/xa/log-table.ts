@@ -159,10 +159,12 @@ export class LogTable {
     }));
   }
 
+  /** Replaces the start of one entry, once. The space keeps it from matching a key that only ends the same way. */
   #amend(transaction: string, from: string, to: string): Promise<unknown> {
+    const entries = "CONCAT(' ', branches)";
     return this.connection.ask(
-      `UPDATE ${this.name} SET branches = REPLACE(branches, '${from}', '${to}') ` +
-        `WHERE id = '${transaction}'${this.#dialect.durableClause}`,
+      `UPDATE ${this.name} SET branches = LTRIM(REPLACE(${entries}, ' ${from}', ' ${to}')) ` +
+        `WHERE id = '${transaction}' AND POSITION(' ${to}' IN ${entries}) = 0${this.#dialect.durableClause}`,
     );
   }
 }

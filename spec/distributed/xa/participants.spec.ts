@@ -131,6 +131,19 @@ describeXa('Two-phase commit with a participant from elsewhere', () => {
     expect(await value(xa.recover())).to.eql(NOTHING);
   });
 
+  for (const site of ['pg', 'mysql']) {
+    it(`blames only the branch that went against the decision, however often it says so, with the log on ${site}`, async () => {
+      const { db } = await withBroker({ site });
+      const [sound, faulty] = [new Broker(), new Broker()];
+      const amq = adapterFor(sound);
+      const mq = adapterFor(faulty, { finish: async () => 'rollback' });
+      const xa = new XaAdapter({ name: NAME, resources: { a: db, amq, mq }, log: 'a', recoverAfter: 0 });
+      await failure(concat(send(amq, 1), send(mq, 1)).pipe(transactional(manage(xa).tm)));
+      const { heuristic, failures } = await value(xa.recover());
+      expect([keysIn(heuristic), failures, sound.delivered]).to.eql([['mq'], [], [1]]);
+    });
+  }
+
   it('keeps the decision while the broker is down, or another answers for it, or it holds the branch back', async () => {
     const { xa, broker, reported, order, dieAt, stored, logged } = await withBroker();
     dieAt('commit prepared');
