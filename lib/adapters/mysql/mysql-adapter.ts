@@ -16,7 +16,7 @@ import { checkOptions, invalid } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
 import { sqlFamilies } from '../sql/sql-connection';
-import { routedPoolFactories } from '../stand-in/routed-pool';
+import { offerRoutedPool } from '../stand-in/routed-pool';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
@@ -70,7 +70,7 @@ export class MysqlAdapter<
       replyTimeout: replyTimeoutOf(checked),
     };
     sqlFamilies.set(this, 'mysql');
-    routedPoolFactories.set(this, (router) => this.#standInOn(router as TransactionAdapter<MysqlConnection>));
+    offerRoutedPool(this.#self, (router) => this.#standInOn(router));
   }
 
   /**

@@ -10,7 +10,7 @@ import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options
 import type { Isolation } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
 import { listenFunctions, sqlFamilies } from '../sql/sql-connection';
-import { routedPoolFactories } from '../stand-in/routed-pool';
+import { offerRoutedPool } from '../stand-in/routed-pool';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
@@ -71,10 +71,10 @@ export class PgAdapter implements TwoPhaseAdapter {
       separateBegin: checked.separateBegin ?? false,
     };
     sqlFamilies.set(this, 'postgresql');
-    routedPoolFactories.set(this, (router) =>
+    offerRoutedPool(this.#self, (router) =>
       pgStandIn({
         pool: this.#pool,
-        adapter: router as TransactionAdapter<PgConnection>,
+        adapter: router,
         names: new StatementNames(router),
       }),
     );

@@ -62,9 +62,10 @@ export class KeyRouter implements Router {
     if (!innermostScope(outer)) return undefined;
     const key = this.keyIn(outer);
     const tenant = this.#registry.find(key, name);
-    const check = (): undefined =>
-      this.#refuseInsideMembers(outer, targetOf(tenant, key, name).primary, name);
-    return tenant.target ? check() : tenant.lookup?.then(check);
+    const check = (): void => this.#refuseInsideMembers(outer, targetOf(tenant, key, name).primary, name);
+    if (!tenant.target) return tenant.lookup?.then(check);
+    check();
+    return undefined;
   }
 
   openSession(setup: SessionSetup, context: Context, definition?: TransactionDefinition): RoutedSession {
@@ -95,7 +96,12 @@ export class KeyRouter implements Router {
     const tenant = this.#registry.find(key, scope?.name);
     const primary = tenant.target?.primary;
     if (!primary) {
-      const lookup = tenant.lookup?.then(() => targetOf(tenant, key, scope?.name));
+      const lookup = tenant.lookup?.then(async () => {
+        targetOf(tenant, key, scope?.name);
+        // The answer can refuse the scope, whose statements must not autocommit then.
+        await scope?.ready;
+        if (scope?.ready && scope.isRolledBack) scope.requireAcceptingScope();
+      });
       // Only some callers wait for this one.
       lookup?.catch(noop);
       return { member: this.#adapter, lookup, tenant };
@@ -128,7 +134,7 @@ export class KeyRouter implements Router {
     return context.get(this.#contextKey) ?? this.#keyOf(this.#scopeIn(context)) ?? this.#defaultKey;
   }
 
-  #refuseInsideMembers(context: Context, primary: TransactionAdapter, name: string | undefined): undefined {
+  #refuseInsideMembers(context: Context, primary: TransactionAdapter, name: string | undefined): void {
     if (hasTransaction(context, primary) || memberHasTransaction(context, this.#adapter))
       throw insideMembersTransaction(name);
   }

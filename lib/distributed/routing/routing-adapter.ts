@@ -1,5 +1,5 @@
 import { isObservable, type MonoTypeOperatorFunction, type Observable, type Subscriber } from 'rxjs';
-import { routedPoolFactories } from '../../adapters/stand-in/routed-pool';
+import { routedPoolLike } from '../../adapters/stand-in/routed-pool';
 import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
 import { setRouter } from '../../core/connection/router';
 import { currentContext, runIn } from '../../core/context/context';
@@ -103,7 +103,7 @@ export class RoutingAdapter<
    */
   get pool(): MethodOf<Member, 'pool'> {
     const template = this.#template;
-    this.#pool ??= template && routedPoolFactories.get(template)?.(this);
+    this.#pool ??= template && routedPoolLike(template, this);
     if (!this.#pool) throw noPool(template);
     return this.#pool as MethodOf<Member, 'pool'>;
   }

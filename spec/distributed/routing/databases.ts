@@ -33,6 +33,7 @@ function tenantsOn(server: OrmServer) {
   beforeEach(() => afterSpec('data', () => lookAtB('delete from wallet')));
   after(async function () {
     this.timeout(60_000);
+    if (!witness) return;
     await witness.end();
     await server.look(`drop database ${name}`);
   });
@@ -52,7 +53,7 @@ function tenantsOn(server: OrmServer) {
       const template = adapterFor({ ...site, url: url.replace(name, `${name}_none`) });
       const db = new RoutingAdapter({ template, ...options(a, b) });
       const { tm } = manage(db);
-      return { a, b, db, tm, site: { ...site, db }, as: db.runWithKey.bind(db) };
+      return { a, b, db, tm, site: { ...site, db }, urlOfB: url, as: db.runWithKey.bind(db) };
     },
   };
 }

@@ -12,7 +12,7 @@ import {
 } from '../../../lib';
 import { RecordingAdapter } from '../../../lib/testing';
 import { manage } from '../../support/clean-up';
-import { boom, boom$, deferred, failure, hang, ids, value, values, watch } from '../../support/observe';
+import { boom, boom$, deferred, failure, hang, ids, value, watch } from '../../support/observe';
 import { setUpTenants, stored, withSecondSchema } from './tenants';
 
 /** A router whose lookup gives the tenant `b`, once `answer()` has been called. */
@@ -147,6 +147,21 @@ describe("A RoutingAdapter's asynchronous lookup", () => {
       expect(error.code).to.equal('ILLEGAL_TRANSACTION_STATE');
       expect(await stored()).to.eql({ a: [], b: [] });
     });
+
+  it('sends nothing for a @Transactional method that began its work, and is then refused', async () => {
+    const { b, tm, insert, answer } = setUpSlow();
+    let inserting;
+    class Items {
+      @Transactional(tm, { propagation: 'SUPPORTS' })
+      add() {
+        return (inserting = value(insert(1)));
+      }
+    }
+    answer();
+    expect((await failure(b.tm.run(() => new Items().add()))).code).to.equal('ILLEGAL_TRANSACTION_STATE');
+    await failure(inserting);
+    expect(await stored()).to.eql({ a: [], b: [] });
+  });
 
   it("may be an Observable, which runs outside its first caller's transaction", async () => {
     const { a, b } = setUpTenants();

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { Cache } from 'drizzle-orm/cache/core';
+import { defer } from 'rxjs';
 import { Sequelize } from 'sequelize';
 import { Transactional } from '../../../lib';
 import { causesOf } from '../../../lib/core/errors';
@@ -10,12 +11,14 @@ import { joinTypeOrm } from '../../../lib/integrations/typeorm';
 import { drizzleOn, subject as drizzle } from '../../integrations/drizzle/subject';
 import { knexOn, subject as knex } from '../../integrations/knex/subject';
 import { subject as kysely } from '../../integrations/kysely/subject';
+import { subject as mikroOrm } from '../../integrations/mikro-orm/subject';
 import type { Face } from '../../integrations/orm/fixture';
 import { generated } from '../../integrations/prisma/client';
 import { subject as prisma } from '../../integrations/prisma/subject';
+import { subject as sequelize } from '../../integrations/sequelize/subject';
 import { dataSourceFor, faceOf } from '../../integrations/typeorm/subject';
 import { afterSpec, manage } from '../../support/clean-up';
-import { boom, failure, ids } from '../../support/observe';
+import { boom, failure, ids, value } from '../../support/observe';
 import { withTwoDatabases } from './databases';
 
 const fail = () => Promise.reject(boom);
@@ -139,11 +142,22 @@ withTwoDatabases("One ORM instance on a RoutingAdapter's pool", ({ server, setUp
     else expect((await failure(columns)).message).to.include("member's own pool");
   });
 
+  for (const subject of [sequelize, mikroOrm])
+    it(`has an instance for each member in its place, if it is ${subject.name}`, async () => {
+      const { b, db, tm, site, urlOfB, as } = setUp((a, b) => ({ targets: { a, b } }));
+      const orm = await (await subject.connect({ ...site, url: urlOfB, db: b })).join(manage(b).tm);
+      const add = (id: number) => value(db.route(() => defer(() => orm.add(id))));
+      await as('b', () => tm.run(() => add(1)));
+      expect(await failure(as('b', () => tm.run(() => add(2).then(fail))))).to.equal(boom);
+      expect(reasons(await failure(as('a', () => tm.run(() => add(3)))))).to.include('another member');
+      expect(await stored()).to.eql({ a: [], b: [1] });
+    });
+
   it('is refused, with the remedy, if it has connections of its own', () => {
     const { tm, site } = setUp();
-    const sequelize = new Sequelize(site.url.replace(/^postgresql/, 'postgres'));
-    afterSpec('pools', () => sequelize.close());
-    expect(() => joinSequelize(sequelize, tm)).to.throw(TypeError, 'an instance for each member');
+    const own = new Sequelize(site.url.replace(/^postgresql/, 'postgres'));
+    afterSpec('pools', () => own.close());
+    expect(() => joinSequelize(own, tm)).to.throw(TypeError, 'an instance for each member');
     expect(() => joinTypeOrm(dataSourceFor(site), tm)).to.throw(TypeError, 'through the driver option');
   });
 });

@@ -14,11 +14,11 @@ import { closeGate, look, serverUrl, until } from '../../support/server';
 const turn = () => new Promise(setImmediate);
 
 /** A router over recording adapters, and the keys that it has looked up and evicted. */
-function setUp(options = {}, targetFor = (_key: string): object => ({})) {
+function setUp(options = {}, targetFor = (): object => ({})) {
   const [asked, evicted] = [[] as string[], [] as string[]];
   const lookup = async (key: string) => {
     asked.push(key);
-    return { primary: new RecordingAdapter(), onEvict: () => evicted.push(key), ...targetFor(key) };
+    return { primary: new RecordingAdapter(), onEvict: () => evicted.push(key), ...targetFor() };
   };
   const db = new RoutingAdapter({ lookup, ...options });
   afterSpec('managers', () => db.evictAll());
