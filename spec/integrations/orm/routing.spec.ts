@@ -8,18 +8,18 @@ import { joinDrizzle } from '../../../lib/integrations/drizzle';
 import { joinKnex } from '../../../lib/integrations/knex';
 import { joinSequelize } from '../../../lib/integrations/sequelize';
 import { joinTypeOrm } from '../../../lib/integrations/typeorm';
-import { drizzleOn, subject as drizzle } from '../../integrations/drizzle/subject';
-import { knexOn, subject as knex } from '../../integrations/knex/subject';
-import { subject as kysely } from '../../integrations/kysely/subject';
-import { subject as mikroOrm } from '../../integrations/mikro-orm/subject';
-import type { Face } from '../../integrations/orm/fixture';
-import { generated } from '../../integrations/prisma/client';
-import { subject as prisma } from '../../integrations/prisma/subject';
-import { subject as sequelize } from '../../integrations/sequelize/subject';
-import { dataSourceFor, faceOf } from '../../integrations/typeorm/subject';
+import { drizzleOn, subject as drizzle } from '../drizzle/subject';
+import { knexOn, subject as knex } from '../knex/subject';
+import { subject as kysely } from '../kysely/subject';
+import { subject as mikroOrm } from '../mikro-orm/subject';
+import type { Face } from './fixture';
+import { generated } from '../prisma/client';
+import { subject as prisma } from '../prisma/subject';
+import { subject as sequelize } from '../sequelize/subject';
+import { dataSourceFor, faceOf } from '../typeorm/subject';
 import { afterSpec, manage } from '../../support/clean-up';
 import { boom, failure, ids, value } from '../../support/observe';
-import { withTwoDatabases } from './databases';
+import { withTwoDatabases } from '../../distributed/routing/databases';
 
 const fail = () => Promise.reject(boom);
 
