@@ -173,10 +173,13 @@ export class MessageTransaction<Message> {
 function completionOf(result: unknown): Observable<unknown> {
   if (isObservable(result)) return result;
   if (typeof result !== 'object' || result === null) return EMPTY;
-  if (typeof (result as Partial<PromiseLike<unknown>>).then === 'function')
-    return from(result as PromiseLike<unknown>).pipe(
-      mergeMap((value) => (isObservable(value) ? value : EMPTY)),
+  if (Array.isArray(result) && result.some(isObservable)) {
+    throw new TypeError(
+      "A message's handler returned an array of Observables, which nobody would subscribe to. Return concat(...array).",
     );
+  }
+  if (typeof (result as Partial<PromiseLike<unknown>>).then === 'function')
+    return from(result as PromiseLike<unknown>).pipe(mergeMap(completionOf));
   return Symbol.asyncIterator in result ? from(result as AsyncIterable<unknown>) : EMPTY;
 }
 

@@ -47,6 +47,7 @@ describeOnEachBroker('the handler of listen()', (broker) => {
       () => boom$,
       (_, tx) => tx.beforeCommit(() => boom$),
       (_, tx) => tx.setRollbackOnly(),
+      async () => [send('never subscribed')],
       () => undefined,
     ];
     await fill('a');
@@ -55,10 +56,11 @@ describeOnEachBroker('the handler of listen()', (broker) => {
       return tries[message.attempt - 1](message, tx);
     };
     expect(await start(handler).stopAfter(1)).to.eql(['a']);
-    expect(calls).to.eql(['a1', 'a2', 'a3', 'a4', 'a5', 'a6']);
-    expect(await state()).to.eql({ left: [], sent: ['6'], dead: [] });
+    expect(calls).to.eql(['a1', 'a2', 'a3', 'a4', 'a5', 'a6', 'a7']);
+    expect(await state()).to.eql({ left: [], sent: ['7'], dead: [] });
     expect(reported[0].during).to.match(/^the handling of a message of "\w+\.\w+"$/);
     const errors = takeErrors();
+    expect(errors.pop().message).to.include('concat(...array)');
     expect(errors.pop().message).to.include('setRollbackOnly()');
     expect(errors).to.eql([boom, boom, boom, boom]);
   });
