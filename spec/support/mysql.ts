@@ -5,8 +5,8 @@ import { type Connection, createConnection } from 'mysql2/promise';
 import { map } from 'rxjs';
 import { mysqlIsMissing, startMysql } from '../../throwaway-servers/mysql';
 import type { Database } from '../../throwaway-servers/server';
-import type { AdapterOptions } from '../../lib';
-import { MysqlAdapter } from '../../lib/adapters/mysql';
+
+import { MysqlAdapter, type MysqlAdapterOptions } from '../../lib/adapters/mysql';
 import { afterSpec, manage } from './clean-up';
 import { startRelay } from './relay';
 import { until } from './server';
@@ -97,7 +97,7 @@ interface Setup {
   max?: number;
   style?: 'promise' | 'callback';
   pool?: PoolOptions;
-  adapter?: AdapterOptions;
+  adapter?: MysqlAdapterOptions;
 }
 
 /** A pool, an adapter and a manager, which are checked for leaks after the spec. */

@@ -16,6 +16,11 @@ export class Diagnostics {
     if (!isMariaDb) this.#replaced.add('warnings');
   }
 
+  /** COM_SET_OPTION has been sent. It leaves the warnings and FOUND_ROWS() alone. */
+  noteOptionSet(): void {
+    this.#replaced.add('row-count');
+  }
+
   /** A `SHOW` has been sent. */
   noteRowsRead(): void {
     this.#replaced.add('row-count').add('warnings').add('found-rows');
@@ -35,7 +40,8 @@ export class Diagnostics {
 function replaced(): Error {
   return new IllegalTransactionStateError(
     'A statement asked for FOUND_ROWS(), ROW_COUNT() or the warnings, and was not sent. The adapter ' +
-      'checks the transaction after a CALL or an error, and that check has replaced those values. Have ' +
-      "the procedure return the value, or use the result's affectedRows and warningStatus.",
+      'checks the transaction after a CALL or an error, and that check has replaced those values. The option ' +
+      "combineStatements replaces ROW_COUNT() too. Have the procedure return the value, or use the result's " +
+      'affectedRows and warningStatus.',
   );
 }

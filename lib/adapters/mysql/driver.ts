@@ -15,10 +15,34 @@ export interface Command extends EventEmitter {
   stream?: (options?: unknown) => Readable;
 }
 
+/** One packet of a reply. A long one has come in several parts. */
+export interface Packet {
+  readonly sequenceId: number;
+  readonly numPackets: number;
+  isError(): boolean;
+  asError(encoding: string): Error;
+}
+
+/** The command that sends a text. */
+export interface QueryCommand extends Command {
+  /** How rows are decoded. It is set when the text is sent. */
+  options: object;
+  /** How many results have been read to their end, with more to follow. */
+  readonly _resultIndex: number;
+  /** Sends the request if there is no packet, or else reads that. Returns whether the command is over. */
+  execute(packet: Packet | undefined, connection: NativeConnection): boolean;
+}
+
 /** A pooled connection in callback style. */
 export interface NativeConnection extends EventEmitter {
+  readonly constructor: {
+    createQuery(sql: string, values: unknown, callback: Callback, config: object): QueryCommand;
+  };
   readonly config: {
     readonly clientFlags: number;
+    readonly charsetNumber: number;
+    readonly typeCast?: unknown;
+    readonly queryFormat?: unknown;
     readonly database?: string;
     readonly enableKeepAlive?: boolean;
     readonly keepAliveInitialDelay?: number;
@@ -30,7 +54,20 @@ export interface NativeConnection extends EventEmitter {
   /** `null` once it has left the pool. */
   readonly _pool?: object | null;
   readonly _handshakePacket?: { readonly serverVersion?: string };
-  query(query: QueryOptions | string, valuesOrCallback: unknown, callback?: Callback): Command;
+  /** The driver is asking which character set the session has changed to. */
+  readonly _clientCharsetUnknown?: boolean;
+  /** The number that the next packet should have. */
+  sequenceId: number;
+  write(bytes: Buffer): void;
+  escape(value: unknown): string;
+  format(sql: string, values: unknown, namedPlaceholders: boolean | undefined): string;
+  /** Turns named placeholders into positional ones, in place. */
+  _resolveNamedPlaceholders(query: object): void;
+  query(
+    query: QueryOptions | QueryCommand | string,
+    valuesOrCallback?: unknown,
+    callback?: Callback,
+  ): Command;
   execute(query: QueryOptions | string, valuesOrCallback?: unknown, callback?: Callback): Command;
   prepare(options: unknown, callback?: Callback): Command;
   unprepare(options: QueryOptions): void;
@@ -51,6 +88,7 @@ export interface DriverPool {
     readonly resetOnRelease?: boolean;
     readonly connectionConfig: {
       readonly trace?: boolean;
+      readonly compress?: boolean;
       readonly socketPath?: string;
       readonly host: string;
       readonly port: number;
@@ -86,8 +124,21 @@ export function allowsMultipleStatements({ config }: NativeConnection): boolean 
   return (config.clientFlags & 0x10000) !== 0;
 }
 
+export function isCompressed({ config }: NativeConnection): boolean {
+  return (config.clientFlags & 0x20) !== 0;
+}
+
+/** Whether the driver encodes texts as UTF-8, by the number of the connection's collation. */
+export function sendsUtf8({
+  config: { charsetNumber: id },
+  _clientCharsetUnknown,
+}: NativeConnection): boolean {
+  const isUtf8 = (id >= 192 && id <= 247) || (id >= 255 && id <= 309) || [33, 45, 46, 83].includes(id);
+  return isUtf8 && !_clientCharsetUnknown;
+}
+
 /** Flags of the status in a server's reply. */
-export const STATUS = { inTransaction: 1, autocommit: 2, cursorExists: 64, lastRowSent: 128 };
+export const STATUS = { inTransaction: 1, autocommit: 2, moreResults: 8, cursorExists: 64, lastRowSent: 128 };
 
 export const ERRNO = {
   recordChanged: 1020,

@@ -23,3 +23,12 @@ export function isTerminal(error: unknown): boolean {
   const isFatal = (error as { fatal?: unknown } | null | undefined)?.fatal === true;
   return isFatal || isTimeout(error) || DISCONNECT_ERRORS.includes(errnoOf(error));
 }
+
+/**
+ * Whether `error` is the server's word that a statement failed, so that it ran nothing after it. The numbers from
+ * 2000 to 2999 and from 9000 are those of clients and proxies, which may have lost sight of the server.
+ */
+export function isStatementError(error: unknown): boolean {
+  const errno = errnoOf(error);
+  return errno > 0 && (errno < 2000 || errno >= 3000) && errno < 9000 && !isTerminal(error);
+}

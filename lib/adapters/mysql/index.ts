@@ -1,2 +1,2 @@
-export { MysqlAdapter } from './mysql-adapter';
+export { MysqlAdapter, type MysqlAdapterOptions } from './mysql-adapter';
 export type { MysqlBatchQuery } from './query-options';

@@ -11,7 +11,7 @@ export function killQuery(target: NativeConnection): Promise<void> {
       Object.getPrototypeOf(target.config) as object,
       Object.getOwnPropertyDescriptors(target.config),
     ) as object;
-    const killer = new (target.constructor as NativeClass)(null, { config });
+    const killer = new (target.constructor as unknown as NativeClass)(null, { config });
     const fail = (error: Error): void => {
       clearTimeout(timer);
       reject(error);

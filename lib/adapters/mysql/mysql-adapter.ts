@@ -12,14 +12,17 @@ import { MYSQL_ERRORS } from '../../core/classification/mysql-errors';
 import type { TwoPhaseAdapter, TwoPhaseConnection, TwoPhaseParticipant } from '../../core/adapter/two-phase';
 import { batchSizeOf } from '../cursors/batch-size';
 import { batchedRead } from '../cursors/batched-read';
-import { checkOptions, invalid } from '../../core/options/checks';
+import { batch, type BatchResults } from '../../core/manager/batch';
+import { aBoolean, checkOptions, type Checks, invalid } from '../../core/options/checks';
 import type { Isolation } from '../../core/options/options';
 import { SQL_ISOLATIONS } from '../sql/commands';
 import { sqlFamilies } from '../sql/sql-connection';
 import { offerRoutedPool } from '../stand-in/routed-pool';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
+import { batchable } from '../../core/statement/batchable';
 import { type Emitted, lend } from '../../core/statement/lend';
 import { statement } from '../../core/statement/statement';
+import { objectToStatement } from './batch-objection';
 import { checkOut } from './check-out';
 import { type DriverPool, errnoOf } from './driver';
 import type { ConnectionSettings, MysqlConnection } from './mysql-connection';
@@ -30,6 +33,18 @@ import { mysqlStandIn } from './stand-in';
 import { MYSQL_TWO_PHASE } from './two-phase';
 
 type ConnectionOf<Pool> = Pool extends promises.Pool ? promises.Connection : callbacks.Connection;
+
+/** The options of a `MysqlAdapter`. */
+export interface MysqlAdapterOptions extends AdapterOptions {
+  /**
+   * Saves the round trips that `multipleStatements` saves, on a pool without it: the adapter turns multiple
+   * statements on around its own texts alone. It needs a direct connection, since some proxies fail on requests
+   * that are sent together. Default: false.
+   */
+  readonly combineStatements?: boolean | undefined;
+}
+
+const CHECKS: Checks<MysqlAdapterOptions> = { ...ADAPTER_CHECKS, combineStatements: aBoolean };
 
 /**
  * MySQL or MariaDB through your own mysql2 pool, of either style, which it never closes. Make one adapter
@@ -54,12 +69,16 @@ export class MysqlAdapter<
   // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TransactionAdapter as TransactionAdapter<MysqlConnection>;
 
-  constructor(pool: Pool, options?: AdapterOptions) {
+  constructor(pool: Pool, options?: MysqlAdapterOptions) {
     const driverPool = [pool, (pool as Partial<promises.Pool> | null)?.pool].find(isDriverPool);
     if (!driverPool)
       throw invalid('first argument of new MysqlAdapter()', pool, "a pool from mysql2's createPool()");
     refuseStandIn(driverPool, 'new MysqlAdapter()');
-    const checked = checkOptions(options, ADAPTER_CHECKS, 'MysqlAdapter options');
+    const checked = checkOptions(options, CHECKS, 'MysqlAdapter options');
+    if (checked.combineStatements && driverPool.config.connectionConfig.compress)
+      throw new TypeError(
+        "The option combineStatements does not work with a pool's compress. Turn one of them off.",
+      );
     this.#pool = driverPool;
     this.#lendsPromises = driverPool !== (pool as unknown);
     this.acquireTimeout = acquireTimeoutOf(checked);
@@ -68,6 +87,7 @@ export class MysqlAdapter<
       pool: driverPool,
       acquireTimeout: this.acquireTimeout,
       replyTimeout: replyTimeoutOf(checked),
+      combineStatements: checked.combineStatements ?? false,
     };
     sqlFamilies.set(this, 'mysql');
     offerRoutedPool(this.#self, (router) => this.#standInOn(router));
@@ -95,7 +115,18 @@ export class MysqlAdapter<
     values?: unknown,
   ): Observable<[Result, callbacks.FieldPacket[]]> {
     const options = toQueryOptions(query, values, 'query()');
-    return statement(this.#self, (connection) => connection.query<Result>('query', options));
+    return batchable(this.#self, options, (connection) => connection.query<Result>('query', options));
+  }
+
+  /**
+   * Runs statements from `query()` in order, stops at the first failure, and emits their results as a tuple.
+   * Outside a transaction it is atomic by itself. It takes one round trip with `combineStatements` or on a pool
+   * with `multipleStatements`, and otherwise one for each statement.
+   */
+  batch<Statements extends readonly Observable<unknown>[]>(
+    statements: readonly [...Statements],
+  ): Observable<BatchResults<Statements>> {
+    return batch(this.#self, statements, objectToStatement);
   }
 
   /** Like `query`, but as a prepared statement, whose values travel apart from the text. */

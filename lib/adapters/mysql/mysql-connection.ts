@@ -5,64 +5,50 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../../core/adapter/adapter';
+import type { BatchConnection, BatchReply } from '../../core/adapter/batch-connection';
 import type { Isolation } from '../../core/options/options';
-import { isolationClause, type SavepointAction, SQL_ISOLATIONS } from '../sql/commands';
-import { intentOf } from '../sql/intent';
-import { SessionState } from '../sql/session-state';
+import type { SavepointAction } from '../sql/commands';
 import type { PoolSettings, SqlConnection } from '../sql/sql-connection';
-import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
-import { StatementQueue } from '../../core/transaction/statement-queue';
+import { BatchSender } from './batch-sender';
 import { lendConnection } from './connection-loan';
-import {
-  type DriverPool,
-  isCommitRefusal,
-  type NativeConnection,
-  STATUS,
-  allowsMultipleStatements,
-} from './driver';
-import { MYSQL_GRAMMAR } from './grammar';
-import { sendWithDeferred } from './deferred-commands';
+import { type DriverPool, isCommitRefusal, type NativeConnection, STATUS } from './driver';
+import { DeferredCommands } from './deferred-commands';
+import { readIsolation } from './server-settings';
+import { StatementRunner } from './statement-runner';
 import { TransactionWatch } from './transaction-watch';
 import { type Reply, ProtocolHandler } from './protocol-handler';
 
-/** MySQL and MariaDB have different names for this variable, and some versions have both. */
-const READ_ISOLATION =
-  "SHOW SESSION VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')";
-
 /** What the connections of one adapter share. */
-export type ConnectionSettings = PoolSettings<DriverPool>;
+export interface ConnectionSettings extends PoolSettings<DriverPool> {
+  readonly combineStatements: boolean;
+}
 
 /** One pooled mysql2 connection, for as long as it is checked out. */
-export class MysqlConnection implements SqlConnection {
+export class MysqlConnection implements SqlConnection, BatchConnection<QueryOptions> {
   /** The prepared statements of cursors, which outlive a transaction unless they are closed. */
   readonly cursors: Set<QueryOptions> = new Set();
   readonly #settings: ConnectionSettings;
-  readonly #session = new SessionState();
   readonly #protocol: ProtocolHandler;
   readonly #watch: TransactionWatch;
-  /**
-   * Orders the work once the connection has been lent. In the driver's own queue, the next command would run
-   * before the watch had checked the transaction.
-   */
-  #queue: StatementQueue | undefined;
-  /** The core's names of the savepoints that are open, from the outermost. */
-  readonly #savepoints: string[] = [];
-  /**
-   * The BEGIN and savepoint commands that are sent in front of the next statement, which saves a round trip.
-   */
-  #deferred: string[] = [];
-  #isBegun = false;
+  readonly #deferred: DeferredCommands;
+  readonly #runner: StatementRunner;
+  /** The batch that is being sent, or is about to be. */
+  #batch: BatchSender | undefined;
   #isReadOnly = false;
-  #name: string | undefined;
-  #hadAutocommit: boolean;
 
   constructor(settings: ConnectionSettings, native: NativeConnection, host: ConnectionHost) {
     this.#settings = settings;
     this.#protocol = new ProtocolHandler(native, settings.replyTimeout, (error) => host.lost(error));
     this.#watch = new TransactionWatch(this.#protocol);
-    this.#hadAutocommit = this.#has(STATUS.autocommit);
+    this.#deferred = new DeferredCommands(this.#protocol);
+    this.#runner = new StatementRunner(
+      this.#protocol,
+      this.#watch,
+      this.#deferred,
+      settings.combineStatements,
+    );
   }
 
   get trouble(): TransactionTrouble | undefined {
@@ -81,42 +67,23 @@ export class MysqlConnection implements SqlConnection {
     return this.#protocol.lost !== undefined;
   }
 
-  begin({ isolation, readOnly, name }: TransactionDefinition, xaStart?: string): Promise<void> | undefined {
-    this.#name = name;
-    this.#isReadOnly = readOnly;
+  begin(definition: TransactionDefinition, xaStart?: string): Promise<void> | undefined {
+    this.#runner.transactionName = definition.name;
+    this.#isReadOnly = definition.readOnly;
     this.#watch.isInTransaction = true;
     this.#watch.isXaBranch = xaStart !== undefined;
-    // Without SESSION this applies to the next transaction only. If that fails to start, the connection is
-    // destroyed.
-    if (isolation) this.#deferred.push(`SET TRANSACTION ${isolationClause(isolation)}`);
-    this.#deferred.push(xaStart ?? (readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION'));
+    this.#deferred.begin(definition, xaStart);
     return this.#flushUnlessCanDefer();
   }
 
   flush(): Promise<void> {
-    return this.#inTurn(() => this.#sendDeferred());
-  }
-
-  /** A failure gives the connection up, so that no statement runs without its BEGIN or savepoint. */
-  async #sendDeferred(): Promise<void> {
-    const isBeginning = !this.#isBegun;
-    const deferred = this.#takeDeferred();
-    try {
-      for (const sql of allowsMultipleStatements(this.#protocol.native) && deferred.length > 0
-        ? [deferred.join('; ')]
-        : deferred)
-        await this.#protocol.ask(sql);
-    } catch (error) {
-      this.#protocol.lose(error);
-      throw error;
-    }
-    if (isBeginning) this.#hadAutocommit = this.#has(STATUS.autocommit);
+    return this.#runner.inTurn(() => this.#deferred.send());
   }
 
   async commit(command = 'COMMIT'): Promise<CommitReply> {
     this.#watch.isInTransaction = false;
     try {
-      if (this.#isBegun) await this.#protocol.ask(command, false);
+      if (this.#deferred.isBegun) await this.#protocol.ask(command, false);
       return { outcome: 'committed' };
     } catch (error) {
       if (!isCommitRefusal(error)) throw error;
@@ -132,39 +99,27 @@ export class MysqlConnection implements SqlConnection {
    */
   async rollback(command = 'ROLLBACK'): Promise<void> {
     this.#watch.isInTransaction = false;
-    if (this.#isBegun) await this.#watch.checkRollback((await this.#protocol.ask(command)).warningStatus);
+    if (this.#deferred.isBegun)
+      await this.#watch.checkRollback((await this.#protocol.ask(command)).warningStatus);
   }
 
-  /**
-   * Savepoints are named by depth. A new savepoint replaces the last one at its depth, so RELEASE is never
-   * sent.
-   */
   savepoint(action: SavepointAction, name: string): Promise<void> {
-    return this.#inTurn(async () => {
-      if (action === 'create') this.#savepoints.push(name);
-      const depth = this.#savepoints.lastIndexOf(name);
-      const savepoint = `SAVEPOINT rxtx_savepoint_${depth}`;
-      if (action === 'create') {
-        this.#deferred.push(savepoint);
-        await this.#flushUnlessCanDefer();
-        return;
-      }
-      this.#savepoints.length = depth;
-      const unsent = this.#deferred.indexOf(savepoint);
-      if (unsent >= 0) this.#deferred.length = unsent;
-      if (unsent >= 0 || action === 'release' || this.trouble) return;
-      this.#deferred = [];
-      await this.#watch.checkRollback((await this.#protocol.ask(`ROLLBACK TO ${savepoint}`)).warningStatus);
+    return this.#runner.inTurn(async () => {
+      const rollback = this.#deferred.savepoint(action, name);
+      if (action === 'create') await this.#flushUnlessCanDefer();
+      else if (rollback && !this.trouble)
+        await this.#watch.checkRollback((await this.#protocol.ask(rollback)).warningStatus);
     });
   }
 
   cancel(): Promise<void> {
+    if (this.#batch) this.#batch.isCancelled = true;
     return this.#protocol.killStatement();
   }
 
   ask(sql: string): Promise<unknown[][]> {
-    return this.#deferred.length > 0
-      ? this.#sendDeferred().then(() => this.ask(sql))
+    return !this.#deferred.isEmpty
+      ? this.#deferred.send().then(() => this.ask(sql))
       : this.#protocol.askCancellable(sql);
   }
 
@@ -173,52 +128,42 @@ export class MysqlConnection implements SqlConnection {
   }
 
   query<T>(method: 'query' | 'execute', options: QueryOptions): Promise<Reply<T>> {
-    const mayCarry =
-      method === 'query' &&
-      this.#deferred.length > 0 &&
-      allowsMultipleStatements(this.#protocol.native) &&
-      this.#watch.isPlain(options.sql);
-    const reply = this.run(
-      options.sql,
-      (protocol) =>
-        this.#deferred.length > 0
-          ? sendWithDeferred<T>(protocol, this.#takeDeferred(), options)
-          : protocol.send<T>(method, options),
-      mayCarry,
-    );
-    return this.#watch.isInTransaction ? reply : reply.then(this.#refuseOpenTransaction);
+    return this.#runner.query(method, options);
+  }
+
+  batch(statements: readonly QueryOptions[]): Promise<Reply[]> {
+    return this.#senderOf(statements)
+      .send()
+      .finally(() => (this.#batch = undefined));
+  }
+
+  canCommitBatch(statements: readonly QueryOptions[]): boolean {
+    return this.#senderOf(statements).fitsOneText();
+  }
+
+  commitBatch(statements: readonly QueryOptions[]): Promise<BatchReply> {
+    return this.#senderOf(statements).sendWithCommit();
   }
 
   /** Makes the exchanges of one statement. `sql` is absent if they run none of a user's text. */
-  run<T>(
-    sql: string | undefined,
-    exchange: (protocol: ProtocolHandler) => Promise<T>,
-    carriesDeferred = false,
-  ): Promise<T> {
-    return this.#inTurn(() => {
-      // The transaction has ended, so the statement would autocommit.
-      if (this.trouble) return Promise.reject(loanIsOver(this.#name, this.trouble.cause));
-      const observe = (): Promise<T> =>
-        this.#watch.observe(sql, sql === undefined ? exchange : this.#withSessionChecks(sql, exchange));
-      return this.#deferred.length > 0 && !carriesDeferred ? this.#sendDeferred().then(observe) : observe();
-    });
+  run<T>(sql: string | undefined, exchange: (protocol: ProtocolHandler) => Promise<T>): Promise<T> {
+    return this.#runner.run(sql, exchange);
   }
 
   /** The level that the session gives a transaction which sets none. */
-  async readIsolation(): Promise<Isolation | undefined> {
-    const [[, level] = []] = await this.#inTurn(() => this.#protocol.askForRows(READ_ISOLATION));
-    return SQL_ISOLATIONS.find((known) => known === String(level).replace('-', '_'));
+  readIsolation(): Promise<Isolation | undefined> {
+    return this.#runner.inTurn(() => readIsolation(this.#protocol));
   }
 
   countWrites(): Promise<string> {
-    return this.#inTurn(() => this.#watch.countWrites());
+    return this.#runner.inTurn(() => this.#watch.countWrites());
   }
 
   lend(whyRefused: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<NativeConnection> {
-    const queue = (this.#queue ??= new StatementQueue());
+    const queue = this.#runner.share();
     return lendConnection({
       protocol: this.#protocol,
-      transactionName: this.#name,
+      transactionName: this.#runner.transactionName,
       acquireTimeout: this.#settings.acquireTimeout,
       whyRefused,
       idleLimit,
@@ -226,13 +171,14 @@ export class MysqlConnection implements SqlConnection {
       hasWaiters: () => queue.hasWaiters,
       onFailure: (wasUnsent) => {
         // The unsent command may have been the one that undoes a lock or a setting.
-        if (wasUnsent) this.#session.markDirty();
-        else this.#session.markUsed();
+        if (wasUnsent) this.#runner.session.markDirty();
+        else this.#runner.session.markUsed();
       },
       finish: async () => {
         // The queue is first come, first served, so this waits for all that was submitted.
-        await this.#inTurn(() => Promise.resolve());
-        if (!this.#watch.isInTransaction && !this.#protocol.lost) this.#refuseOpenTransaction(undefined);
+        await this.#runner.inTurn(() => Promise.resolve());
+        if (!this.#watch.isInTransaction && !this.#protocol.lost)
+          this.#runner.refuseOpenTransaction(undefined);
       },
     });
   }
@@ -244,42 +190,18 @@ export class MysqlConnection implements SqlConnection {
   release(destroy: boolean): void {
     for (const cursor of this.cursors) this.closeCursor(cursor);
     const hasLeftovers =
-      this.#session.isDirty ||
+      this.#runner.session.isDirty ||
       (this.#protocol.hasMetReadOnly && !this.#isReadOnly) ||
       this.#has(STATUS.inTransaction) ||
-      (this.#hadAutocommit && !this.#has(STATUS.autocommit)) ||
+      (this.#deferred.hadAutocommit && !this.#has(STATUS.autocommit)) ||
       // The locks of LOCK TABLES outlast a ROLLBACK.
       this.trouble?.kind === 'committed';
     this.#protocol.release(destroy || hasLeftovers);
   }
 
-  /** Until a connection is lent, the core alone starts work on it, and one piece at a time. */
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const queue = this.#queue;
-    if (!queue) return work();
-    const turn = queue.take();
-    const working =
-      turn.state === 'waiting'
-        ? new Promise<void>((resolve) => (turn.onChange = resolve)).then(work)
-        : work();
-    return working.finally(() => queue.leave(turn));
-  }
-
-  /**
-   * Wraps `exchange` so that it first records the session state that `sql` leaves, and refuses `sql` if it
-   * asks for diagnostics that were replaced.
-   */
-  #withSessionChecks<T>(
-    sql: string,
-    exchange: (protocol: ProtocolHandler) => Promise<T>,
-  ): (protocol: ProtocolHandler) => Promise<T> {
-    return (protocol) => {
-      const intent = intentOf(sql, MYSQL_GRAMMAR);
-      const refusal = protocol.diagnostics.admit(sql, intent);
-      if (refusal) return Promise.reject(refusal);
-      this.#session.note(intent, this.#watch.isInTransaction);
-      return exchange(protocol);
-    };
+  #senderOf(statements: readonly QueryOptions[]): BatchSender {
+    if (this.#batch?.statements !== statements) this.#batch = new BatchSender(this.#runner, statements);
+    return this.#batch;
   }
 
   #has(flag: number): boolean {
@@ -287,17 +209,6 @@ export class MysqlConnection implements SqlConnection {
   }
 
   #flushUnlessCanDefer(): Promise<void> | undefined {
-    // Once the connection has been lent, its borrower's statements could overtake deferred commands.
-    return allowsMultipleStatements(this.#protocol.native) && !this.#queue ? undefined : this.#sendDeferred();
+    return this.#runner.canDefer ? undefined : this.#deferred.send();
   }
-
-  #takeDeferred(): string[] {
-    this.#isBegun ||= this.#deferred.length > 0;
-    return this.#deferred.splice(0);
-  }
-
-  readonly #refuseOpenTransaction = <T>(result: T): T => {
-    if (this.#has(STATUS.inTransaction)) throw transactionLeftOpen();
-    return result;
-  };
 }

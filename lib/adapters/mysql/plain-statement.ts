@@ -6,6 +6,8 @@ const QUERY_START = /(?:select|with|values|table)\b/iy;
 const PLAIN_START =
   /(?:select|insert|update|delete|replace|with|values|table|do|show|get|explain|describe|load\s+(?:data|xml)|savepoint|release|rollback\s+to)\b|set\s+(?!statement\b|password\b|default\b)[@\w]/iy;
 
+const ONE_RESULT_START = /(?:select|insert|update|delete|replace|with|values|table|do)\b/iy;
+
 /**
  * Whether a text is one statement of a kind that cannot commit. The server's status shows all that such a
  * statement does to a transaction, so the adapter need not compare the session's counters, as it does for any
@@ -18,6 +20,11 @@ export function isPlainStatement(sql: string, mayBeSeveral: boolean): boolean {
 /** Whether a text is a SELECT, and not a write that returns rows. */
 export function isQuery(sql: string): boolean {
   return startsWith(QUERY_START, sql) && !(startsWith(/with\b/iy, sql) && /\breturning\b/i.test(sql));
+}
+
+/** Whether a statement is plain, gives exactly one result, and leaves the way in which the next is read alone. */
+export function hasOneResult(sql: string): boolean {
+  return startsWith(ONE_RESULT_START, sql);
 }
 
 function startsWith(keyword: RegExp, sql: string): boolean {

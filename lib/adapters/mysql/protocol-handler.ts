@@ -70,7 +70,7 @@ export class ProtocolHandler {
 
   /** `onReply` is called for each statement in the text that gave no rows and no error. */
   send<T>(method: 'query' | 'execute', options: QueryOptions, onReply?: () => void): Promise<Reply<T>> {
-    return this.#exchange((settle) => {
+    return this.exchange((settle) => {
       const callback: Callback = (error, result, fields) => settle(error, [result, fields] as Reply<T>);
       // The driver is quicker with a text than with options.
       const isBare = Object.keys(options).length === 2 && 'values' in options;
@@ -84,7 +84,7 @@ export class ProtocolHandler {
   /** Sends one of the adapter's own commands. The connection is given up if the answer does not come soon. */
   ask<T = ResultSetHeader>(query: string | QueryOptions, hasReplyTimeout = true): Promise<T> {
     if (this.#killing) return this.#waitForKill().then(() => this.ask(query, hasReplyTimeout));
-    const asking = this.#exchange<T>((settle) => this.native.query(query, settle));
+    const asking = this.exchange<T>((settle) => this.native.query(query, settle));
     this.#isAsking = true;
     if (hasReplyTimeout && this.#abandon) this.#timer = setTimeout(this.#expire, this.#replyTimeout);
     return asking;
@@ -100,7 +100,7 @@ export class ProtocolHandler {
     if (this.#killing) return this.#waitForKill().then(() => this.askCancellable(sql));
     // The driver is quicker with a text than with options, which only rows need.
     const query = /^(?:SELECT|SHOW|XA RECOVER)/.test(sql) ? { sql, ...OWN_OPTIONS } : sql;
-    return this.#exchange((settle) =>
+    return this.exchange((settle) =>
       this.native.query(query, (error: unknown, rows: unknown) =>
         settle(error, Array.isArray(rows) ? rows : []),
       ),
@@ -112,7 +112,7 @@ export class ProtocolHandler {
    * were given.
    */
   forward(command: Command, onAbandoned: () => void = noop): Promise<void> {
-    return this.#exchange<undefined>(
+    return this.exchange<undefined>(
       (settle) => {
         const { onResult } = command;
         let failure: unknown;
@@ -175,15 +175,8 @@ export class ProtocolHandler {
     this.#abandon?.(this.lost.error);
   }
 
-  async #waitForKill(): Promise<void> {
-    await this.#killing?.catch(noop);
-    this.#killing = undefined;
-    // A KILL QUERY that arrives as its statement ends can hit the next one, so a statement that does nothing
-    // goes next.
-    await this.ask('DO 0').catch(noop);
-  }
-
-  #exchange<T>(
+  /** Makes one exchange. `start` gives a command to the driver, and calls `settle` with its outcome. */
+  exchange<T>(
     start: (settle: (error: unknown, value?: T) => void) => Command,
     onAbandoned: (error: unknown) => void = noop,
   ): Promise<T> {
@@ -226,6 +219,14 @@ export class ProtocolHandler {
         settle(error);
       }
     });
+  }
+
+  async #waitForKill(): Promise<void> {
+    await this.#killing?.catch(noop);
+    this.#killing = undefined;
+    // A KILL QUERY that arrives as its statement ends can hit the next one, so a statement that does nothing
+    // goes next.
+    await this.ask('DO 0').catch(noop);
   }
 
   #note(error: unknown): void {

@@ -1,10 +1,22 @@
-/** Which MySQL or MariaDB server this is, and whether it is fit for two-phase commit. */
+/** Which MySQL or MariaDB server this is, how it is set, and whether it is fit for two-phase commit. */
 import type { TwoPhaseParticipant } from '../../core/adapter/two-phase';
+import type { Isolation } from '../../core/options/options';
 import { type Ask, askOn } from '../sql/ask';
+import { SQL_ISOLATIONS } from '../sql/commands';
 import { MYSQL_SERVER, mysqlServerIn } from '../sql/server-identity';
 import type { SqlConnection } from '../sql/sql-connection';
+import type { ProtocolHandler } from './protocol-handler';
 
 type Participant = Required<TwoPhaseParticipant<SqlConnection>>;
+
+/** MySQL and MariaDB have different names for this variable, and some versions have both. */
+const READ_ISOLATION =
+  "SHOW SESSION VARIABLES WHERE variable_name IN ('tx_isolation', 'transaction_isolation')";
+
+export async function readIsolation(protocol: ProtocolHandler): Promise<Isolation | undefined> {
+  const [[, level] = []] = await protocol.askForRows(READ_ISOLATION);
+  return SQL_ISOLATIONS.find((known) => known === String(level).replace('-', '_'));
+}
 
 // Each SELECT has a LIMIT, or else a session's sql_select_limit could hide its row.
 export const serverOf: Participant['serverOf'] = async (connection) => {
