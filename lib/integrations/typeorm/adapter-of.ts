@@ -22,6 +22,8 @@ export interface DataSourceAdapterOptions extends AdapterOptions {
   readonly prepare?: boolean | undefined;
   /** PostgreSQL only: sends BEGIN and savepoints by themselves. */
   readonly separateBegin?: boolean | undefined;
+  /** For MySQL and MariaDB. */
+  readonly combineStatements?: boolean | undefined;
 }
 
 interface Made {
