@@ -48,6 +48,9 @@ function faceOf(prisma): Face {
   };
 }
 
+/** Prisma's own limits, of 2 and 5 s, could end a transaction that waits for another on a slow machine. */
+const PATIENT = { transactionOptions: { maxWait: 60_000, timeout: 60_000 } };
+
 export const subject: Subject = {
   name: 'Prisma',
   hasReadOnly: false,
@@ -57,5 +60,5 @@ export const subject: Subject = {
     const prisma = await clientOn(site, db.pool);
     return { db, join: (tm) => faceOf(joinPrisma(prisma, tm)) };
   },
-  connectAlone: async (site) => faceOf(await clientOn(site, site.url)),
+  connectAlone: async (site) => faceOf(await clientOn(site, site.url, PATIENT)),
 };
