@@ -11,7 +11,7 @@ interface Socket {
   write(bytes: Buffer, ...rest: unknown[]): boolean;
   cork(): void;
   uncork(): void;
-  destroy(): void;
+  destroy(error?: Error): void;
   /** Missing on some streams that a pool can be given. */
   setKeepAlive?(enable: boolean, delay: number): void;
 }
@@ -21,6 +21,8 @@ export interface WireConnection extends EventEmitter {
   readonly stream: Socket;
   /** The texts of the named statements that the server has. */
   readonly parsedStatements?: Record<string, string | undefined>;
+  /** Those that are on their way to it. Missing in older versions. */
+  readonly submittedNamedStatements?: Record<string, string | undefined>;
   readonly ssl: unknown;
   readonly sslNegotiation?: string;
   connect(portOrPath: number | string, host?: string): void;
@@ -59,7 +61,14 @@ export interface Query {
   name?: string | undefined;
   query_timeout?: number | undefined;
   submit: (wire: unknown) => unknown;
+  readonly binary?: boolean;
+  /** pg gives it the client's type parsers. */
+  readonly _result?: { readonly _types?: unknown };
   requiresPreparation?(): boolean;
+  handleRowDescription?: (message: never) => void;
+  handleDataRow?: (message: never) => void;
+  handleCommandComplete?: (message: never) => void;
+  handleEmptyQuery?: (wire: never) => void;
 }
 
 /** A client's class, which has the class of its queries. */
@@ -124,10 +133,20 @@ export const SQLSTATE = {
   readOnlyTransaction: '25006',
   inFailedTransaction: '25P02',
   invalidCursorName: '34000',
+  queryCanceled: '57014',
 };
 
 /** The SQLSTATE of an error that the server sent. Node's own errors have a `code` too, but no `severity`. */
 export function sqlStateOf(error: unknown): string | undefined {
   const { severity, code } = (error ?? {}) as { severity?: unknown; code?: unknown };
   return typeof severity === 'string' && typeof code === 'string' ? code : undefined;
+}
+
+/** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
+const DOUBTFUL_STATES = /^08|^40003$/;
+
+/** Whether `error` is the server's word that a command did not take effect. */
+export function isRefusal(error: unknown): error is { readonly severity: string } {
+  const state = sqlStateOf(error);
+  return state !== undefined && !DOUBTFUL_STATES.test(state);
 }

@@ -63,6 +63,6 @@ function sendAs(query: Query, { name, text }: Prepared): void {
   };
 }
 
-function queryClassOf(client: Client): ClientClass['Query'] {
+export function queryClassOf(client: Client): ClientClass['Query'] {
   return (client.constructor as unknown as ClientClass).Query;
 }

@@ -13,7 +13,9 @@ import { listenFunctions, sqlFamilies } from '../sql/sql-connection';
 import { offerRoutedPool } from '../stand-in/routed-pool';
 import { refuseStandIn } from '../stand-in/stand-in-pool';
 import { type Emitted, lend } from '../../core/statement/lend';
-import { statement } from '../../core/statement/statement';
+import { batch, type BatchResults } from '../../core/manager/batch';
+import { batchable } from '../../core/statement/batchable';
+import { objectTo } from './batch-plan';
 import { checkOut } from './check-out';
 import { type DriverPool, sqlStateOf } from './driver';
 import { listen } from './listen';
@@ -99,7 +101,19 @@ export class PgAdapter implements TwoPhaseAdapter {
     values?: readonly unknown[],
   ): Observable<QueryResult<Row>> {
     const checked = this.#names.complete(toStatement(query, values, 'query()'));
-    return statement(this.#self, (connection) => connection.run<Row>(checked));
+    return batchable(this.#self, checked, (connection) => connection.run<Row>(checked));
+  }
+
+  /**
+   * Sends statements from `query` in one round trip, stops at the first that fails, and emits their results. Outside
+   * a transaction it has one of its own. Directly under `transactional()`, BEGIN and COMMIT travel with it.
+   *
+   * @throws TypeError at once, if a statement does not come straight from `query`, or would end the transaction.
+   */
+  batch<Statements extends readonly Observable<unknown>[]>(
+    statements: readonly [...Statements],
+  ): Observable<BatchResults<Statements>> {
+    return batch(this.#self, statements, objectTo);
   }
 
   /**

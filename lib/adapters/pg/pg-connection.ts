@@ -5,26 +5,27 @@ import type {
   TransactionDefinition,
   TransactionTrouble,
 } from '../../core/adapter/adapter';
+import type { BatchConnection, BatchReply } from '../../core/adapter/batch-connection';
 import type { SavepointAction } from '../sql/commands';
 import type { PoolSettings, SqlConnection } from '../sql/sql-connection';
 import { loanIsOver, transactionLeftOpen } from '../../core/statement/connection-errors';
 import type { Loan } from '../../core/statement/lend';
 import type { IdleLimit } from '../../core/statement/stream-watch';
+import { mayBeNamed } from './batch-plan';
 import { sendCancelRequest } from './cancel-request';
 import { lendClient } from './client-loan';
 import { ProtocolHandler, type ProtocolOwner } from './protocol-handler';
-import { type Client, type DriverPool, sqlStateOf } from './driver';
+import { type Client, type DriverPool, isRefusal } from './driver';
 import { canDefer } from './hand-to-pg';
 import { sendBegin, sendSavepoint } from './immediate-commands';
 import type { LentClient } from './lent-client';
 import { alreadyInTransaction } from './pg-errors';
 import { AS_TEXT, type Statement } from './query-config';
+import { type QueryInternals, queryInternalsOf } from './query-internals';
+import { resultsOf, sendBatch, sendOneByOne } from './send-batch';
 import { sendPrepared } from './send-prepared';
 import { deferSavepoint, beginCommand, deferredBegin, type DeferredCommand } from './deferred-commands';
 import type { ClientInterceptor } from './client-interceptor';
-
-/** Connection exceptions and "statement completion unknown", with which a proxy can answer COMMIT. */
-const DOUBTFUL_STATES = /^08|^40003$/;
 
 /**
  * How many statements may be in flight: enough to fill a round trip, and few enough that a rollback does not
@@ -41,7 +42,7 @@ export interface ConnectionSettings extends PoolSettings<DriverPool> {
 }
 
 /** One pooled pg client, for as long as it is checked out. */
-export class PgConnection implements SqlConnection, ProtocolOwner {
+export class PgConnection implements SqlConnection, BatchConnection<Statement>, ProtocolOwner {
   readonly #settings: ConnectionSettings;
   readonly #client: Client;
   readonly #interceptor: ClientInterceptor;
@@ -130,8 +131,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     return this.#protocol
       .send({ text, values: undefined, config: undefined })
       .then(replyToCommit, (error: unknown) => {
-        const state = sqlStateOf(error);
-        if (this.#protocol.lost || !state || DOUBTFUL_STATES.test(state)) throw error;
+        if (this.#protocol.lost || !isRefusal(error)) throw error;
         return { outcome: 'rolled-back', error };
       });
   }
@@ -179,8 +179,7 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     // pg prepares an empty statement under a name that it does not know, and the name is then taken for good.
     const name = statement.text === '' && statement.config?.name;
     if (name && !this.#interceptor.statements.isOnServer(name)) this.#protocol.session.markDirty();
-    const mayName =
-      prepare && canDefer(this.#client) && statement.config?.name === undefined && !!statement.values?.length;
+    const mayName = prepare && canDefer(this.#client) && mayBeNamed(statement);
     const result = mayName
       ? sendPrepared(
           this.#protocol,
@@ -193,6 +192,22 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     return (watch.isInTransaction ? result : result.then(this.#refuseOpenTransaction)) as Promise<
       QueryResult<Row>
     >;
+  }
+
+  batch(statements: readonly Statement[]): Promise<unknown[]> {
+    if (this.#protocol.watch.isOver) return Promise.reject(loanIsOver(this.#name));
+    return queryInternalsOf(this.#client)
+      ? this.#sendBatch(statements, false).then(resultsOf)
+      : sendOneByOne(statements, (statement) => this.run(statement));
+  }
+
+  /** A proxy that needs `separateBegin` follows the transaction by its commands, so it gets COMMIT by itself too. */
+  canCommitBatch(): boolean {
+    return this.#defers && this.#protocol.isIdle && queryInternalsOf(this.#client) !== undefined;
+  }
+
+  commitBatch(statements: readonly Statement[]): Promise<BatchReply> {
+    return this.#sendBatch(statements, true);
   }
 
   lend(whyRefused: () => Error | undefined, idleLimit: IdleLimit = () => Infinity): Loan<LentClient> {
@@ -226,6 +241,19 @@ export class PgConnection implements SqlConnection, ProtocolOwner {
     // pg sends Terminate and waits for the server to close the socket, which never happens on a stalled
     // network.
     if (isDoubtful) this.#client.connection.stream.destroy();
+  }
+
+  #sendBatch(statements: readonly Statement[], commits: boolean): Promise<BatchReply> {
+    return sendBatch({
+      client: this.#client,
+      interceptor: this.#interceptor,
+      protocol: this.#protocol,
+      internals: queryInternalsOf(this.#client) as QueryInternals,
+      statements,
+      prepare: this.#settings.prepare,
+      commits,
+      canRestart: this.#isBeginDeferred && (commits || this.pipelineDepth === 1),
+    });
   }
 
   /**

@@ -4,6 +4,8 @@ import { closeStatement } from './messages';
 
 /** The most statements that one connection keeps. The least recently used is dropped first. */
 const MAX_STATEMENTS = 256;
+/** The most that one batch names, so that it cannot push out everybody else's. */
+const MAX_IN_BATCH = 64;
 /**
  * Statements are prepared afresh after this many ms. A statement keeps its parameters' types, and the server
  * silently converts them to a column's new type.
@@ -63,16 +65,18 @@ export class PreparedStatements {
    * would break is named only if it `canRestart`.
    */
   find(text: string, canRestart: boolean): Prepared | undefined {
-    if (text.length > MAX_TEXT_LENGTH || !this.#wire.parsedStatements) return undefined;
-    const now = Date.now();
-    if (this.#generation !== generation || now > this.#expiry) {
-      for (const known of this.#byText.keys()) this.#drop(known);
-      this.#generation = generation;
-      this.#expiry = now + MAX_AGE;
+    this.#dropOutdated();
+    return this.#use(text, canRestart);
+  }
+
+  /** Like `find`, for the texts of one batch. None of those that it names is dropped to make room for another. */
+  findAll(texts: readonly string[], canRestart: boolean): Map<string, Prepared | undefined> {
+    const found = new Map<string, Prepared | undefined>();
+    this.#dropOutdated();
+    for (const text of texts) {
+      if (found.size < MAX_IN_BATCH && !found.has(text)) found.set(text, this.#use(text, canRestart));
     }
-    const prepared = this.#byText.get(text) ?? this.#add(text);
-    prepared.lastUse = ++this.#uses;
-    return canRestart || !prepared.hasWildcard ? prepared : undefined;
+    return found;
   }
 
   /** Whether the server has had `name` since an earlier exchange. */
@@ -93,6 +97,21 @@ export class PreparedStatements {
     // After a value that it cannot encode, pg closes the statement and goes on thinking that it is there.
     if (mayBeStale || !state) this.#drop(text);
     return mayBeStale;
+  }
+
+  #dropOutdated(): void {
+    const now = Date.now();
+    if (this.#generation === generation && now <= this.#expiry) return;
+    for (const known of this.#byText.keys()) this.#drop(known);
+    this.#generation = generation;
+    this.#expiry = now + MAX_AGE;
+  }
+
+  #use(text: string, canRestart: boolean): Prepared | undefined {
+    if (text.length > MAX_TEXT_LENGTH || !this.#wire.parsedStatements) return undefined;
+    const prepared = this.#byText.get(text) ?? this.#add(text);
+    prepared.lastUse = ++this.#uses;
+    return canRestart || !prepared.hasWildcard ? prepared : undefined;
   }
 
   #add(text: string): Prepared {

@@ -5,7 +5,7 @@ import { intentOf } from '../sql/intent';
 import { SessionState } from '../sql/session-state';
 import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
-import { type Client, type ServerMessage, SQLSTATE, sqlStateOf } from './driver';
+import { type Client, type Query, type ServerMessage, SQLSTATE, sqlStateOf } from './driver';
 import { PG_GRAMMAR } from './grammar';
 import { handToPg, isSimpleQuery, canUseExtendedProtocol } from './hand-to-pg';
 import { DESCRIBE_BEGIN_PORTAL, BEGIN_PORTAL } from './messages';
@@ -48,19 +48,17 @@ export class ProtocolHandler implements MessageFilter {
   submitted = 0;
   /** The server has refused a write because the transaction is read-only. */
   hasMetReadOnly = false;
+  /** How many statements of the exchange under way have come as far as running. */
+  bound = 0;
+  /** Set while a simple query waits to be sent by itself. Later statements wait too, and so keep their order. */
+  waitingToSendAlone: Promise<void> | undefined;
   readonly #client: Client;
   readonly #interceptor: ClientInterceptor;
   readonly #owner: ProtocolOwner;
   #unansweredDeferred = 0;
-  /** The exchange under way has come as far as running its statement. */
-  #isBound = false;
   /** Rejects the statement whose error has come, when its exchange is over and the transaction's state known. */
   #onReady: (() => void) | undefined;
   #afterExchange: ((lost: Failure | undefined) => void) | undefined;
-  /**
-   * Set while a simple query waits to be sent by itself. Later statements wait too, and so keep their order.
-   */
-  #waitingToSendAlone: Promise<void> | undefined;
   #draining: Promise<void> | undefined;
   #onDrain: (() => void) | undefined;
 
@@ -85,10 +83,10 @@ export class ProtocolHandler implements MessageFilter {
   send(statement: Statement, prepared?: Prepared, onRefused?: OnRefused): Promise<QueryResult> {
     const isSimple = !prepared && isSimpleQuery(statement);
     const isExtended = isSimple && (this.deferred.length > 0 || this.#needsTransactionCheck);
-    if (isExtended && !this.#waitingToSendAlone && !canUseExtendedProtocol(this.#client, statement))
-      this.#waitingToSendAlone = this.#waitToSendAlone();
-    if (this.#waitingToSendAlone)
-      return this.#waitingToSendAlone.then(() => this.send(statement, prepared, onRefused));
+    if (isExtended && !this.waitingToSendAlone && !canUseExtendedProtocol(this.#client, statement))
+      this.waitingToSendAlone = this.#waitToSendAlone();
+    if (this.waitingToSendAlone)
+      return this.waitingToSendAlone.then(() => this.send(statement, prepared, onRefused));
     return new Promise((resolve, reject) => {
       // Once released, the client may be another transaction's.
       if (this.lost) throw this.lost.error;
@@ -138,6 +136,16 @@ export class ProtocolHandler implements MessageFilter {
     }
   }
 
+  /** Hands pg a query that writes a whole exchange in the extended protocol. */
+  submitExchange(query: Query): void {
+    this.#beginWrite(undefined, true);
+    try {
+      this.#client.query(query);
+    } finally {
+      this.#endWrite();
+    }
+  }
+
   noteUserStatement(text: string, values: unknown): void {
     this.session.note(intentOf(text, PG_GRAMMAR, values), this.watch.isInTransaction);
   }
@@ -163,7 +171,7 @@ export class ProtocolHandler implements MessageFilter {
       await this.whenIdle();
       if (this.watch.isOver) this.lose(endedInPipeline());
     } finally {
-      this.#waitingToSendAlone = undefined;
+      this.waitingToSendAlone = undefined;
     }
   }
 
@@ -217,20 +225,26 @@ export class ProtocolHandler implements MessageFilter {
     wasBehindOthers: boolean,
     onRefused: OnRefused | undefined,
   ): Promise<QueryResult> {
-    const mayReplace = !isAtOnce && !this.#isBound && !this.lost;
+    const mayReplace = !isAtOnce && this.bound === 0 && !this.lost;
     if (isAtOnce) void onRefused?.(error);
-    await this.#recover(error, isAtOnce);
+    await this.recover(error, isAtOnce);
     const replacement = mayReplace ? onRefused?.(error) : undefined;
     if (replacement) return replacement;
-    // Without pipelining this statement would have waited, and the error that failed the transaction would
-    // have come first. So that error is the one to throw.
+    throw this.firstCauseOf(error, wasBehindOthers);
+  }
+
+  /**
+   * Without pipelining a statement would have waited, and the error that failed the transaction would have come
+   * first. So that error is the one to throw.
+   */
+  firstCauseOf(error: Error, wasBehindOthers: boolean): Error {
     const isKnockOnError = wasBehindOthers && sqlStateOf(error) === SQLSTATE.inFailedTransaction;
     const cause = isKnockOnError ? this.watch.trouble?.cause : undefined;
-    throw cause instanceof Error ? cause : error;
+    return cause instanceof Error ? cause : error;
   }
 
   /** pg reports an error before the exchange is over. Waits until the transaction's state is known. */
-  async #recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
+  async recover(error: Error, wasRefusedAtOnce: boolean): Promise<void> {
     if (this.lost) return;
     if (!wasRefusedAtOnce && this.watch.serverError)
       return this.withReplyTimeout(new Promise((resolve) => (this.#onReady = resolve)));
@@ -251,12 +265,12 @@ export class ProtocolHandler implements MessageFilter {
     if (event === 'dataRow') return false;
     if (this.#unansweredDeferred > 0) return this.#interceptForDeferred(event, message);
     if (event === 'bindComplete') {
-      this.#isBound = true;
+      this.bound++;
     } else if (event === 'commandComplete') {
       this.watch.onCommand(message.text);
     } else if (event === 'readyForQuery') {
       this.watch.onReady(message.status);
-      this.#isBound = false;
+      this.bound = 0;
       this.#onReady?.();
       this.#onReady = undefined;
       this.#endExchange();
@@ -268,6 +282,8 @@ export class ProtocolHandler implements MessageFilter {
       this.hasMetReadOnly ||= message.code === SQLSTATE.readOnlyTransaction;
     } else if (event === 'notice' && this.watch.isBeginning && message.code === SQLSTATE.activeTransaction) {
       this.lose(alreadyInTransaction());
+    } else if (event === 'notice' && !this.watch.isInTransaction && message.code === SQLSTATE.queryCanceled) {
+      this.watch.cancelledWait = message;
     }
     return false;
   }

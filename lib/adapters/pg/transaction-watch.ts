@@ -12,6 +12,8 @@ export class TransactionWatch {
   trouble: TransactionTrouble | undefined;
   /** The server's error in the exchange that is under way. If the socket closes next, it says why. */
   serverError: Error | undefined;
+  /** The server's warning that a cancel request has ended the wait of a COMMIT for its standbys. */
+  cancelledWait: Error | undefined;
   /** True between the adapter's BEGIN and its COMMIT or ROLLBACK. */
   isInTransaction = false;
   /** The adapter's BEGIN is under way, as an exchange of its own. */

@@ -1,0 +1,31 @@
+import { PG_PATHS, setUp, SLEEP } from '../../support/fixture';
+import { startProxy } from '../../support/proxy';
+import { committed, untilSleeping } from '../../support/server';
+import { batchBehaviour, type BatchServer, largeBatchBehaviour } from './batch-behaviour';
+
+const throwing = (error: Error) => (): never => {
+  throw error;
+};
+
+const postgres = ({ pool, adapter }: (typeof PG_PATHS)[string]): BatchServer => ({
+  setUp: () => setUp({ max: 1, pool, adapter }),
+  async setUpCounted() {
+    const proxy = await startProxy();
+    return { ...setUp({ max: 1, pool: { ...pool, ...proxy.pool }, adapter }), requests: proxy.requests };
+  },
+  isOneRoundTrip: !adapter?.separateBegin,
+  placeholder: '$1',
+  duplicateCode: '23505',
+  readOnlyCode: '25006',
+  sleep: SLEEP,
+  rowsOf: ({ rows }) => rows,
+  unreadable: (db, error) => db.query({ text: 'select 1', types: { getTypeParser: () => throwing(error) } }),
+  unsendable: (error) => ({ toPostgres: throwing(error) }),
+  committed,
+  untilSleeping,
+});
+
+const PATHS = { ...PG_PATHS, 'with separateBegin': { adapter: { separateBegin: true } } };
+for (const [path, setup] of Object.entries(PATHS))
+  describe(`batch() on PostgreSQL, ${path}`, () => batchBehaviour(postgres(setup)));
+describe('a large batch() on PostgreSQL', () => largeBatchBehaviour(postgres({})));
