@@ -122,16 +122,22 @@ public class JavaClient {
     return describe(session.createConsumer(destination(request.get("from")), selector).receive());
   }
 
-  /** A marker of its own shows where the queue ends, which no length of waiting could. */
+  /** Markers show where the queue ends, which no length of waiting could. Each delivery mode has its own order. */
   private static Object drain(JsonNode request, Connections connections) throws Exception {
     Session session = connections.open(1000).createSession(true, Session.SESSION_TRANSACTED);
     Destination queue = destination(request.get("from"));
-    Message marker = session.createMessage();
-    session.createProducer(queue).send(marker);
+    Set<String> markers = new HashSet<>();
+    for (int mode : List.of(DeliveryMode.PERSISTENT, DeliveryMode.NON_PERSISTENT)) {
+      Message marker = session.createMessage();
+      session.createProducer(queue).send(marker, mode, Message.DEFAULT_PRIORITY, 0);
+      markers.add(marker.getJMSMessageID());
+    }
     session.commit();
     MessageConsumer consumer = session.createConsumer(queue);
     List<Object> messages = new ArrayList<>();
-    for (Message next; !(next = consumer.receive()).getJMSMessageID().equals(marker.getJMSMessageID()); ) {
+    while (!markers.isEmpty()) {
+      Message next = consumer.receive();
+      if (markers.remove(next.getJMSMessageID())) continue;
       messages.add(describe(next));
       if (messages.size() % 500 == 0) session.commit();
     }

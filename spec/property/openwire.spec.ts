@@ -23,11 +23,12 @@ const holds = <T>(values: fc.Arbitrary<T>, check: (value: T) => void, times = 1)
 const payloadOf = (draft) => encodeFrame(draft).subarray(4);
 const int = (value: number) => Buffer.from(value.toString(16).padStart(8, '0'), 'hex');
 
-/** A body as Java's client compresses it. */
+/** A body as Java's client compresses it, which for bytes includes the unused part of its buffer. */
 function compress(body: string | Buffer) {
   const { kind, content } = encodeBody(body);
-  const size = typeof body === 'string' ? [] : [int(body.length)];
-  return { kind, content: Buffer.concat([...size, deflateSync(content)]), compressed: true };
+  if (typeof body === 'string') return { kind, content: deflateSync(content), compressed: true };
+  const buffer = Buffer.concat([content], 2 * content.length);
+  return { kind, content: Buffer.concat([int(body.length), deflateSync(buffer)]), compressed: true };
 }
 
 /** The records of a stream that arrives in pieces of the given sizes, over and over. */
@@ -154,9 +155,9 @@ describe('the OpenWire decoder, with damaged data', function () {
   });
 
   it('refuses a small body that expands beyond the limit, whatever size it claims', () => {
-    const huge = compress(Buffer.alloc(8 * LIMIT));
+    const huge = compress(Buffer.alloc(2 * LIMIT));
     const modest = { ...huge, content: Buffer.concat([int(1), huge.content.subarray(4)]) };
-    for (const body of [huge, modest, compress('x'.repeat(8 * LIMIT))])
+    for (const body of [huge, modest, compress('x'.repeat(2 * LIMIT))])
       expect(() => decodeBody(body, LIMIT)).to.throw(WireFormatError, 'maxFrameSize');
   });
 });

@@ -38,14 +38,15 @@ export function decodeBody({ kind, content, compressed }: EncodedBody, maxSize: 
   const reader = new ByteReader(content);
   const size = reader.int();
   if (size > maxSize) throw tooLarge(maxSize);
-  const bytes = inflate(reader.bytes(reader.remaining), maxSize);
-  if (bytes.length === size) return bytes;
+  // Java's client compresses its whole buffer, which it grows by doubling, and not only the part that the body fills.
+  const bytes = inflate(reader.bytes(reader.remaining), maxSize, 2 * maxSize);
+  if (size >= 0 && size <= bytes.length) return Buffer.from(bytes.subarray(0, size));
   throw new WireFormatError(`A compressed body claims ${size} bytes and has ${bytes.length}.`);
 }
 
-function inflate(bytes: Buffer, maxSize: number): Buffer {
+function inflate(bytes: Buffer, maxSize: number, maxOutputLength = maxSize): Buffer {
   try {
-    return inflateSync(bytes, { maxOutputLength: maxSize });
+    return inflateSync(bytes, { maxOutputLength });
   } catch (cause) {
     if ((cause as { code?: unknown }).code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxSize);
     throw new WireFormatError('A compressed body is not valid zlib data.', { cause });
