@@ -22,6 +22,7 @@ const LAYERS = [
   'adapters/sql',
   'adapters/stand-in',
   'adapters/listening',
+  'adapters/relaying',
   'integrations/orm',
 ];
 

@@ -40,7 +40,7 @@ const OTHER_ADAPTERS = `
   import mysql, { type ResultSetHeader } from 'mysql2';
   import type { Observable } from 'rxjs';
   import { ReactiveTransactionManager } from 'rxjs-transactional';
-  import { ActiveMqAdapter, type ActiveMqMessage } from 'rxjs-transactional/activemq';
+  import { ActiveMqAdapter, type ActiveMqMessage, confirmedPublisher as jmsPublisher } from 'rxjs-transactional/activemq';
   import { AmqpAdapter, type AmqpListenOptions, type AmqpMessage, confirmedPublisher, type Delivery } from 'rxjs-transactional/amqp';
   import { TransactionInterceptor } from 'rxjs-transactional/nestjs';
   import { instrumentTransactions, registerGauges } from 'rxjs-transactional/otel';
@@ -75,6 +75,7 @@ const OTHER_ADAPTERS = `
     confirmedPublisher(await connect(url, { recovery: true }), { exchange: 'events' });
   };
   const jms = new ActiveMqAdapter({ url: 'tcp://127.0.0.1:1' });
+  const toJms: ReturnType<typeof confirmedPublisher> = jmsPublisher(jms);
   const handled$: Observable<ActiveMqMessage> = jms.listen('in', ({ body, properties }) => jms.send('out', body, { properties }));
   // @ts-expect-error A body is a string or bytes.
   () => jms.send('out', { id: 1 });

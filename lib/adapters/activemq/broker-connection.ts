@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { Context, runIn } from '../../core/context/context';
 import { untraced } from '../../core/events/tracing';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
+import { undeliverable } from '../relaying/relayed-message';
 import { BrokerConnectionError, BrokerRefusedError } from './activemq-errors';
 import type { Settings } from './activemq-options';
 import { nameOf } from './destination';
@@ -165,8 +166,7 @@ export class BrokerConnection {
     const error = new BrokerRefusedError(
       `A message of ${command.frame.length} bytes was not sent, since ${whose} maxFrameSize allows ${most}.`,
     );
-    // An outbox's relay parks such a message at once.
-    throw Object.assign(error, { undeliverable: true });
+    throw undeliverable(error);
   }
 
   /** Sends `commands` in one write. Rejects only if the connection ends before all the answers have come. */

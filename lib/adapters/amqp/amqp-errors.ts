@@ -23,8 +23,3 @@ export class StaleDeliveryError extends TransactionError {
   override readonly name = 'StaleDeliveryError';
   readonly code = 'STALE_DELIVERY';
 }
-
-/** Marks an error that the same message would meet on every attempt, so that an outbox's relay parks it at once. */
-export function undeliverable(error: Error): Error {
-  return Object.assign(error, { undeliverable: true });
-}

@@ -1,18 +1,9 @@
 import { checkOptions } from '../../core/options/checks';
-import { undeliverable } from './amqp-errors';
+import { jsonOf, type RelayedMessage, undeliverable } from '../relaying/relayed-message';
 import { type ConfirmedPublisherOptions, DEFAULT_REPLY_TIMEOUT, PUBLISHER_CHECKS } from './amqp-options';
 import { type AmqpConnection, checkConnection } from './driver';
 import { aShortString, type OutgoingMessage, outgoingMessage } from './outgoing-message';
 import { Publisher } from './publisher';
-
-/** What an outbox's relay hands over. */
-interface RelayedMessage {
-  readonly id: string;
-  readonly topic: string;
-  readonly key: string | undefined;
-  readonly payload: unknown;
-  readonly headers: Readonly<Record<string, string>>;
-}
 
 /**
  * A handler for an outbox's relay. It publishes the payload as persistent JSON, with the topic as its routing
@@ -31,11 +22,8 @@ export function confirmedPublisher(
 
 function encode(exchange: string, { id, topic, payload, headers }: RelayedMessage): OutgoingMessage {
   try {
-    const json = JSON.stringify(payload) as string | undefined;
-    if (json === undefined)
-      throw new TypeError('Invalid payload of a message: expected what JSON can carry.');
     const properties = { messageId: id, contentType: 'application/json', headers, mandatory: true };
-    return outgoingMessage(exchange, topic, json, properties);
+    return outgoingMessage(exchange, topic, jsonOf(payload), properties);
   } catch (error) {
     throw error instanceof TypeError ? undeliverable(error) : error;
   }

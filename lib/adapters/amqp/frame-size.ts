@@ -3,7 +3,8 @@
  * frame that is larger than the negotiated `frame_max`, and the broker answers by closing the whole connection.
  */
 import type { Channel, Options } from 'amqplib';
-import { PublishRefusedError, undeliverable } from './amqp-errors';
+import { undeliverable } from '../relaying/relayed-message';
+import { PublishRefusedError } from './amqp-errors';
 import { frameMaxOf } from './driver';
 
 /** The protocol allows no `frame_max` below this. */
