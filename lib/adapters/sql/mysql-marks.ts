@@ -18,7 +18,7 @@ export function markConnection(connection: SqlConnection): Promise<BranchOrigin>
   if (!marking) {
     const mark = randomBytes(7).toString('hex').slice(1);
     marking = askOn(connection)(`SELECT GET_LOCK('rxtx:${mark}', 0), ${MYSQL_SERVER} LIMIT 1`).then(
-      ([[, ...server] = []]) => ({ mark, server: mysqlServerIn(server) }),
+      ([row = []]) => ({ mark, server: mysqlServerIn(row.slice(1)) }),
     );
     marking.catch(() => origins.delete(serverSession));
     origins.set(serverSession, marking);
