@@ -8,6 +8,7 @@ import { expect } from 'chai';
 import { MongoClient } from 'mongodb';
 import { createConnection } from 'mysql2/promise';
 import { Client } from 'pg';
+import { startActivemq } from '../../throwaway-servers/activemq';
 import { startMongodb } from '../../throwaway-servers/mongodb';
 import { startMysql } from '../../throwaway-servers/mysql';
 import { startPostgres } from '../../throwaway-servers/postgres';
@@ -120,6 +121,8 @@ describe('the code in the docs', () => {
     }
     servers.push(await startRabbitmq());
     env['AMQP_URL'] = servers.at(-1).url;
+    servers.push(await startActivemq());
+    env['ACTIVEMQ_URL'] = servers.at(-1).url;
     for (const { file, kind, code } of blocks) {
       const borrowed = ['pool', 'db', 'tm'].filter((name) => !code.includes(`const ${name} =`));
       const head = `import { close as closeSetUp, ${borrowed} } from './set-up-${kind}.mjs';`;

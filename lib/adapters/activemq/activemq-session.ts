@@ -11,6 +11,9 @@ import type { OutgoingMessage } from './outgoing-message';
 import type { RefusalProbe } from './refusal-probe';
 import { isMarkedRollbackOnly, isRefusalBeforeStore, isRefusalOfSend } from './refusals';
 
+/** Stops work that the core no longer waits for. It is made once, since a stack trace costs more than a commit's encoding. */
+const RELEASED = new Error('The transaction ended before its messages were sent.');
+
 /** A delivered message that a transaction is to acknowledge. */
 export interface Receipt {
   /** The connection that delivered it, which alone can acknowledge it. */
@@ -31,13 +34,12 @@ export interface SessionSetup {
 
 /**
  * ```text
- * idle ─▶ local ───────────────────▶ idle
- *    └──▶ branch ─┬────────────────▶ idle
- *                 └▶ in-doubt ─────▶ idle
+ * idle ─▶ open ─┬─────────────▶ idle ─▶ released
+ *               └▶ in-doubt ──▶ idle
  * ```
  * A branch is `in-doubt` from the request to prepare it until the answer to its second phase.
  */
-type State = 'idle' | 'local' | 'branch' | 'in-doubt' | 'released';
+type State = 'idle' | 'open' | 'in-doubt' | 'released';
 
 /**
  * One transaction's messages and acknowledgement. They stay in memory until its end, when it is known which connection
@@ -49,12 +51,14 @@ export class ActiveMqSession implements TwoPhaseConnection {
   readonly #host: ConnectionHost;
   #state: State = 'idle';
   #definition: TransactionDefinition | undefined;
+  /** The name of an XA branch. A local transaction has none. */
+  #branchId: AnyRecord | undefined;
   #messages: OutgoingMessage[] = [];
   #receipt: Receipt | undefined;
   #connection: BrokerConnection | undefined;
   #transaction: BrokerTransaction | undefined;
   #stop: Failure | undefined;
-  #onStop: ((reason: unknown) => void) | undefined;
+  #onStop: ((stop: Failure) => void) | undefined;
   /** Only a coordinator needs telling. Anywhere else, the call that is waiting says what became of the work. */
   #reportsLoss = false;
   readonly #onLoss = (error: unknown): void => {
@@ -69,13 +73,13 @@ export class ActiveMqSession implements TwoPhaseConnection {
   }
 
   begin(definition: TransactionDefinition): void {
-    this.#state = 'local';
+    this.#state = 'open';
     this.#definition = definition;
   }
 
-  beginBranch(definition: TransactionDefinition): void {
-    this.#state = 'branch';
-    this.#definition = definition;
+  beginBranch(id: AnyRecord, definition: TransactionDefinition): void {
+    this.begin(definition);
+    this.#branchId = id;
   }
 
   async flush(): Promise<void> {
@@ -106,17 +110,17 @@ export class ActiveMqSession implements TwoPhaseConnection {
   }
 
   async commit(): Promise<CommitReply> {
-    let reply = await (this.#state === 'local' ? this.#commitLocal(false) : this.#commitStaged());
+    let reply = await this.#commit(this.#branchId !== undefined);
     // Nothing was committed, and the broker does not say what it refused or why. It does when it confirms each part.
-    if (reply.outcome === 'rolled-back' && isMarkedRollbackOnly(reply.error) && this.#state === 'local')
-      reply = await this.#commitLocal(true);
+    if (reply.outcome === 'rolled-back' && isMarkedRollbackOnly(reply.error))
+      reply = await this.#commit(true);
     this.#reset(reply.outcome === 'committed');
     return reply;
   }
 
   stopCommit(reason: unknown): void {
     this.#stop ??= { error: reason };
-    this.#onStop?.(reason);
+    this.#onStop?.(this.#stop);
   }
 
   rollback(): void {
@@ -124,13 +128,13 @@ export class ActiveMqSession implements TwoPhaseConnection {
     this.#reset(false);
   }
 
-  /** Sends a branch's work under its name. */
-  endBranch(id: AnyRecord): Promise<void> {
-    this.#reportsLoss = true;
-    return this.#untilStopped(this.#open(id, true));
-  }
-
   async prepare(): Promise<PrepareReply> {
+    this.#reportsLoss = true;
+    const failure = await this.#stage(true);
+    if (failure) {
+      this.#reset(false);
+      return { outcome: 'rolled-back', error: failure.error };
+    }
     this.#state = 'in-doubt';
     try {
       if (await this.#transaction?.prepare()) return { outcome: 'prepared' };
@@ -171,28 +175,34 @@ export class ActiveMqSession implements TwoPhaseConnection {
     this.#connection?.users.delete(this.#onLoss);
     this.rollback();
     this.#state = 'released';
-    this.stopCommit(new BrokerConnectionError('The transaction ended before its messages were sent.'));
+    this.stopCommit(RELEASED);
     consumer?.destroy(new BrokerConnectionError('A branch was left in doubt, so its consumer was given up.'));
     this.#setup.released();
   }
 
-  async #commitLocal(mustConfirm: boolean): Promise<CommitReply> {
-    try {
-      await this.#untilStopped(this.#open(undefined, mustConfirm));
-      if (this.#stop) throw this.#stop.error;
-    } catch (error) {
-      this.#transaction?.rollback();
-      return { outcome: 'rolled-back', error };
-    }
-    return this.#commitStaged();
-  }
-
-  async #commitStaged(): Promise<CommitReply> {
+  async #commit(mustConfirm: boolean): Promise<CommitReply> {
+    const failure = await this.#stage(mustConfirm);
+    if (failure) return { outcome: 'rolled-back', error: failure.error };
     return (await this.#transaction?.commit()) ?? { outcome: 'committed' };
   }
 
-  /** Makes the broker's transaction, unless there is nothing to do. Without `branchId` it is a local one. */
-  async #open(branchId: AnyRecord | undefined, mustConfirm: boolean): Promise<void> {
+  /** Gives the broker the work. After a failure, nothing of it can be committed. */
+  async #stage(mustConfirm: boolean): Promise<Failure | undefined> {
+    // The broker can hold its answer to a send for as long as the destination is full, so a stop does not wait for it.
+    const failure = await new Promise<Failure | undefined>((resolve) => {
+      this.#onStop = resolve;
+      this.#open(mustConfirm).then(
+        () => resolve(this.#stop),
+        (error: unknown) => resolve({ error }),
+      );
+    });
+    if (failure) this.#transaction?.rollback();
+    return failure;
+  }
+
+  /** Makes the broker's transaction, unless there is nothing to do. */
+  async #open(mustConfirm: boolean): Promise<void> {
+    const branchId = this.#branchId;
     const [messages, ack] = [this.#messages, this.#receipt?.ack];
     if (messages.length === 0 && !ack) return;
     const connection = await this.#connect();
@@ -201,14 +211,6 @@ export class ActiveMqSession implements TwoPhaseConnection {
     const work = { messages, ack, sizeLimit: this.#setup.maxFrameSize, confirmsEach };
     this.#transaction = new BrokerTransaction(connection, branchId ?? connection.newTransactionId(), work);
     if (branchId || messages.length > 0) await this.#transaction.stage();
-  }
-
-  /** The broker can hold its answer to a send for as long as the destination is full. */
-  #untilStopped(work: Promise<void>): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.#onStop = reject;
-      work.then(resolve, reject);
-    });
   }
 
   async #sendAlone(message: OutgoingMessage): Promise<void> {
@@ -247,7 +249,7 @@ export class ActiveMqSession implements TwoPhaseConnection {
     const receipt = this.#receipt;
     if (this.#state !== 'released') this.#state = 'idle';
     this.#messages = [];
-    this.#transaction = this.#receipt = this.#definition = undefined;
+    this.#transaction = this.#receipt = this.#definition = this.#branchId = undefined;
     receipt?.ended(isCommitted);
   }
 }

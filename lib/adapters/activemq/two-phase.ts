@@ -21,8 +21,9 @@ function transactionIdOf({ gtrid, bqual }: Xid): Draft {
 /** XA over OpenWire. A prepared branch belongs to the broker, so any connection can finish it. */
 export const TWO_PHASE: TwoPhaseParticipant<ActiveMqSession> = {
   demarcation: {
-    start: (session, _xid, definition) => session.beginBranch(definition),
-    end: (session, xid) => session.endBranch(transactionIdOf(xid)),
+    start: (session, xid, definition) => session.beginBranch(transactionIdOf(xid), definition),
+    // The work goes to the broker with the prepare or the commit, which can then answer a refusal with 'rolled-back'.
+    end: () => Promise.resolve(),
     commit: (session) => session.commit(),
     rollback: (session) => Promise.resolve(session.rollback()),
   },

@@ -1,4 +1,4 @@
-import { describeActivemq, freshQueue } from '../../support/activemq';
+import { activemq, describeActivemq, freshQueue } from '../../support/activemq';
 import { conforms } from '../../support/conformance';
 import { adapterFor, texts } from './fixture';
 
@@ -14,5 +14,7 @@ describeActivemq('ActiveMqAdapter, under the conformance suite,', () => {
     write: (mq, id) => mq.send(queue, String(id)),
     committed: async () => (stored = [...stored, ...(await texts(queue)).map(Number)]),
     failAtCommit: (mq) => mq.send('temp-queue://ID:gone-1:1:1', 'refused'),
+    twoPhase: true,
+    crash: () => activemq().restart(),
   });
 });
