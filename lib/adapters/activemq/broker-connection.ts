@@ -6,8 +6,8 @@ import { undeliverable } from '../relaying/relayed-message';
 import { BrokerConnectionError, BrokerRefusedError } from './activemq-errors';
 import type { Settings } from './activemq-options';
 import { nameOf } from './destination';
-import { encodeFrame } from './openwire/codec';
-import { type AnyRecord, type Decoded, type Draft, type MessageKind, recordOf } from './openwire/records';
+import { encodeCommand, encodeOnce } from './openwire/codec';
+import { type AnyRecord, type Decoded, type Draft, recordOf } from './openwire/records';
 import type { OutgoingMessage } from './outgoing-message';
 import { refusal } from './refusals';
 import { Transport } from './transport';
@@ -64,8 +64,13 @@ export class BrokerConnection {
   readonly #settings: Settings;
   readonly #transport: Transport;
   readonly #name = `ID:${randomBytes(12).toString('hex')}`;
-  readonly #id: Draft = { kind: 'ConnectionId', value: this.#name };
-  readonly #producerId: Draft = { kind: 'ProducerId', connectionId: this.#name, sessionId: 1n, value: 1n };
+  readonly #id = encodeOnce({ kind: 'ConnectionId', value: this.#name });
+  readonly #producerId = encodeOnce({
+    kind: 'ProducerId',
+    connectionId: this.#name,
+    sessionId: 1n,
+    value: 1n,
+  });
   readonly #awaited = new Map<number, Awaited>();
   readonly #greeted: Promise<unknown>;
   #introduce!: (broker: Decoded<'BrokerInfo'>) => void;
@@ -120,17 +125,13 @@ export class BrokerConnection {
     return { kind: 'ConsumerId', connectionId: this.#name, sessionId: 1n, value: 1n };
   }
 
-  newTransactionId(): Draft {
-    return { kind: 'LocalTransactionId', value: ++this.#lastTransaction, connectionId: this.#id };
+  newTransactionId(): AnyRecord {
+    return encodeOnce({ kind: 'LocalTransactionId', value: ++this.#lastTransaction, connectionId: this.#id });
   }
 
-  /** Encodes `draft`, which it takes for its own. */
   command(draft: Draft, action?: string): Command {
     const id = (this.#lastCommand = (this.#lastCommand % 0x7fff_ffff) + 1);
-    const frame = encodeFrame(
-      Object.assign(draft, { commandId: id, responseRequired: action !== undefined }),
-    );
-    return { frame, id, action };
+    return { frame: encodeCommand(draft, id, action !== undefined), id, action };
   }
 
   transactionCommand(operation: number, transactionId: AnyRecord | undefined, action?: string): Command {
@@ -148,14 +149,8 @@ export class BrokerConnection {
     const now = BigInt(Date.now());
     const expiration = timeToLive === undefined ? 0n : now + BigInt(timeToLive);
     const timestamp = record.timestamp ?? now;
-    const draft: Draft<MessageKind> = {
-      ...record,
-      producerId,
-      messageId,
-      transactionId,
-      timestamp,
-      expiration,
-    };
+    // A spread that adds keys takes Node.js 20 several times as long.
+    const draft = Object.assign({}, record, { producerId, messageId, transactionId, timestamp, expiration });
     const action = terms.confirmsEach
       ? `a message for ${JSON.stringify(nameOf(record.destination))}`
       : undefined;

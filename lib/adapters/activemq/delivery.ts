@@ -43,6 +43,7 @@ export class Delivery implements BrokerDelivery<ActiveMqMessage, ActiveMqSession
       ackType: ACK_TYPE.standard,
       destination: dispatch.destination,
       consumerId: dispatch.consumerId,
+      transactionId: undefined,
       firstMessageId: messageId,
       lastMessageId: messageId,
       messageCount: 1,

@@ -13,7 +13,7 @@ export class ByteWriter {
   }
 
   boolean(value: boolean): void {
-    this.byte(value ? 1 : 0);
+    this.#withRoom(1)[this.#length++] = value ? 1 : 0;
   }
 
   byte(value: number): void {
@@ -29,7 +29,13 @@ export class ByteWriter {
   }
 
   long(value: bigint): void {
-    this.#length = this.#withRoom(8).writeBigInt64BE(value, this.#length);
+    // Most are small, and arithmetic on a bigint allocates.
+    if (value >= 0n && value <= 0x7fff_ffffn) {
+      this.int(0);
+      this.int(Number(value));
+    } else {
+      this.#length = this.#withRoom(8).writeBigInt64BE(value, this.#length);
+    }
   }
 
   float(value: number): void {

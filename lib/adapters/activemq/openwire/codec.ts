@@ -97,13 +97,38 @@ const LAYOUT_BY_KIND = Object.fromEntries(LAYOUTS.map((layout) => [layout.kind, 
   Layout
 >;
 
+/** A record that is written by copying its bytes. */
+class Encoded implements AnyRecord {
+  readonly kind: Kind;
+  readonly bytes: Buffer;
+
+  constructor(draft: Draft) {
+    const writer = new ByteWriter(96);
+    writeRecord(writer, draft);
+    this.kind = draft.kind;
+    this.bytes = writer.finish();
+  }
+}
+
+/** For an id that many frames hold, so that it is encoded once. The result is good only as a field's value. */
+export function encodeOnce(draft: Draft): AnyRecord {
+  return new Encoded(draft);
+}
+
 /** A whole frame: four bytes of size, then the record. */
 export function encodeFrame(draft: Draft): Buffer {
-  const writer = new ByteWriter();
+  const writer = new ByteWriter('content' in draft ? 512 + (draft.content?.length ?? 0) : 256);
   writer.int(0);
   writeRecord(writer, draft);
   const frame = writer.finish();
   frame.writeInt32BE(frame.length - 4);
+  return frame;
+}
+
+/** The frame of a command, whose first two fields are set here to spare the caller a copy of `draft`. */
+export function encodeCommand(draft: Draft, commandId: number, responseRequired: boolean): Buffer {
+  const frame = encodeFrame(draft);
+  frame.writeInt8(responseRequired ? 1 : 0, frame.writeInt32BE(commandId, 5));
   return frame;
 }
 
@@ -128,6 +153,10 @@ function readRecord(reader: ByteReader): Decoded {
 }
 
 function writeRecord(writer: ByteWriter, draft: AnyRecord): void {
+  if (draft instanceof Encoded) {
+    writer.bytes(draft.bytes);
+    return;
+  }
   const { code, fields } = LAYOUT_BY_KIND[draft.kind];
   const values = draft as unknown as Record<string, unknown>;
   writer.byte(code);
