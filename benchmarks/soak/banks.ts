@@ -13,6 +13,9 @@ export interface Bank {
   readonly adapter: TransactionAdapter;
   /** Runs `sql`, whose placeholders are question marks, through the adapter. */
   run(sql: string, values?: unknown[]): Observable<unknown[][]>;
+  /** The same as a statement that `batch` takes. */
+  query(sql: string, values?: unknown[]): Observable<unknown>;
+  batch(statements: Observable<unknown>[]): Observable<unknown>;
   /** Runs `sql` on a pool that the library knows nothing of. */
   look(sql: string): Promise<unknown[][]>;
   /** Closes one of the adapter's connections from the server's side. `pick` is from 0 up to 1. */
@@ -41,14 +44,17 @@ function openPostgres(connectionString: string, schema: string, max: number): Ba
   const adapter = new PgAdapter(pool);
   const look = async (text: string) => (await witness.query({ text, rowMode: 'array' })).rows;
   const others = `from pg_stat_activity where application_name = '${schema}' and pid <> pg_backend_pid()`;
+  const query = (sql: string, values?: unknown[]) => {
+    let count = 0;
+    const text = sql.replaceAll('?', () => `$${++count}`);
+    return adapter.query<never>({ text, values, rowMode: 'array' });
+  };
   return {
     adapter,
     look,
-    run(sql, values) {
-      let count = 0;
-      const text = sql.replaceAll('?', () => `$${++count}`);
-      return adapter.query<never>({ text, values, rowMode: 'array' }).pipe(map(({ rows }) => rows));
-    },
+    query,
+    batch: (statements) => adapter.batch(statements),
+    run: (sql, values) => query(sql, values).pipe(map(({ rows }) => rows)),
     async killOne(pick) {
       const pid = choose(await look(`select pid ${others}`), pick);
       return pid !== undefined && (await look(`select pg_terminate_backend(${pid})`))[0][0] === true;
@@ -70,6 +76,8 @@ function openMysql(uri: string, _schema: string, connectionLimit: number): Bank 
   return {
     adapter,
     look,
+    query: (sql, values) => adapter.query(sql, values),
+    batch: (statements) => adapter.batch(statements),
     run: (sql, values) => adapter.query<unknown[][]>(sql, values).pipe(map(([rows]) => rows)),
     async killOne(pick) {
       const id = choose(await look(`select id ${others}`), pick);

@@ -22,6 +22,8 @@ export interface Plan {
   readonly mishap: keyof typeof MISHAPS | undefined;
   /** From 0 up to 1: when the mishap strikes, or whom. */
   readonly chance: number;
+  /** Its statements go in one `batch()`, unless its mishap needs a step that is no statement. */
+  readonly isBatch: boolean;
   readonly isolation: 'READ_COMMITTED' | 'REPEATABLE_READ';
 }
 
@@ -38,6 +40,7 @@ export function planOf(seed: string, id: number): Plan {
     amount: 1 + Math.floor(draw(2) * 50),
     mishap: (Object.keys(MISHAPS) as (keyof typeof MISHAPS)[]).find((name) => (luck -= MISHAPS[name]) < 0),
     chance: draw(4),
+    isBatch: draw(6) < 1 / 3,
     isolation: draw(5) < 0.5 ? 'READ_COMMITTED' : 'REPEATABLE_READ',
   };
 }

@@ -48,7 +48,8 @@ export async function transfer(
     (tx) => {
       attempts = tx.attempt;
       outcome = new Promise((resolve) => tx.afterCompletion(resolve));
-      return concat(...stepsOf(bank, tm, plan), of('done'));
+      const { steps, areStatements } = stepsOf(bank, tm, plan);
+      return plan.isBatch && areStatements ? bank.batch(steps) : concat(...steps, of('done'));
     },
     { isolation: plan.isolation, retry: 5, timeout: plan.mishap === 'times out' ? patience : 30_000 },
   );
@@ -76,12 +77,12 @@ export function surpriseOf(error: unknown): string | undefined {
   return error === PLANNED || EXPECTED.test(code ?? message) ? undefined : `${code ?? ''} ${message}`;
 }
 
-function stepsOf(bank: Bank, tm: ReactiveTransactionManager, plan: Plan): Observable<unknown>[] {
+function stepsOf(bank: Bank, tm: ReactiveTransactionManager, plan: Plan) {
   const { id, from, to, amount, mishap, chance } = plan;
   const add = (account: number, sum: number) =>
-    bank.run('update account set balance = balance + ? where id = ?', [sum, account]);
+    bank.query('update account set balance = balance + ? where id = ?', [sum, account]);
   const record = (key: number) =>
-    bank.run('insert into transfer values (?, ?, ?, ?)', [key, from, to, amount]);
+    bank.query('insert into transfer values (?, ?, ?, ?)', [key, from, to, amount]);
   const planned$ = throwError(() => PLANNED);
 
   // The accounts are locked in no fixed order, so there are deadlocks to retry.
@@ -90,7 +91,7 @@ function stepsOf(bank: Bank, tm: ReactiveTransactionManager, plan: Plan): Observ
     steps.splice(Math.floor(chance * (steps.length + 1)), 0, step);
   if (mishap === 'throws') strike(planned$);
   if (mishap === 'violates a constraint') steps.push(record(id));
-  if (mishap === 'is unsubscribed in a slow statement') strike(bank.run(bank.sleep));
+  if (mishap === 'is unsubscribed in a slow statement') strike(bank.query(bank.sleep));
   if (mishap === 'kills a connection') strike(defer(() => bank.killOne(chance).catch(() => false)));
   if (mishap === 'fails in a savepoint') {
     strike(
@@ -100,5 +101,7 @@ function stepsOf(bank: Bank, tm: ReactiveTransactionManager, plan: Plan): Observ
       ),
     );
   }
-  return steps;
+  const areStatements =
+    mishap !== 'throws' && mishap !== 'kills a connection' && mishap !== 'fails in a savepoint';
+  return { steps, areStatements };
 }

@@ -5,6 +5,7 @@ import { withCallSite } from '../events/call-sites';
 import type { ScopeRequest } from '../manager/propagation';
 import { refuseObservable } from '../manager/reactive-transaction-manager';
 import { runScope } from '../manager/scope-run';
+import { asWholeSource } from '../statement/batch-run';
 import { ColdObservable } from '../transaction/cold-observable';
 import type { Scope } from '../transaction/scope';
 import { callBeforeReady } from '../manager/nested-start';
@@ -14,8 +15,8 @@ export type Method = (this: unknown, ...args: unknown[]) => unknown;
 
 /** Calls a method in a scope, in the way that suits what it returns. */
 export function callMethod(requestFor: () => ScopeRequest, method: Method, call: () => unknown): unknown {
-  const again$ = defer(() => toSource(call()));
-  if (types.isAsyncFunction(method)) return lastValueFrom(defer(() => runScope(requestFor(), () => again$)));
+  const again = (scope: Scope): Observable<unknown> => defer(() => asWholeSource(scope, toSource(call())));
+  if (types.isAsyncFunction(method)) return lastValueFrom(defer(() => runScope(requestFor(), again)));
 
   const request = withCallSite(requestFor());
   const undecided = new UndecidedScope(request, currentContext());
@@ -23,9 +24,9 @@ export function callMethod(requestFor: () => ScopeRequest, method: Method, call:
     const start = (): unknown => runIn(undecided.context, () => startIfThenable(call()));
     const result =
       request.options.propagation === 'NESTED' ? callBeforeReady(request.adapter, start) : start();
-    if (isObservable(result)) return takeOver(request, undecided, result, again$);
+    if (isObservable(result)) return takeOver(request, undecided, result, again);
     if (result instanceof Promise)
-      return lastValueFrom(takeOver(request, undecided, toSource(result), again$));
+      return lastValueFrom(takeOver(request, undecided, toSource(result), again));
     const scope = undecided.release();
     if (scope) commitAtOnce(scope);
     return result;
@@ -60,14 +61,14 @@ function takeOver(
   request: ScopeRequest,
   undecided: UndecidedScope,
   result$: Observable<unknown>,
-  again$: Observable<unknown>,
+  again: (scope: Scope) => Observable<unknown>,
 ): Observable<unknown> {
   let claimed: Scope | undefined;
   // Both are made here, where the caller's line is on the stack for a report of a long transaction.
-  const later$ = runScope(request, () => again$);
+  const later$ = runScope(request, again);
   let next$ = runScope(
     request,
-    (scope) => (scope === claimed ? result$ : again$),
+    (scope) => (scope === claimed ? result$ : again(scope)),
     (outer) => (claimed = undecided.claim(outer)),
   );
   return new ColdObservable((subscriber) => {

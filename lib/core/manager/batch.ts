@@ -1,4 +1,4 @@
-import type { Observable, ObservedValueOf, Subscriber, TeardownLogic } from 'rxjs';
+import type { Observable, ObservedValueOf, Observer, Subscriber, TeardownLogic } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import type { BatchConnection } from '../adapter/batch-connection';
 import { UNMANAGED } from '../connection/supervisor';
@@ -7,7 +7,8 @@ import { contextOf, observerFor, subscribeIn } from '../context/subscribers';
 import { invalid } from '../options/checks';
 import { DEFAULT_OPTIONS } from '../options/resolve-options';
 import { Batch, BatchRun } from '../statement/batch-run';
-import { Batchable } from '../statement/batchable';
+import { markBatchIndex } from '../statement/batch-index';
+import { Batchable, LateBatchable } from '../statement/batchable';
 import { checkAutocommit } from '../statement/statement-target';
 import { bindingFor } from '../transaction/bindings';
 import { ColdObservable } from '../transaction/cold-observable';
@@ -29,9 +30,9 @@ export function batch<Statement, Results>(
   observables: readonly Observable<unknown>[],
   objectTo?: Objection<Statement>,
 ): Observable<Results> {
-  const members = membersOf<Statement>(adapter, observables);
+  const members = batchablesOf<Statement | LateBatchable<unknown>>(adapter, observables);
   const statements = members.map(({ statement }, index) => {
-    const objection = objectTo?.(statement);
+    const objection = statement instanceof LateBatchable ? undefined : objectTo?.(statement);
     if (objection) throw new TypeError(`Statement ${index} of batch() ${objection}`);
     return statement;
   });
@@ -45,7 +46,8 @@ export function batch<Statement, Results>(
       subscriber.next([]);
       subscriber.complete();
     } else if (scope?.unit) {
-      return new BatchRun(adapter, statements, subscriber, owner);
+      const run = withLateStatements(statements, subscriber, context);
+      return new BatchRun(adapter, run.statements, run.observer, context, owner);
     } else {
       subscribeIn(context, inOwnTransaction(adapter, self, context), subscriber, observerFor(subscriber));
     }
@@ -56,7 +58,7 @@ export function batch<Statement, Results>(
 }
 
 /** Checks that each of `observables` comes straight from `adapter`. */
-export function membersOf<Statement>(
+export function batchablesOf<Statement>(
   adapter: TransactionAdapter,
   observables: unknown,
 ): Batchable<unknown, Statement>[] {
@@ -72,6 +74,36 @@ export function membersOf<Statement>(
           : "is not an Observable straight from this adapter's query(). Put operators after the batch."),
     );
   });
+}
+
+/** Makes the statements that depend on the transaction, and an observer that puts their results in place. */
+function withLateStatements<Statement>(
+  given: readonly (Statement | LateBatchable<unknown>)[],
+  observer: Observer<unknown[]>,
+  context: Context,
+): { statements: readonly Statement[]; observer: Observer<unknown[]> } {
+  if (!given.some((statement) => statement instanceof LateBatchable))
+    return { statements: given as readonly Statement[], observer };
+  const known = new Map<number, unknown>();
+  const statements = given.map((statement, index) => {
+    if (!(statement instanceof LateBatchable)) return statement;
+    try {
+      const { query, result } = statement.make(context);
+      known.set(index, result);
+      return (query as Batchable<unknown, Statement>).statement;
+    } catch (error) {
+      throw markBatchIndex(error, index);
+    }
+  });
+  return {
+    statements,
+    observer: {
+      next: (results) =>
+        observer.next(results.map((result, index) => (known.has(index) ? known.get(index) : result))),
+      error: (error: unknown) => observer.error(error),
+      complete: () => observer.complete(),
+    },
+  };
 }
 
 function inOwnTransaction<T>(

@@ -1,7 +1,7 @@
 import type { Observer, Subscriber, TeardownLogic } from 'rxjs';
 import type { TransactionAdapter } from '../adapter/adapter';
 import type { BatchConnection, BatchReply } from '../adapter/batch-connection';
-import { contextOf } from '../context/subscribers';
+import type { Context } from '../context/context';
 import { ColdObservable } from '../transaction/cold-observable';
 import type { FinalBatch } from '../transaction/physical-transaction';
 import type { Scope } from '../transaction/scope';
@@ -48,15 +48,16 @@ export class BatchRun<Statement> implements Observer<unknown[]>, FinalBatch {
   constructor(
     adapter: TransactionAdapter<BatchConnection<Statement>>,
     statements: readonly Statement[],
-    subscriber: Subscriber<unknown[]>,
+    observer: Observer<unknown[]>,
+    context: Context,
     owner: Scope | undefined,
   ) {
     this.#statements = statements;
-    this.#observer = subscriber;
+    this.#observer = observer;
     this.#owner = owner;
     const perform = (connection: BatchConnection<Statement>): Promise<unknown[]> | unknown[] =>
       this.#perform(connection);
-    this.#statement = new StatementRun(adapter, perform, this, contextOf(subscriber));
+    this.#statement = new StatementRun(adapter, perform, this, context);
   }
 
   unsubscribe(): void {

@@ -1,5 +1,6 @@
 import type { Observable, Subscriber, TeardownLogic } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import type { Context } from '../context/context';
 import { contextOf } from '../context/subscribers';
 import { ColdObservable } from '../transaction/cold-observable';
 import { StatementRun } from './statement-run';
@@ -30,4 +31,22 @@ export function batchable<Connection extends AdapterConnection, T>(
   return new Batchable<T>(adapter, statement, (subscriber) =>
     subscriber.closed ? undefined : new StatementRun(adapter, operation, subscriber, contextOf(subscriber)),
   );
+}
+
+/** What a `LateBatchable` is in one run of a batch. */
+export interface LateStatement<T> {
+  /** An Observable straight from the adapter's `query`. */
+  readonly query: Observable<unknown>;
+  /** What stands for the query's result among the batch's results. */
+  readonly result: T;
+}
+
+/** The statement of a `Batchable` that depends on its transaction, such as an outbox's. It is made for each run. */
+export class LateBatchable<T> {
+  /** Called in the transaction's context, just before the batch takes its turn. What it throws fails the batch. */
+  readonly make: (context: Context) => LateStatement<T>;
+
+  constructor(make: (context: Context) => LateStatement<T>) {
+    this.make = make;
+  }
 }

@@ -12,6 +12,8 @@ export interface Dialect extends SqlDialect {
   placeholder(position: number): string;
   /** Runs a statement in the subscriber's transaction, and emits how many rows it wrote. */
   write(db: TransactionAdapter, sql: string, values: readonly (string | null)[]): Observable<number>;
+  /** The same statement, straight from the adapter's `query`, as a batch takes it. */
+  query(db: TransactionAdapter, sql: string, values: readonly (string | null)[]): Observable<unknown>;
   /** Selects a text column whole, whatever the connection's character set. */
   fullText(column: string): string;
   /** Names the outbox's table for a read in the order of its index. */
@@ -56,6 +58,7 @@ const POSTGRESQL: Dialect = {
   placeholder: (position) => `$${position}`,
   write: (db, sql, values) =>
     (db as PgLike).query(sql, [...values]).pipe(map(({ rowCount }) => rowCount ?? 0)),
+  query: (db, sql, values) => (db as PgLike).query(sql, [...values]),
   fullText: (column) => column,
   inLaneOrder: (table) => table,
   inSeqOrder: (table) => table,
@@ -101,6 +104,13 @@ const MYSQL: Dialect = {
     // SQL with no placeholders is used only once, and after `execute` the server would keep it prepared.
     const reply = values.length === 0 ? mysql.query(sql) : mysql.execute(sql, inHex);
     return reply.pipe(map(([{ affectedRows }]) => affectedRows));
+  },
+  query(db, sql, values) {
+    // The values are written in here, since a pool's own queryFormat may know nothing of question marks.
+    const literals = values.map((value) => (value === null ? 'NULL' : `'${hexOf(value)}'`)).values();
+    return (db as MysqlLike).query(
+      sql.replaceAll('UNHEX(?)', () => `UNHEX(${String(literals.next().value)})`),
+    );
   },
   fullText: (column) => `CAST(${column} AS BINARY)`,
   inLaneOrder: (table) => `${table} FORCE INDEX (due)`,

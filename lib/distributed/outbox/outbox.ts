@@ -6,6 +6,8 @@ import { Context, runIn } from '../../core/context/context';
 import { observerFor } from '../../core/context/subscribers';
 import { aBoolean, aFunction, checkOptions, type Checks, satisfying } from '../../core/options/checks';
 import { aTableName } from '../../adapters/sql/sql-dialects';
+import { Batchable, LateBatchable } from '../../core/statement/batchable';
+import { type ActiveTransaction, activeTransactionIn } from '../../core/transaction/active-transaction';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { Backlog } from './backlog';
 import type { Handler } from './dispatcher';
@@ -73,25 +75,42 @@ export class Outbox<Payload = unknown> {
 
   /**
    * Stores a message in the subscriber's transaction, and emits its id. It errors outside a transaction, and for a
-   * message that could not be delivered as it is at this call.
+   * message that could not be delivered as it is at this call. It can be a statement of its adapter's `batch()`.
    */
   add(message: NewMessage<Payload>): Observable<string> {
+    const { adapter, dialect } = this.#store;
     let encoded: EncodedMessage;
     try {
       encoded = encode(message);
     } catch (error) {
-      return new ColdObservable((subscriber) => subscriber.error(error));
+      const fail = (): never => {
+        throw error;
+      };
+      return new Batchable<string>(adapter, new LateBatchable(fail), fail);
     }
     const { topic, key, headers, payload, size } = encoded;
-    const { dialect } = this.#store;
     const insert =
       `INSERT INTO ${this.#messages.name} (format, created_at, lane, size, id, topic, message_key, headers, payload) ` +
       `VALUES (${FORMAT}, ${dialect.now}, ${[1, 2, 3, 4, 5, 6, 7].map((position) => dialect.placeholder(position)).join(', ')})`;
-    return this.#store.inCallersTransaction('add()', (active) => {
+    const valuesFor = (id: string): (string | null)[] => [
+      laneOf(key ?? id),
+      String(size),
+      id,
+      topic,
+      key ?? null,
+      headers,
+      payload,
+    ];
+    const alone = this.#store.inCallersTransaction('add()', (active) => {
       const id = randomUUID();
-      const values = [laneOf(key ?? id), String(size), id, topic, key ?? null, headers, payload];
-      return this.#notifier.writeAndNotify(active, insert, values).pipe(map(() => id));
+      return this.#notifier.writeAndNotify(active, insert, valuesFor(id)).pipe(map(() => id));
     });
+    const inBatch = new LateBatchable((context) => {
+      const id = randomUUID();
+      const active = activeTransactionIn(context, adapter) as ActiveTransaction;
+      return { query: this.#notifier.queryAndNotify(active, context, insert, valuesFor(id)), result: id };
+    });
+    return new Batchable<string>(adapter, inBatch, (subscriber) => void alone.subscribe(subscriber));
   }
 
   /**

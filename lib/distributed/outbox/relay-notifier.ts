@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto';
-import { EMPTY, forkJoin, map, type Observable, retry, Subscription, timeout, timer } from 'rxjs';
+import { EMPTY, forkJoin, map, noop, type Observable, retry, Subscription, timeout, timer } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { acquireTimeoutOf } from '../../core/adapter/adapter-options';
 import { listenFunctions } from '../../adapters/sql/sql-connection';
+import type { Context } from '../../core/context/context';
+import { subscribeIn } from '../../core/context/subscribers';
 import { statement } from '../../core/statement/statement';
 import { backoff } from '../../core/timing/backoff';
 import type { ActiveTransaction } from '../../core/transaction/active-transaction';
@@ -48,29 +50,50 @@ export class RelayNotifier {
 
   /** Runs a statement in the active transaction, and has its commit wake the relays. Emits how many rows it wrote. */
   writeAndNotify(
-    { scope, unit }: ActiveTransaction,
+    active: ActiveTransaction,
     sql: string,
     values: readonly (string | null)[],
   ): Observable<number> {
-    const store = this.#store;
-    const { adapter } = store;
+    const { suffix, before } = this.#arrangeWaking(active);
+    const writing = this.#store.write(sql + suffix, values);
+    // Both statements are queued now, so that the write keeps its position among the transaction's statements.
+    return before ? forkJoin([before, writing]).pipe(map(([, count]) => count)) : writing;
+  }
+
+  /** Like `writeAndNotify`, but gives a query for a batch that is about to be queued in `context`. */
+  queryAndNotify(
+    active: ActiveTransaction,
+    context: Context,
+    sql: string,
+    values: readonly (string | null)[],
+  ): Observable<unknown> {
+    const { adapter, dialect } = this.#store;
+    const { scope } = active;
+    const { suffix, before } = this.#arrangeWaking(active);
+    const error = (cause: unknown): void => scope.abort(cause);
+    if (before) subscribeIn(context, before, scope.teardown, { next: noop, complete: noop, error });
+    return dialect.query(adapter, sql + suffix, values);
+  }
+
+  /** Has the commit wake this process's relays. Gives what notifies the others: a statement, or the end of one. */
+  #arrangeWaking({ scope, unit }: ActiveTransaction): { suffix: string; before?: Observable<void> } {
+    const { adapter } = this.#store;
     if (!this.#unitsWithHook.has(unit)) {
       this.#unitsWithHook.add(unit);
       scope.hooks.add('afterCommit', this.#wakeRelays, unit);
     }
     // PostgreSQL refuses to prepare a transaction that has notified.
     const mayNotify = this.#relays.size === 0 && unit.transaction.session.adapter === adapter;
-    if (!this.#channel || !mayNotify || canNotify.get(adapter) === false) return store.write(sql, values);
+    if (!this.#channel || !mayNotify || canNotify.get(adapter) === false) return { suffix: '' };
     const notify = `pg_notify('${this.#channel}', '')`;
-    if (canNotify.has(adapter)) return store.write(`${sql} RETURNING ${notify}`, values);
+    if (canNotify.has(adapter)) return { suffix: ` RETURNING ${notify}` };
 
-    const notifying = statement(adapter, async (connection) => {
+    const before = statement(adapter, async (connection) => {
       const works = (await connection.ask(SELECT_IF_NOTIFY_WORKS)).length > 0;
       canNotify.set(adapter, works);
       if (works) await connection.ask(`SELECT ${notify}`);
     });
-    // Both statements are queued now, so that the write keeps its position among the transaction's statements.
-    return forkJoin([notifying, store.write(sql, values)]).pipe(map(([, count]) => count));
+    return { suffix: '', before };
   }
 
   /**

@@ -1,12 +1,18 @@
 /** A member's statement methods, called on whichever member the subscriber turns out to have. */
-import type { Observable } from 'rxjs';
+import type { Observable, Subscriber } from 'rxjs';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
+import { batchablesOf } from '../../core/manager/batch';
 import { aString } from '../../core/options/checks';
+import { asWholeSource, Batch } from '../../core/statement/batch-run';
+import { Batchable } from '../../core/statement/batchable';
+import { ColdObservable } from '../../core/transaction/cold-observable';
 
 /** The type of a member's method or property, generics and overloads included. `never` if that kind lacks it. */
 export type MethodOf<Member, Name extends string> = Name extends keyof Member ? Member[Name] : never;
 
-type Route = (work: (member: TransactionAdapter) => Observable<unknown>) => Observable<unknown>;
+type Work = (member: TransactionAdapter) => Observable<unknown>;
+type Route = (work: Work) => Observable<unknown>;
+type SubscribeOnMember = (work: Work, subscriber: Subscriber<unknown>) => void;
 type Forwarder = (...args: unknown[]) => Observable<unknown>;
 
 /**
@@ -37,6 +43,28 @@ export function forwardMethod(route: Route, method: string): unknown {
   return (...args: unknown[]) => {
     const kept = args.map(snapshot);
     return route((member) => call(member, member, method, kept) as Observable<unknown>);
+  };
+}
+
+/** Like `forwardMethod`, for `query`, whose Observables the router's `batch` takes. */
+export function forwardQuery(router: TransactionAdapter, subscribe: SubscribeOnMember): unknown {
+  return (...args: unknown[]) => {
+    const kept = args.map(snapshot);
+    const work: Work = (member) => call(member, member, 'query', kept) as Observable<unknown>;
+    return new Batchable(router, work, (subscriber) => subscribe(work, subscriber));
+  };
+}
+
+export function forwardBatch(router: TransactionAdapter, subscribe: SubscribeOnMember): unknown {
+  return (observables: unknown) => {
+    const queries = batchablesOf<Work>(router, observables);
+    return new Batch((subscriber, owner) => {
+      for (const query of queries) ColdObservable.dismiss(query);
+      subscribe((member) => {
+        const batch = call(member, member, 'batch', [queries.map(({ statement }) => statement(member))]);
+        return (owner ? asWholeSource(owner, batch) : batch) as Observable<unknown>;
+      }, subscriber);
+    });
   };
 }
 

@@ -8,7 +8,7 @@ import { aFunction, aString, invalid } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { TargetRegistry } from './target-registry';
-import { forwardCollection, forwardMethod, type MethodOf } from './forwarding';
+import { forwardBatch, forwardCollection, forwardMethod, forwardQuery, type MethodOf } from './forwarding';
 import { KeyRouter } from './key-router';
 import { noPool } from './routing-errors';
 import { type RoutingOptions, toSettings } from './routing-options';
@@ -24,6 +24,8 @@ export class RoutingAdapter<
   readonly name: string = 'routing';
   /** The SQL members' `query`, on the member that is chosen at subscription. */
   readonly query: MethodOf<Member, 'query'>;
+  /** The SQL members' `batch`, for statements from this adapter's own `query`. */
+  readonly batch: MethodOf<Member, 'batch'>;
   /** The MySQL members' `execute`, on the member that is chosen at subscription. */
   readonly execute: MethodOf<Member, 'execute'>;
   /** The members' `use`, on the member that is chosen at subscription. */
@@ -45,7 +47,9 @@ export class RoutingAdapter<
     setRouter(this, this.#router);
 
     const route = this.route.bind(this);
-    this.query = forwardMethod(route, 'query') as MethodOf<Member, 'query'>;
+    const subscribe = this.#subscribeOnMember.bind(this);
+    this.query = forwardQuery(this, subscribe) as MethodOf<Member, 'query'>;
+    this.batch = forwardBatch(this, subscribe) as MethodOf<Member, 'batch'>;
     this.execute = forwardMethod(route, 'execute') as MethodOf<Member, 'execute'>;
     this.use = forwardMethod(route, 'use') as MethodOf<Member, 'use'>;
     this.readBatches = forwardMethod(route, 'readBatches') as MethodOf<Member, 'readBatches'>;
