@@ -51,10 +51,10 @@ export interface ManagerOptions {
 
 const CHECKS: Checks<Omit<ManagerOptions, 'defaults'> & { defaults: ResolvedOptions }> = {
   defaults: (value, label) => resolveOptions(value, DEFAULT_OPTIONS, label).options,
-  onBegin: aFunction,
   onError: aFunction,
   name: aString,
   adoptSubscriptions: aBoolean,
+  onBegin: aFunction,
 };
 
 /** Each manager's adapter, supervisor and default options, where operators can reach them and users cannot. */
