@@ -3,6 +3,7 @@ import { expect } from 'chai';
 import { concat, EMPTY, type Observable } from 'rxjs';
 import { CommitOutcomeUnknownError } from '../../lib';
 import { PG_PATHS, setUp } from '../support/fixture';
+import * as mysql from '../support/mysql';
 import { values, watch } from '../support/observe';
 import { startProxy } from '../support/proxy';
 import { type Fault, FAULTS } from '../support/relay';
@@ -14,6 +15,8 @@ const adapter = { acquireTimeout: 4_000 };
 interface Database {
   open(): Promise<{ db; tm; reported: unknown[]; on(text: string, fault: Fault): Promise<void> }>;
   committed(): Promise<number[]>;
+  /** The server answers each statement as it ends, so a fault in the reply can come before COMMIT has run. */
+  readonly answersEarly?: boolean;
 }
 
 interface Exchange {
@@ -78,7 +81,7 @@ function describeFaults(databases: Record<string, Database>) {
     );
   });
 
-  for (const [index, { title, exchange, fault }] of cases.entries()) {
+  for (const [index, { title, database, exchange, fault }] of cases.entries()) {
     const expected = exchange.hasCommit ? 'unknown' : 'rolled-back';
 
     it(`is '${expected}' after ${title}, and the pool serves the next one`, () => {
@@ -89,7 +92,9 @@ function describeFaults(databases: Record<string, Database>) {
       expect(seen).to.eql([]);
       expect(error).to.be.instanceOf(Error);
       expect(error instanceof CommitOutcomeUnknownError).to.equal(exchange.hasCommit);
-      expect(rows).to.eql(exchange.hasCommit && fault.endsWith('reply') ? [1, 2, 9] : [9]);
+      const hasArrived = exchange.hasCommit && fault.endsWith('reply');
+      const isOpen = hasArrived && database.answersEarly && !exchange.isFollowed;
+      expect(rows.join()).to.be.oneOf(isOpen ? ['1,2,9', '9'] : [hasArrived ? '1,2,9' : '9']);
     });
   }
 }
@@ -104,3 +109,22 @@ const postgres = (setup): Database => ({
 
 describe('a PostgreSQL batch on a failing network', () =>
   describeFaults({ 'by default': postgres({}), pipelined: postgres(PG_PATHS.pipelined) }));
+
+const mysqlWith = (setup): Database => ({
+  async open() {
+    const { pool, on } = await mysql.startProxy();
+    return {
+      ...mysql.setUp({ max: 1, pool: { ...setup.pool, ...pool }, adapter: { ...setup.adapter, ...adapter } }),
+      on,
+    };
+  },
+  committed: mysql.committed,
+  answersEarly: true,
+});
+
+mysql.describeMysql('a MySQL batch on a failing network', () =>
+  describeFaults({
+    'with multipleStatements': mysqlWith({ pool: { multipleStatements: true } }),
+    'with combineStatements': mysqlWith({ adapter: { combineStatements: true } }),
+  }),
+);

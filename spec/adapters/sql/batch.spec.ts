@@ -1,4 +1,5 @@
 import { PG_PATHS, setUp, SLEEP } from '../../support/fixture';
+import * as mysql from '../../support/mysql';
 import { startProxy } from '../../support/proxy';
 import { committed, untilSleeping } from '../../support/server';
 import { batchBehaviour, type BatchServer, largeBatchBehaviour } from './batch-behaviour';
@@ -29,3 +30,29 @@ const PATHS = { ...PG_PATHS, 'with separateBegin': { adapter: { separateBegin: t
 for (const [path, setup] of Object.entries(PATHS))
   describe(`batch() on PostgreSQL, ${path}`, () => batchBehaviour(postgres(setup)));
 describe('a large batch() on PostgreSQL', () => largeBatchBehaviour(postgres({})));
+
+const mysqlWith = ({ pool, adapter }: { pool?: object; adapter?: object }): BatchServer => ({
+  setUp: () => mysql.setUp({ max: 1, pool, adapter }),
+  async setUpCounted() {
+    const proxy = await mysql.startProxy();
+    return {
+      ...mysql.setUp({ max: 1, pool: { ...pool, ...proxy.pool }, adapter }),
+      requests: proxy.requests,
+    };
+  },
+  isOneRoundTrip: !!(pool ?? adapter),
+  placeholder: '?',
+  duplicateCode: 'ER_DUP_ENTRY',
+  readOnlyCode: 'ER_CANT_EXECUTE_IN_READ_ONLY_TRANSACTION',
+  sleep: mysql.SLEEP,
+  rowsOf: ([rows]) => rows,
+  unreadable: (db, error) => db.query({ sql: 'select 1', typeCast: throwing(error) }),
+  unsendable: (error) => ({ toSqlString: throwing(error) }),
+  committed: mysql.committed,
+  untilSleeping: mysql.untilSleeping,
+});
+
+for (const setup of [{}, { pool: { multipleStatements: true } }, { adapter: { combineStatements: true } }])
+  mysql.describeMysql(`batch() on MySQL with ${JSON.stringify(setup)}`, () =>
+    batchBehaviour(mysqlWith(setup)),
+  );
