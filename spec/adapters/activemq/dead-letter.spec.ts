@@ -69,7 +69,9 @@ describeActivemq('A message that ActiveMqAdapter cannot handle', () => {
     await started.promise;
     await values(mq.send(input, 'stale', { timeToLive: 300, correlationId: input }));
     await values(mq.send(input, 'last'));
-    await sleep(1000);
+    // Two waits, so that the second starts after the message has arrived even if this process stalls in the first.
+    await sleep(500);
+    await sleep(500);
     gate.resolve();
     expect((await java().receive('ActiveMQ.DLQ', `JMSCorrelationID = '${input}'`)).text).to.equal('stale');
     await listener.handled(2);
