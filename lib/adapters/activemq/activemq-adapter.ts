@@ -42,6 +42,7 @@ export class ActiveMqAdapter implements TwoPhaseAdapter {
   #users = 0;
   #closed: Promise<void> | undefined;
   /** This adapter, typed with the connection that stays out of the public types. */
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- connect() gives nothing else
   readonly #self = this as TwoPhaseAdapter as TwoPhaseAdapter<ActiveMqSession>;
 
   constructor(options: ActiveMqAdapterOptions) {

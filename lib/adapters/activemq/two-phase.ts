@@ -25,7 +25,10 @@ export const TWO_PHASE: TwoPhaseParticipant<ActiveMqSession> = {
     // The work goes to the broker with the prepare or the commit, which can then answer a refusal with 'rolled-back'.
     end: () => Promise.resolve(),
     commit: (session) => session.commit(),
-    rollback: (session) => Promise.resolve(session.rollback()),
+    rollback(session) {
+      session.rollback();
+      return Promise.resolve();
+    },
   },
 
   prepare: (session) => session.prepare(),

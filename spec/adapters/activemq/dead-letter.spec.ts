@@ -1,8 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { WireFormatError } from '../../../lib/adapters/activemq';
-import { describeActivemq, java } from '../../support/activemq';
+import { settingsOf } from '../../../lib/adapters/activemq/activemq-options';
+import { BrokerConnection } from '../../../lib/adapters/activemq/broker-connection';
+import { outgoingMessage } from '../../../lib/adapters/activemq/outgoing-message';
+import { activemq, describeActivemq, java } from '../../support/activemq';
 import { boom$, deferred, values } from '../../support/observe';
+import { until } from '../../support/server';
 import { setUp, texts } from './fixture';
 
 describeActivemq('A message that ActiveMqAdapter cannot handle', () => {
@@ -51,6 +55,31 @@ describeActivemq('A message that ActiveMqAdapter cannot handle', () => {
     expect((await java().receive(dead)).text).to.equal(text);
     expect(reported.splice(0)[0].error.message).to.include('expands beyond maxFrameSize, which is 8192');
   });
+
+  for (const field of ['content', 'properties']) {
+    it(`is dead-lettered with a cause that can be read if its ${field} field is malformed`, async () => {
+      const { input, dead, listen, reported } = setUp();
+      const connection = await BrokerConnection.open(settingsOf({ url: activemq().url }));
+      const { record } = outgoingMessage(input, 'a', {});
+      const message = {
+        record: { ...record, [field]: Buffer.from([0, 0, 0, 1, 0xff]) },
+        timeToLive: undefined,
+      };
+      const terms = { sizeLimit: Infinity, confirmsEach: true };
+      await connection.request(connection.sendCommand(message, undefined, terms));
+      await connection.close();
+      const listener = listen(() => undefined);
+      const selector = "dlqDeliveryFailureCause like 'WireFormatError%'";
+      const reader = listen(() => undefined, { source: dead, selector, deadLetterQueue: `${dead}.again` });
+      // A malformed body stays malformed, so the reader of the copy can only report it in turn.
+      await (field === 'content' ? until('it is read', () => reported.length === 2) : reader.handled(1));
+      await Promise.all([listener.stop(), reader.stop()]);
+      for (const { error } of reported.splice(0)) expect(error).to.be.instanceOf(WireFormatError);
+      if (field === 'properties')
+        expect(reader.seen[0].properties.originalProperties).to.eql(message.record[field]);
+      expect(await texts(input)).to.eql([]);
+    });
+  }
 
   it('stays in its queue and ends the listener if its frame is larger than maxFrameSize', async () => {
     const { input, listen } = setUp({ maxFrameSize: 8192 });

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
-import { concat, defer, EMPTY } from 'rxjs';
+import { concat, defer, EMPTY, NEVER } from 'rxjs';
 import { transactional } from '../../../lib';
 import { BrokerConnectionError, BrokerRefusedError } from '../../../lib/adapters/activemq';
+import { encodeFrame } from '../../../lib/adapters/activemq/openwire/codec';
 import { activemq, describeActivemq, freshQueue, java } from '../../support/activemq';
 import { boom, boom$, deferred, ids, values } from '../../support/observe';
 import { startRelay } from '../../support/relay';
@@ -168,6 +169,35 @@ describeActivemq('ActiveMqAdapter.listen()', () => {
       expect(counted()).to.have.members(numbers(20));
       expect(seen[0].destination).to.equal(source);
     }
+  });
+
+  it("reads several queues through a wildcard, a virtual topic's among them", async () => {
+    const { mq, listen } = setUp();
+    const name = freshQueue();
+    const queues = ['a', 'b'].map((part) => `Consumer.${part}.VirtualTopic.${name}`);
+    for (const queue of queues) await values(mq.send(queue, 'makes the queue'));
+    await values(mq.send(`topic://VirtualTopic.${name}`, 'published'));
+    const listener = listen(() => undefined, { source: `Consumer.*.VirtualTopic.${name}` });
+    await listener.handled(4);
+    await listener.stop();
+    expect(bodies(listener.seen).filter((body) => body === 'published')).to.have.length(2);
+    for (const queue of queues) expect(await texts(queue)).to.eql([]);
+  });
+
+  it('commits nothing for a consumer that the broker has aborted, and starts anew', async () => {
+    const clients = [];
+    const relay = await startRelay(new URL(activemq().url).host, {
+      accept: (client, pass) => (clients.push(client), pass(client)),
+    });
+    const { mq, input, output, listen, reported } = setUp({ url: `tcp://${relay.address}` });
+    await java().send(input, ['a']);
+    const listener = listen(({ attempt }) => {
+      if (attempt === 1) clients[0].write(encodeFrame({ kind: 'ConsumerControl', close: true }));
+      return concat(mq.send(output, `${attempt}`), attempt === 1 ? NEVER : EMPTY);
+    });
+    await listener.handled(1);
+    expect(await texts(output)).to.eql(['2']);
+    expect(reported.splice(0).map(({ error }) => error.constructor)).to.eql([BrokerConnectionError]);
   });
 
   it('reconnects, and gets again what it had not committed', async () => {
