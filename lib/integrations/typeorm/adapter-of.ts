@@ -22,7 +22,7 @@ export interface DataSourceAdapterOptions extends AdapterOptions {
   readonly prepare?: boolean | undefined;
   /** PostgreSQL only: sends BEGIN and savepoints by themselves. */
   readonly separateBegin?: boolean | undefined;
-  /** For MySQL and MariaDB. */
+  /** MySQL and MariaDB only: sends BEGIN and batches in one text, on a direct connection. */
   readonly combineStatements?: boolean | undefined;
 }
 
