@@ -88,7 +88,10 @@ export async function rival() {
 
 export async function startProxy() {
   const url = new URL(database.url);
-  const relay = await startRelay(`${url.hostname}:${url.port || 3306}`);
+  const relay = await startRelay(`${url.hostname}:${url.port || 3306}`, {
+    // The answer to COM_SET_OPTION.
+    isInterim: (reply) => reply.length === 9 && reply[4] === 0xfe,
+  });
   url.host = relay.address;
   return { ...relay, pool: { uri: url.href } };
 }
@@ -99,6 +102,13 @@ interface Setup {
   pool?: PoolOptions;
   adapter?: MysqlAdapterOptions;
 }
+
+/** The ways in which a batch can be sent. */
+export const BATCH_PATHS: Record<string, Setup> = {
+  'one by one': {},
+  'on a pool with multipleStatements': { pool: { multipleStatements: true } },
+  'with combineStatements': { adapter: { combineStatements: true } },
+};
 
 /** A pool, an adapter and a manager, which are checked for leaks after the spec. */
 export function setUp({ max = 4, style = 'promise', pool: poolOptions, adapter }: Setup = {}) {

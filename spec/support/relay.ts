@@ -40,10 +40,12 @@ interface Hooks {
   accept?(client: net.Socket, relay: (client: net.Socket) => void): void;
   /** Whether to hang up on a request instead of passing it on. */
   ignores?(request: Buffer): boolean;
+  /** Whether the server can send this before it has run the request, so that it is not yet the reply. */
+  isInterim?(reply: Buffer): boolean;
 }
 
 /** A loopback TCP proxy that knows no protocol: it finds a request by a text in its bytes. */
-export async function startRelay(target: string, { accept, ignores }: Hooks = {}) {
+export async function startRelay(target: string, { accept, ignores, isInterim }: Hooks = {}) {
   const rules: { text: string; fault: Fault; hit: () => void }[] = [];
 
   const holds: { text: string; hit: (letGo: () => void) => void }[] = [];
@@ -53,7 +55,7 @@ export async function startRelay(target: string, { accept, ignores }: Hooks = {}
     const server = dial(target, client, track);
     let struck: (typeof rules)[number] | undefined;
     server.on('data', (chunk) => {
-      if (!struck) return client.write(chunk);
+      if (!struck || isInterim?.(chunk)) return client.write(chunk);
       if (struck.fault === 'drop-reply') client.destroy();
       struck.hit();
     });

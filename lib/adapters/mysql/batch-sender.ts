@@ -3,6 +3,7 @@ import type { BatchReply } from '../../core/adapter/batch-connection';
 import { markBatchIndex } from '../../core/statement/batch-index';
 import { type Combinable, toCombinable } from './combinable';
 import { CombinedRequest, SMALL_TEXT } from './combined-request';
+import { CutShortError } from './cut-short';
 import { isCommitRefusal, type NativeConnection } from './driver';
 import { isStatementError, isTimeout } from './failures';
 import type { Reply } from './protocol-handler';
@@ -24,17 +25,23 @@ const textLimits = new WeakMap<NativeConnection, number>();
  */
 export class BatchSender {
   readonly statements: readonly QueryOptions[];
-  /** Once set, no further request is sent. */
-  isCancelled = false;
   readonly #runner: StatementRunner;
   /** The statements of the next text, as far as they have been gathered. */
   #gathered: Combinable[] = [];
   #bytes = 0;
+  #committing: CombinedRequest | undefined;
+  #isCancelled = false;
   readonly #results: Reply[] = [];
 
   constructor(runner: StatementRunner, statements: readonly QueryOptions[]) {
     this.#runner = runner;
     this.statements = statements;
+  }
+
+  /** Sends no further request. The caller kills the one under way. */
+  cancel(): void {
+    if (!this.#isCancelled) this.#committing?.expectEnd();
+    this.#isCancelled = true;
   }
 
   fitsOneText(): boolean {
@@ -51,7 +58,7 @@ export class BatchSender {
         this.#gather();
       }
       // The core reports the reason for either.
-      if (this.isCancelled || this.#runner.hasEnded) throw new Error('The batch was stopped.');
+      if (this.#isCancelled || this.#runner.hasEnded) throw new Error('The batch was stopped.');
       await (this.#gathered.length > 1 ? this.#sendGathered() : this.#sendNextAlone());
       this.#gathered = [];
       this.#bytes = 0;
@@ -61,13 +68,14 @@ export class BatchSender {
 
   /** Sends a batch that `fitsOneText()`, with COMMIT behind it. Rejects if the outcome is unknown. */
   async sendWithCommit(): Promise<BatchReply> {
-    const request = new CombinedRequest(this.#gathered, true);
+    const request = (this.#committing = new CombinedRequest(this.#gathered, true));
     try {
       const results = await this.#runner.sendCombined(request);
       const { unreadable } = request;
       if (unreadable) markBatchIndex(unreadable.error, unreadable.index);
       return { outcome: 'committed', results, unreadable };
     } catch (error) {
+      if (error instanceof CutShortError) return { outcome: 'failed', error };
       if (request.index >= request.statements.length) {
         if (isCommitRefusal(error)) return { outcome: 'rolled-back', error };
       } else if (!request.isSent || isStatementError(error)) {

@@ -1,6 +1,6 @@
 /** Decides whether a statement can share a text with others, and stay exactly the one statement that it is. */
 import type { QueryOptions } from 'mysql2';
-import { type NativeConnection, sendsUtf8 } from './driver';
+import { hasCombiningMembers, type NativeConnection, sendsUtf8 } from './driver';
 import { hasOneResult } from './plain-statement';
 
 /** A statement, and its text with the values in it. */
@@ -18,6 +18,7 @@ const ACTIVE_COMMENT = /^[A-Z]?!|^\+[^'"`]*['"`]/;
 
 /** Gives nothing if the statement must travel alone. A wrong "no" costs only time. */
 export function toCombinable(native: NativeConnection, options: QueryOptions): Combinable | undefined {
+  if (!hasCombiningMembers(native)) return undefined;
   // The driver applies these to a whole request.
   if (options.timeout || 'attributes' in options) return undefined;
   const formatted = format(native, options);

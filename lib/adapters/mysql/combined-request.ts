@@ -1,6 +1,13 @@
 import type { FieldPacket, QueryOptions, ResultSetHeader } from 'mysql2';
 import { type Combinable, toCombinable } from './combinable';
-import { allowsMultipleStatements, type NativeConnection, type QueryCommand, STATUS } from './driver';
+import { probeBehind } from './cut-short';
+import {
+  allowsMultipleStatements,
+  isCompressed,
+  type NativeConnection,
+  type QueryCommand,
+  STATUS,
+} from './driver';
 import { isTerminal } from './failures';
 import { switchAround } from './multi-statement-switch';
 import type { ProtocolHandler, Reply } from './protocol-handler';
@@ -9,6 +16,9 @@ type TypeCast = Extract<QueryOptions['typeCast'], (...args: never[]) => unknown>
 
 /** Bytes of statements that fit the network buffer which a server starts with, whatever its max_allowed_packet. */
 export const SMALL_TEXT = 15_000;
+
+/** Milliseconds from a kill until the server is asked whether it has stopped. */
+const PROBE_DELAY = 1_000;
 
 /** A request for one statement, with room for the deferred commands, if it may share its text with them. */
 export function toCarrier(native: NativeConnection, options: QueryOptions): CombinedRequest | undefined {
@@ -29,6 +39,8 @@ export class CombinedRequest {
   unreadable: { readonly error: unknown; readonly index: number } | undefined;
   #command: QueryCommand | undefined;
   #leading = 0;
+  /** Asks whether the server is still at the text. It is there for as long as that is an open question. */
+  #probe: (() => void) | undefined;
 
   constructor(statements: readonly Combinable[], commits: boolean) {
     this.statements = statements;
@@ -65,6 +77,11 @@ export class CombinedRequest {
     }
   }
 
+  /** Called as the request is killed. The wait is long because some proxies drop a client that asks out of turn. */
+  expectEnd(): void {
+    setTimeout(() => this.#probe?.(), PROBE_DELAY).unref();
+  }
+
   /** The outcome of a request for one statement, as `query()` gives it. */
   onlyReply<T>([reply]: readonly Reply[]): Reply<T> {
     if (this.unreadable) throw this.unreadable.error;
@@ -74,19 +91,30 @@ export class CombinedRequest {
   #exchange(protocol: ProtocolHandler, sql: string): Promise<Reply> {
     const { native } = protocol;
     return protocol.exchange<Reply>((settle) => {
-      let isSwitchedOn = !allowsMultipleStatements(native);
+      // The outcome waits for the answer to a request that was sent behind the text.
+      let hasFollower = !allowsMultipleStatements(native);
       let report: (() => void) | undefined;
       const onResult = (error: unknown, results: unknown, fields: unknown): void => {
+        this.#probe = undefined;
         report = () => settle(error, [results, fields] as Reply);
-        if (!isSwitchedOn || isTerminal(error)) report();
+        if (!hasFollower || isTerminal(error)) report();
       };
       const command = native.constructor.createQuery(sql, [], onResult, native.config);
-      if (isSwitchedOn) {
+      const onFollowerAnswered = (): void => {
+        hasFollower = false;
+        report?.();
+      };
+      if (hasFollower) {
         protocol.diagnostics.noteOptionSet();
-        switchAround(command, native, () => {
-          isSwitchedOn = false;
-          report?.();
-        });
+        switchAround(command, native, onFollowerAnswered);
+      } else if (this.commits && !isCompressed(native)) {
+        // Without COMMIT the outcome is no question, and the core closes a connection that does not answer.
+        this.#probe = () => {
+          this.#probe = undefined;
+          if (protocol.lost) return;
+          hasFollower = true;
+          probeBehind(command, native, onFollowerAnswered);
+        };
       }
       this.#decodeEachByItsOptions(command, native.config.typeCast);
       this.#command = command;

@@ -20,7 +20,8 @@ export interface Packet {
   readonly sequenceId: number;
   readonly numPackets: number;
   isError(): boolean;
-  asError(encoding: string): Error;
+  isEOF(): boolean;
+  asError(encoding: string): Error & { readonly errno: number };
 }
 
 /** The command that sends a text. */
@@ -110,6 +111,20 @@ export function missingFrom(native: NativeConnection): string | undefined {
   if (typeof addCommand !== 'function') return 'addCommand()';
   if (typeof stream?.destroy !== 'function') return 'stream';
   return typeof config?.clientFlags === 'number' ? undefined : 'config.clientFlags';
+}
+
+const combinesByClass = new WeakMap<object, boolean>();
+
+/** Whether the driver has the private members that a text of several statements is sent and followed with. */
+export function hasCombiningMembers(native: NativeConnection): boolean {
+  let has = combinesByClass.get(native.constructor);
+  if (has === undefined) {
+    const statics = native.constructor as Partial<NativeConnection['constructor']>;
+    const command = statics.createQuery?.('', [], () => undefined, native.config);
+    has = command?._resultIndex === 0 && 'execute' in command;
+    combinesByClass.set(native.constructor, has);
+  }
+  return has && typeof native.write === 'function' && typeof native.sequenceId === 'number';
 }
 
 export function isMariaDb({ _handshakePacket }: NativeConnection): boolean {

@@ -1,13 +1,11 @@
 import { IllegalTransactionStateError } from '../../core/errors';
+import { CutShortError, FIRST_REPLY } from './cut-short';
 import type { NativeConnection, Packet, QueryCommand } from './driver';
 import { isTerminal } from './failures';
 
 /** COM_SET_OPTION, which turns multiple statements on with 0 and off with 1. */
 const TURN_ON = Buffer.from([3, 0, 0, 0, 0x1b, 0, 0]);
 const TURN_OFF = Buffer.from([3, 0, 0, 0, 0x1b, 1, 0]);
-
-/** The sequence number of a reply's first packet, if the request was a single packet. */
-const FIRST_REPLY = 1;
 
 /**
  * Lets the text of `command`, and no other, hold several statements, on a connection that allows only one.
@@ -21,7 +19,8 @@ export function switchAround(command: QueryCommand, native: NativeConnection, on
   const execute = command.execute.bind(command);
   let awaited: 'on' | 'text' | 'off' = 'on';
   let isTextAnswered = false;
-  let sequenceId = FIRST_REPLY;
+  /** How many packets of the text's reply have come. */
+  let received = 0;
 
   const send = (): void => {
     native.stream.cork();
@@ -37,20 +36,27 @@ export function switchAround(command: QueryCommand, native: NativeConnection, on
   command.execute = (packet: Packet | undefined): boolean => {
     if (!packet) {
       send();
-    } else if (packet.sequenceId !== sequenceId || (awaited !== 'text' && packet.isError())) {
+    } else if (awaited === 'text' && isOffReply(packet, received)) {
+      throw new CutShortError();
+    } else if (awaited !== 'text' && (packet.isError() || packet.sequenceId !== FIRST_REPLY)) {
       throw switchFailed(packet.isError() ? packet.asError('utf8') : undefined);
     } else if (awaited === 'off') {
       process.nextTick(onOff);
       return true;
     } else if (awaited === 'text' && !(isTextAnswered = execute(packet, native))) {
-      sequenceId = (sequenceId + packet.numPackets) % 256;
+      received += packet.numPackets;
       return false;
     } else {
       awaited = isTextAnswered ? 'off' : 'text';
     }
-    native.sequenceId = sequenceId = FIRST_REPLY;
+    native.sequenceId = FIRST_REPLY;
     return false;
   };
+}
+
+/** COM_SET_OPTION is answered with an EOF packet, which starts no other reply. */
+function isOffReply(packet: Packet, received: number): boolean {
+  return packet.sequenceId === FIRST_REPLY && packet.isEOF() && (received === 0 || received % 256 !== 0);
 }
 
 function switchFailed(cause: Error | undefined): Error {

@@ -113,7 +113,7 @@ export class MysqlConnection implements SqlConnection, BatchConnection<QueryOpti
   }
 
   cancel(): Promise<void> {
-    if (this.#batch) this.#batch.isCancelled = true;
+    this.#batch?.cancel();
     return this.#protocol.killStatement();
   }
 

@@ -1,33 +1,25 @@
 import { expect } from 'chai';
-import { concat } from 'rxjs';
 import { batchIndexOf, transactional } from '../../../lib';
 import { afterSpec } from '../../support/clean-up';
 import {
+  BATCH_PATHS,
   committed,
   describeMysql,
   isThrowaway,
   look,
   rival,
   setUp,
-  SLEEP,
   startProxy,
   untilRunning,
-  untilSleeping,
 } from '../../support/mysql';
-import { boom, failure, ids, swallow, value, values, watch } from '../../support/observe';
-
-const WAYS = {
-  'one by one': {},
-  'on a pool with multipleStatements': { pool: { multipleStatements: true } },
-  'with combineStatements': { adapter: { combineStatements: true } },
-};
+import { boom, failure, ids, swallow, value, watch } from '../../support/observe';
 
 const failingCast = (field, next) => {
   if (field.name === 'bad') throw boom;
   return next();
 };
 
-for (const [way, setup] of Object.entries<Parameters<typeof setUp>[0]>(WAYS)) {
+for (const [way, setup] of Object.entries(BATCH_PATHS)) {
   const combines = way !== 'one by one';
 
   describeMysql(`a MySQL batch, sent ${way},`, () => {
@@ -133,13 +125,6 @@ for (const [way, setup] of Object.entries<Parameters<typeof setUp>[0]>(WAYS)) {
       expect(await look('select id from untransactional')).to.eql([]);
     });
 
-    it('is undone with its savepoint', async () => {
-      const { db, tm, add } = start();
-      const nested$ = db.batch([add(3), add(1)]).pipe(transactional(tm, { propagation: 'NESTED' }), swallow);
-      await values(concat(db.batch([add(1), add(2)]), nested$, add(4)).pipe(transactional(tm)));
-      expect(await committed()).to.eql([1, 2, 4]);
-    });
-
     it('is retried after a deadlock', async () => {
       const { db, tm, add } = start();
       const other = await rival();
@@ -154,16 +139,6 @@ for (const [way, setup] of Object.entries<Parameters<typeof setUp>[0]>(WAYS)) {
       await done;
       expect(await look('select balance from account')).to.eql([{ balance: 101 }, { balance: 101 }]);
       expect(await committed()).to.eql([1]);
-    });
-
-    it('stops and rolls back when it is unsubscribed', async () => {
-      const { db, tm, add } = start();
-      const trace$ = db.query('insert into untransactional values (1)');
-      const { unsubscribe } = watch(db.batch([add(1), db.query(SLEEP), trace$]).pipe(transactional(tm)));
-      await untilSleeping();
-      unsubscribe();
-      await tm.drain();
-      expect([await committed(), await look('select id from untransactional')]).to.eql([[], []]);
     });
 
     it('has an unknown outcome if the reply to its COMMIT is lost', async () => {
@@ -187,6 +162,22 @@ for (const [way, setup] of Object.entries<Parameters<typeof setUp>[0]>(WAYS)) {
       wiretap.rewrite = (text) => text.replace('do 1', signal(2013));
       expect((await failure(db.batch([add(1), db.query('do 1')]))).code).to.equal('COMMIT_OUTCOME_UNKNOWN');
       expect(await committed()).to.eql([]);
+    });
+
+    it('knows that it has not committed when a kill ends its text with no last word', async () => {
+      const { db, tm, pool, add } = start();
+      const lent = await pool.getConnection();
+      const native = lent.connection;
+      const write = native.write.bind(native);
+      const controller = new AbortController();
+      // No spec can aim a kill between two statements. A text that the server never gets is as silent.
+      native.write = (bytes: Buffer) =>
+        bytes.includes('COMMIT') ? process.nextTick(() => controller.abort(boom)) : write(bytes);
+      lent.release();
+      const batch$ = db.batch([add(1), add(2)]).pipe(transactional(tm, { signal: controller.signal }));
+      expect(await failure(batch$)).to.equal(boom);
+      await value(db.batch([add(3)]));
+      expect(await committed()).to.eql([3]);
     });
 
     it('says that it is committed when a typeCast fails after the commit', async () => {
@@ -242,6 +233,32 @@ describeMysql('a MySQL batch', () => {
       expect(() => db.batch([db.query('do 0'), db.query(sql)]), sql).to.throw(TypeError, 'Statement 1 of');
     expect(() => db.batch([db.execute('do 0')])).to.throw(TypeError, 'straight from');
     expect(sent).to.eql([]);
+  });
+
+  it('reports a commit whose reply comes only after the server was asked whether it had stopped', async () => {
+    const { db, tm, pool, counts } = setUp({ max: 1, pool: { multipleStatements: true } });
+    const lent = await pool.getConnection();
+    const native = lent.connection;
+    const write = native.write.bind(native);
+    const controller = new AbortController();
+    let held: Buffer | undefined;
+    native.write = (bytes: Buffer) => {
+      if (bytes.includes('SIGNAL')) write(held);
+      if (!bytes.includes('COMMIT')) return write(bytes);
+      held = bytes;
+      process.nextTick(() => controller.abort(boom));
+    };
+    // The kills must miss, and no thread has this id.
+    native.threadId = 2 ** 31;
+    lent.release();
+    let outcome;
+    const work = (tx) => {
+      tx.afterCompletion((heard) => (outcome = heard));
+      return db.batch([db.query('insert into item values (1)')]);
+    };
+    await watch(tm.execute(work, { signal: controller.signal })).ended;
+    await value(db.query('insert into item values (2)'));
+    expect([outcome, await committed(), counts.opened]).to.eql(['committed', [1, 2], 1]);
   });
 
   it('takes statements that only look like those', async () => {

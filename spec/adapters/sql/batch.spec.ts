@@ -52,7 +52,5 @@ const mysqlWith = ({ pool, adapter }: { pool?: object; adapter?: object }): Batc
   untilSleeping: mysql.untilSleeping,
 });
 
-for (const setup of [{}, { pool: { multipleStatements: true } }, { adapter: { combineStatements: true } }])
-  mysql.describeMysql(`batch() on MySQL with ${JSON.stringify(setup)}`, () =>
-    batchBehaviour(mysqlWith(setup)),
-  );
+for (const [path, setup] of Object.entries(mysql.BATCH_PATHS))
+  mysql.describeMysql(`batch() on MySQL, sent ${path}`, () => batchBehaviour(mysqlWith(setup)));
