@@ -156,7 +156,7 @@ describe('the code in the docs', () => {
     expect(
       run(project.folder, tool('tsc'), [
         ...flags,
-        ...['bank', 'http', 'two-banks', 'orders'].map((name) => `examples/${name}/main.ts`),
+        ...['bank', 'http', 'two-banks', 'orders', 'jms'].map((name) => `examples/${name}/main.ts`),
       ]),
     ).to.equal('');
   });
