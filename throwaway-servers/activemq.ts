@@ -30,13 +30,15 @@ export interface ActiveMqBroker extends Server {
   readonly ca?: string;
   /** Kills the broker with SIGKILL, and starts it again with the same data and port. */
   restart(): Promise<unknown>;
+  /** The same, but it makes its index anew from the journal, which corrects its counts of messages. */
+  rebuildIndex(): Promise<unknown>;
 }
 
 /** A throwaway ActiveMQ Classic, whose `url` is `tcp://127.0.0.1:port` or `ssl://127.0.0.1:port`. */
 export async function startActivemq(features: ActiveMqFeatures = {}): Promise<ActiveMqBroker> {
   if (activemqIsMissing) throw new Error(`There is no ActiveMQ. ${activemqIsMissing}`);
   const wanted = Object.entries(features).flatMap(([name, isWanted]) => (isWanted ? [name] : []));
-  const { url, restart, stop } = await startServer('activemq', [activemqClassPath, ...wanted]);
+  const { url, order, restart, stop } = await startServer('activemq', [activemqClassPath, ...wanted]);
   const { protocol, host, password, searchParams } = new URL(url);
   const ca = searchParams.get('ca');
   return {
@@ -44,6 +46,7 @@ export async function startActivemq(features: ActiveMqFeatures = {}): Promise<Ac
     ...(password && { username: 'throwaway', password }),
     ...(ca && { ca }),
     restart,
+    rebuildIndex: () => order('rebuild-index').then(restart),
     stop,
   };
 }

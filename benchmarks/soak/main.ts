@@ -2,6 +2,7 @@
 import { parseArgs } from 'node:util';
 import { eachDatabase } from '../each-database';
 import { BANKS } from './banks';
+import { jmsIsMissing, soakJms } from './jms/soak';
 import { messagesIsMissing, soakMessages } from './messages/soak';
 import { soak } from './soak';
 import { soakXa, xaIsMissing } from './xa/soak';
@@ -35,6 +36,7 @@ const SOAKS = {
     ]),
   ),
   xa: { isMissing: xaIsMissing, run: () => soakXa({ kills, seed }) },
+  jms: { isMissing: jmsIsMissing, run: () => soakJms({ kills, seed }) },
   'messages-from-postgresql': {
     isMissing: messagesIsMissing,
     run: () => soakMessages('postgresql', { messages, seed }),

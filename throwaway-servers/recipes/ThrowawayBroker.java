@@ -1,5 +1,6 @@
 import java.io.File;
 import java.util.List;
+import java.util.Scanner;
 import org.apache.activemq.broker.BrokerPlugin;
 import org.apache.activemq.broker.BrokerService;
 import org.apache.activemq.filter.DestinationMapEntry;
@@ -11,7 +12,11 @@ import org.apache.activemq.security.SimpleAuthenticationPlugin;
 
 /** ActiveMQ with its default store and policies. The arguments are the address and, for a login, the password. */
 public class ThrowawayBroker {
+  /** While this file exists, the next start rebuilds the index from the journal. */
+  private static final File REBUILD = new File("rebuild");
+
   public static void main(String[] args) throws Exception {
+    if (REBUILD.delete()) new File("data/localhost/KahaDB/db.data").delete();
     BrokerService broker = new BrokerService();
     broker.setUseJmx(false);
     broker.setUseShutdownHook(false);
@@ -29,8 +34,11 @@ public class ThrowawayBroker {
       Runtime.getRuntime().halt(1);
     }
     System.out.println("throwaway broker ready");
-    // The end of the input means that the keeper is gone.
-    while (System.in.read() >= 0) {}
+    // There is one order. The end of the input means that the keeper is gone.
+    for (Scanner orders = new Scanner(System.in); orders.hasNextLine(); orders.nextLine()) {
+      REBUILD.createNewFile();
+      System.out.println("throwaway broker ready");
+    }
     Runtime.getRuntime().halt(1);
   }
 
