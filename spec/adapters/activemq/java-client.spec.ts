@@ -40,7 +40,7 @@ const eachProperty = (pick: (forms: readonly unknown[]) => unknown) =>
 
 function setUp() {
   const { mq, tm: manager, reported, input: queue } = setUpAdapter();
-  const listen = (handler = (_message): unknown => undefined, options = {}) =>
+  const listen = (handler: (message) => unknown = () => undefined, options = {}) =>
     mq.listen(queue, handler, { manager, ...options });
   const bodies = async (count: number) => (await values(listen().pipe(take(count)))).map(({ body }) => body);
   return { mq, manager, reported, queue, listen, bodies };
