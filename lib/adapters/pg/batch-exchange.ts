@@ -48,11 +48,15 @@ export class BatchExchange {
     this.#committing = committing;
     // A tracer that wraps client.query() sees the first statement's text.
     const query = (this.query = new Query(statements[0]?.source.text, undefined, callback));
-    query.submit = (wire) => this.#write(wire as WireConnection);
-    query.handleRowDescription = (message: RowMessage) => this.#decode(describeRows, message);
-    query.handleDataRow = (message: RowMessage) => this.#decode(addRow, message);
-    query.handleCommandComplete = query.handleEmptyQuery = (message: { text?: unknown }) =>
-      this.#complete(message);
+    // V8 would put a function that is assigned straight to a property in the old generation, and the batch with it.
+    const submit = (wire: unknown): void => this.#write(wire as WireConnection);
+    const onDescription = (message: RowMessage): void => this.#decode(describeRows, message);
+    const onRow = (message: RowMessage): void => this.#decode(addRow, message);
+    const onComplete = (message: { text?: unknown }): void => this.#complete(message);
+    query.submit = submit;
+    query.handleRowDescription = onDescription;
+    query.handleDataRow = onRow;
+    query.handleCommandComplete = query.handleEmptyQuery = onComplete;
   }
 
   /** Tells pg that the statements which a failure made the server skip are not on their way to being prepared. */

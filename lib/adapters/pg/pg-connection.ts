@@ -175,7 +175,7 @@ export class PgConnection implements SqlConnection, BatchConnection<Statement>, 
   query<Row extends QueryResultRow>(statement: Statement, prepare = false): Promise<QueryResult<Row>> {
     const { watch } = this.#protocol;
     if (watch.isOver) return Promise.reject(loanIsOver(this.#name));
-    this.#protocol.noteUserStatement(statement.text, statement.values);
+    this.#protocol.session.onUserStatement(statement.text, statement.values);
     // pg prepares an empty statement under a name that it does not know, and the name is then taken for good.
     const name = statement.text === '' && statement.config?.name;
     if (name && !this.#interceptor.statements.isOnServer(name)) this.#protocol.session.markDirty();
@@ -233,9 +233,8 @@ export class PgConnection implements SqlConnection, BatchConnection<Statement>, 
   }
 
   release(destroy: boolean): void {
-    const { isClean, session, hasMetReadOnly } = this.#protocol;
-    // A primary that has become a standby refuses writes, and a new connection may reach its successor.
-    const isDoubtful = destroy || !isClean || session.isDirty || (hasMetReadOnly && !this.#isReadOnly);
+    const { isClean, session } = this.#protocol;
+    const isDoubtful = destroy || !isClean || !session.isReusable(this.#isReadOnly);
     this.#protocol.stop();
     this.#client.release(isDoubtful);
     // pg sends Terminate and waits for the server to close the socket, which never happens on a stalled

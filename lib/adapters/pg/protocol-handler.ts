@@ -1,12 +1,9 @@
 import type { QueryResult } from 'pg';
 import { markIfSocketError } from '../../core/classification/lost-connections';
 import type { Failure } from '../../core/errors';
-import { intentOf } from '../sql/intent';
-import { SessionState } from '../sql/session-state';
 import { noReply, RELEASED } from '../../core/statement/connection-errors';
 import { CLEAN_UP_TIMEOUT, finishesWithin } from '../../core/timing/deadline';
 import { type Client, type Query, type ServerMessage, SQLSTATE, sqlStateOf } from './driver';
-import { PG_GRAMMAR } from './grammar';
 import { handToPg, isSimpleQuery, canUseExtendedProtocol } from './hand-to-pg';
 import { DESCRIBE_BEGIN_PORTAL, BEGIN_PORTAL } from './messages';
 import { alreadyInTransaction, endedInPipeline } from './pg-errors';
@@ -14,6 +11,7 @@ import type { Prepared } from './prepared-statements';
 import type { Statement } from './query-config';
 import type { DeferredCommand } from './deferred-commands';
 import type { MessageFilter, ClientInterceptor } from './client-interceptor';
+import { SessionWatch } from './session-watch';
 import { TransactionWatch } from './transaction-watch';
 
 /** The connection that a `ProtocolHandler` works for, and to which it reports a loss. */
@@ -36,7 +34,7 @@ type OnRefused = (error: unknown) => Promise<QueryResult> | undefined;
  */
 export class ProtocolHandler implements MessageFilter {
   readonly watch: TransactionWatch = new TransactionWatch();
-  readonly session: SessionState = new SessionState();
+  readonly session: SessionWatch = new SessionWatch(this.watch);
   /**
    * The commands that wait for the next statement. Add one only while the client is idle, since its reply
    * must be the next to come.
@@ -46,8 +44,6 @@ export class ProtocolHandler implements MessageFilter {
   lost: Failure | undefined;
   /** How many statements have been handed to pg. */
   submitted = 0;
-  /** The server has refused a write because the transaction is read-only. */
-  hasMetReadOnly = false;
   /** How many statements of the exchange under way have come as far as running. */
   bound = 0;
   /** Set while a simple query waits to be sent by itself. Later statements wait too, and so keep their order. */
@@ -127,7 +123,7 @@ export class ProtocolHandler implements MessageFilter {
    * Calls `query`, which hands a lent client's statement to pg, after writing what must go in front of it.
    */
   submit<T>(text: unknown, values: unknown, query: () => T): T {
-    if (typeof text === 'string') this.noteUserStatement(text, values);
+    if (typeof text === 'string') this.session.onUserStatement(text, values);
     this.#beginWrite(text, false);
     try {
       return query();
@@ -144,10 +140,6 @@ export class ProtocolHandler implements MessageFilter {
     } finally {
       this.#endWrite();
     }
-  }
-
-  noteUserStatement(text: string, values: unknown): void {
-    this.session.note(intentOf(text, PG_GRAMMAR, values), this.watch.isInTransaction);
   }
 
   /** Calls `listener` when the exchange that has just started is over, or its connection is. */
@@ -279,7 +271,7 @@ export class ProtocolHandler implements MessageFilter {
         message.code === SQLSTATE.invalidCursorName && message.message.includes(BEGIN_PORTAL);
       if (isBeginPortalGone) this.lose(endedInPipeline());
       else this.watch.serverError = message;
-      this.hasMetReadOnly ||= message.code === SQLSTATE.readOnlyTransaction;
+      this.session.onError(message);
     } else if (event === 'notice' && this.watch.isBeginning && message.code === SQLSTATE.activeTransaction) {
       this.lose(alreadyInTransaction());
     } else if (event === 'notice' && !this.watch.isInTransaction && message.code === SQLSTATE.queryCanceled) {

@@ -68,7 +68,7 @@ export function sendBatch(request: BatchRequest): Promise<BatchReply> {
       resolve({ outcome: 'failed', error });
       return;
     }
-    for (const { text, values } of request.statements) protocol.noteUserStatement(text, values);
+    for (const { text, values } of request.statements) protocol.session.onUserStatement(text, values);
     protocol.submitExchange(exchange.query);
   });
 }

@@ -2,16 +2,17 @@ import type { AdapterConnection, CommitReply, TransactionDefinition } from '../a
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import type { BatchReply } from '../adapter/batch-connection';
 import type { Session } from '../connection/session';
-import {
-  CommitOutcomeUnknownError,
-  type Failure,
-  ImplicitCommitError,
-  UnexpectedRollbackError,
-  UnreadableResultError,
-} from '../errors';
+import { type Failure, ImplicitCommitError } from '../errors';
 import type { Isolation } from '../options/options';
 import { cleanUp } from '../timing/deadline';
 import { countTransaction } from './await-check';
+import {
+  commitUnanswered,
+  failureWasCaught,
+  implicitCommit,
+  rolledBack,
+  unreadableResult,
+} from './outcome-errors';
 import { StatementQueue } from './statement-queue';
 import { COMMITTED, type ScopeResult, type RollbackMark } from './scope-result';
 
@@ -91,11 +92,16 @@ export class PhysicalTransaction {
   /** The error for a statement, if the database no longer has the transaction that it belongs in. */
   endedError(): Error | undefined {
     const { trouble, fault } = this.session;
-    if (trouble?.kind === 'committed') return this.#implicitCommit(trouble.cause);
+    if (trouble?.kind === 'committed') return implicitCommit(this.definition.name, trouble.cause);
     if (trouble?.kind === 'rolled-back')
-      return this.#rolledBack('The database rolled the transaction back', trouble.cause);
+      return rolledBack(this.definition.name, 'The database rolled the transaction back', trouble.cause);
     return (
-      fault && this.#rolledBack('The connection was given up, which rolled the transaction back', fault.error)
+      fault &&
+      rolledBack(
+        this.definition.name,
+        'The connection was given up, which rolled the transaction back',
+        fault.error,
+      )
     );
   }
 
@@ -108,11 +114,7 @@ export class PhysicalTransaction {
   }
 
   caughtFailureError(cause: unknown): Error {
-    return new UnexpectedRollbackError(
-      'A statement failed and its error was caught, but the database cannot commit after it, so the work ' +
-        "was rolled back. To survive a failing statement, give it a scope with propagation 'NESTED'.",
-      { transactionName: this.definition.name, cause },
-    );
+    return failureWasCaught(this.definition.name, cause);
   }
 
   commit(): Promise<ScopeResult> | ScopeResult {
@@ -182,7 +184,7 @@ export class PhysicalTransaction {
     const { trouble } = this.session;
     if (trouble?.kind !== 'committed') return this.#publishEnd({ outcome: 'rolled-back', failure });
     const first = failure?.error ?? trouble.cause;
-    const error = first instanceof ImplicitCommitError ? first : this.#implicitCommit(first);
+    const error = first instanceof ImplicitCommitError ? first : implicitCommit(this.definition.name, first);
     return this.#publishEnd({ outcome: 'unknown', failure: { error } });
   }
 
@@ -225,18 +227,12 @@ export class PhysicalTransaction {
     }
     if (reply.outcome === 'rolled-back') return this.#close(this.#resultOf({ ...reply, ...this.#abortedBy }));
     if (reply.outcome === 'mixed') return this.#close(this.#resultOf(reply));
-    if (reply.unreadable) return this.#close(this.#unreadable(reply.unreadable.error));
+    if (reply.unreadable) {
+      const error = unreadableResult(this.definition.name, reply.unreadable.error);
+      return this.#close({ outcome: 'committed', failure: { error } });
+    }
     batch.accept(reply.results);
     return this.#close(COMMITTED);
-  }
-
-  #unreadable(cause: unknown): ScopeResult {
-    const error = new UnreadableResultError(
-      'The batch was committed, but one of its rows could not be decoded. Do not run it again. See the cause, ' +
-        'and correct the type parser.',
-      { transactionName: this.definition.name, cause },
-    );
-    return { outcome: 'committed', failure: { error } };
   }
 
   #close(result: ScopeResult): Promise<ScopeResult> | ScopeResult {
@@ -251,43 +247,21 @@ export class PhysicalTransaction {
   #resultOf(reply: CommitReply | undefined): ScopeResult {
     if (reply?.outcome === 'mixed') return { outcome: 'unknown', failure: { error: reply.error } };
     if (reply?.outcome !== 'rolled-back') return COMMITTED;
-    const error = reply.error ?? this.#rolledBack('The database answered COMMIT with a rollback', undefined);
+    const error =
+      reply.error ??
+      rolledBack(this.definition.name, 'The database answered COMMIT with a rollback', undefined);
     if (this.session.trouble?.kind !== 'committed') return { outcome: 'rolled-back', failure: { error } };
-    return { outcome: 'unknown', failure: { error: this.#implicitCommit(error) } };
+    return { outcome: 'unknown', failure: { error: implicitCommit(this.definition.name, error) } };
   }
 
   #unknown(cause: unknown): ScopeResult {
     this.session.lose(cause);
-    const error = new CommitOutcomeUnknownError(
-      'COMMIT was sent and no answer came, so the writes may or may not exist. Look in the database ' +
-        'before you run the work again.',
-      { transactionName: this.definition.name, cause },
-    );
-    return { outcome: 'unknown', failure: { error } };
+    return { outcome: 'unknown', failure: { error: commitUnanswered(this.definition.name, cause) } };
   }
 
   async #sendRollback(connection: AdapterConnection): Promise<void> {
     while (this.session.isBusy) await this.session.changed();
     if (!this.session.fault) await this.session.callDriver(rollBackOn, connection);
-  }
-
-  #rolledBack(what: string, cause: unknown): Error {
-    return new UnexpectedRollbackError(
-      `${what}. Nothing was written. See the cause, then run the work again.`,
-      {
-        transactionName: this.definition.name,
-        cause,
-      },
-    );
-  }
-
-  #implicitCommit(cause: unknown): Error {
-    return new ImplicitCommitError(
-      'A statement ended the transaction by itself, as DDL does on MySQL, or wrote outside it. Some writes may be ' +
-        'committed, and cannot be rolled back. Leave COMMIT to the manager, and run statements that commit by ' +
-        'themselves outside a transaction.',
-      { transactionName: this.definition.name, cause },
-    );
   }
 }
 

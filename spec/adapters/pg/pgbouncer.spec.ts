@@ -3,10 +3,10 @@ import { concat, map } from 'rxjs';
 import { pgbouncerIsMissing, startPgbouncer } from '../../../throwaway-servers/pgbouncer';
 import { postgresIsMissing } from '../../../throwaway-servers/postgres';
 import type { Server } from '../../../throwaway-servers/server';
-import { transactional } from '../../../lib';
+import { batchIndexOf, transactional } from '../../../lib';
 import { conformanceSuite } from '../../../lib/testing';
 import { setUp, SLEEP } from '../../support/fixture';
-import { ids, values } from '../../support/observe';
+import { failure, ids, values } from '../../support/observe';
 import { committed, look, serverUrl } from '../../support/server';
 import { describeIfPresent } from '../../support/skips';
 
@@ -28,6 +28,16 @@ describeIfPresent(
 
     const through = (max: number, adapter?, pool?) =>
       setUp({ max, adapter, pool: { connectionString: bouncer.url, ...pool } });
+
+    it('runs the batches of more clients than it has connections, each all or nothing', async () => {
+      const { db } = through(8);
+      const batch = (...list: number[]) =>
+        db.batch(list.map((id) => db.query(`insert into ${item} values ($1)`, [id])));
+      const failing = ids(8).map((id) => failure(batch(100 + id, 100 + id)));
+      await Promise.all([...failing, ...ids(8).map((id) => values(batch(id, 8 + id)))]);
+      expect((await Promise.all(failing)).map(batchIndexOf)).to.eql(Array(8).fill(1));
+      expect(await committed()).to.eql(ids(16));
+    });
 
     for (const [title, pool] of Object.entries({
       'the defaults': {},

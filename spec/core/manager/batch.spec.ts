@@ -4,12 +4,16 @@ import {
   batchIndexOf,
   BufferLimitError,
   CommitOutcomeUnknownError,
+  currentTransaction,
   IllegalTransactionStateError,
   ReactiveTransactionManager,
   type Transaction,
+  Transactional,
   transactional,
   type TransactionOptions,
+  TransactionClosedError,
   TransactionTimeoutError,
+  within,
 } from '../../../lib';
 import { RecordingAdapter } from '../../../lib/testing';
 
@@ -153,6 +157,23 @@ describe('batch(), on a recording adapter', () => {
       await errorOf(tm.execute(() => lastValueFrom(tm.execute(both)).then(() => Promise.reject(boom))));
       expect(db.log).to.eql(['BEGIN', 'a', 'b', 'ROLLBACK']);
     });
+  });
+
+  it('takes COMMIT along in every attempt of a decorated method, so that later work is refused', async () => {
+    const late: Promise<unknown>[] = [];
+    class Service {
+      @Transactional(() => tm, { retry: 1 })
+      save(): Observable<unknown> {
+        const tx = currentTransaction();
+        db.answer('a', () => void late.push(errorOf(db.query('late').pipe(within(tx)))));
+        return both();
+      }
+    }
+    db.fail('b', boom, { times: 1 });
+    await lastValueFrom(new Service().save());
+    expect(late).to.have.length(2);
+    for (const error of await Promise.all(late)) expect(error).to.be.instanceOf(TransactionClosedError);
+    expect(kept()).to.eql(['a', 'b']);
   });
 
   it('runs after onBegin, and before the after-hooks', async () => {
