@@ -90,7 +90,8 @@ function withLateStatements<Statement>(
     try {
       const { query, result } = statement.make(context);
       known.set(index, result);
-      return (query as Batchable<unknown, Statement>).statement;
+      if (!(query instanceof Batchable)) throw new TypeError("This adapter's query() cannot be in a batch.");
+      return query.statement as Statement;
     } catch (error) {
       throw markBatchIndex(error, index);
     }
