@@ -1,5 +1,6 @@
 /** Holds an event back until the transactions in which it was emitted have ended. */
 import { AsyncResource } from 'node:async_hooks';
+import { routerOf } from '../connection/router';
 import { type Context, runIn } from '../context/context';
 import { outsideSpan } from './after-hooks';
 import { detach, innermostScope } from './bindings';
@@ -27,6 +28,8 @@ export class EventOrigin {
     for (let scope = innermostScope(context); scope; scope = innermostScope(context)) {
       // Work can outlive the scope that started it, and then begin a transaction of its own.
       if (this.scopes.length === 0 || !scope.owner.outcome) this.scopes.push(scope);
+      // An emitter that came in by within(tx) has its routing key only from the scope.
+      context = routerOf(scope.owner.adapter)?.enter(context, false, scope.name) ?? context;
       context = detach(detach(context, scope.adapter), scope.owner.adapter);
     }
     this.#outside = context;
