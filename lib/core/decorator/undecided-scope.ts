@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { TransactionAdapter } from '../adapter/adapter';
 import { acquireTimeoutOf } from '../adapter/adapter-options';
 import { routerOf } from '../connection/router';
@@ -22,6 +23,8 @@ export class UndecidedScope implements Binding {
   readonly onOpen: (() => void)[] = [];
   readonly #request: ScopeRequest;
   readonly #caller: Context;
+  /** `onBegin` reads the caller's AsyncLocalStorage values, and not those of the code that first needs the scope. */
+  readonly #call: AsyncResource | undefined;
   #scope: Scope | undefined;
   #refusal: Failure | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -31,6 +34,7 @@ export class UndecidedScope implements Binding {
     this.adapter = request.adapter;
     this.#request = request;
     this.#caller = caller;
+    this.#call = request.onBegin && new AsyncResource('TransactionalCall');
     this.context = bind(caller, this);
   }
 
@@ -49,7 +53,7 @@ export class UndecidedScope implements Binding {
   /** Throws if the propagation refuses the call. */
   get scope(): Scope {
     if (this.#scope) return this.#scope;
-    const scope = this.#open(this.#caller);
+    const scope = this.#call?.runInAsyncScope(() => this.#open(this.#caller)) ?? this.#open(this.#caller);
     if (this.#isReleased) {
       scope.commit();
       return scope;

@@ -6,6 +6,7 @@ import {
   ReactiveTransactionManager,
   transactional,
   TransactionTimeoutError,
+  withTransactions,
 } from '../../../lib';
 import { XaAdapter } from '../../../lib/distributed/xa';
 import { RecordingAdapter } from '../../../lib/testing';
@@ -134,6 +135,14 @@ describe('onBegin', () => {
     const done = tenant.run('mine', () => value(work$));
     tenant.run('other', () => shared.next('a'));
     await done;
+    expect(db.log).to.eql(['BEGIN', 'hook of mine', 'a', 'COMMIT']);
+  });
+
+  it("sees those of a decorated method's caller, whichever code in the method opens the scope", async () => {
+    const tenant = new AsyncLocalStorage<string>();
+    const { tm, db, query } = recording((own) => own.query(`hook of ${tenant.getStore()}`));
+    const { work } = withTransactions({ work: () => tenant.run('other', query, 'a') }, tm, { work: {} });
+    await tenant.run('mine', work);
     expect(db.log).to.eql(['BEGIN', 'hook of mine', 'a', 'COMMIT']);
   });
 
