@@ -35,6 +35,8 @@ export class StatementQueue {
   readonly #emptied = new ConditionVariable();
   #first: Turn | undefined;
   #last: Turn | undefined;
+  /** Set during `fill`. */
+  #reserved: Turn | undefined;
   #passed = 0;
   #emptySince = 0;
 
@@ -76,12 +78,29 @@ export class StatementQueue {
 
   take(): Turn {
     const turn = new Turn(this);
-    turn.previous = this.#last;
-    if (this.#last) this.#last.next = turn;
+    const next = (turn.next = this.#reserved);
+    const previous = (turn.previous = next ? next.previous : this.#last);
+    if (previous) previous.next = turn;
     else this.#first = turn;
-    this.#last = turn;
-    if (this.#first === turn && this.#isRunning) turn.state = 'granted';
+    if (next) {
+      next.previous = turn;
+      next.state = 'waiting';
+    } else {
+      this.#last = turn;
+    }
+    if (!previous && this.#isRunning) turn.state = 'granted';
     return turn;
+  }
+
+  /** Gives the place of `reserved`, which was taken for work that could not start yet, to the turns that `start` takes. */
+  fill(reserved: Turn, start: () => void): void {
+    this.#reserved = reserved;
+    try {
+      start();
+    } finally {
+      this.#reserved = undefined;
+      this.leave(reserved);
+    }
   }
 
   /** Gives up the turn that this queue runs inside. */

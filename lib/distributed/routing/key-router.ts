@@ -86,14 +86,15 @@ export class KeyRouter implements Router {
     return this.place(context).member;
   }
 
-  place(context: Context): Placement {
+  /** Work stays with the tenant that it has `awaited`, even if that has been evicted meanwhile. */
+  place(context: Context, awaited?: Tenant): Placement {
     const scope = this.#scopeIn(context);
     if (scope?.unit) {
       const member = this.#memberOf(scope, scope.unit, context);
       return { member, lookup: scope.unit.transaction.session.lookup };
     }
     const key = this.keyIn(context);
-    const tenant = this.#registry.find(key, scope?.name);
+    const tenant = awaited ?? this.#registry.find(key, scope?.name);
     const primary = tenant.target?.primary;
     if (!primary) {
       const lookup = tenant.lookup?.then(async () => {

@@ -6,6 +6,7 @@ import { currentContext, runIn } from '../../core/context/context';
 import { contextOf, observerFor } from '../../core/context/subscribers';
 import { aFunction, aString, invalid } from '../../core/options/checks';
 import { type Isolation, ISOLATIONS } from '../../core/options/options';
+import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { ColdObservable } from '../../core/transaction/cold-observable';
 import { TargetRegistry } from './target-registry';
 import { forwardBatch, forwardCollection, forwardMethod, forwardQuery, type MethodOf } from './forwarding';
@@ -13,6 +14,7 @@ import { KeyRouter } from './key-router';
 import { noPool } from './routing-errors';
 import { type RoutingOptions, toSettings } from './routing-options';
 import { switchKey } from './switch-key';
+import type { Tenant } from './tenant';
 
 /**
  * Chooses among adapters of one kind by a key in the subscriber's context, such as a tenant or a shard, and
@@ -149,14 +151,21 @@ export class RoutingAdapter<
     return this.#registry.firstMember?.isTransient?.(error) ?? false;
   }
 
-  #subscribeOnMember<T>(work: (member: Member) => Observable<T>, subscriber: Subscriber<T>): void {
+  /** `awaited` is the tenant whose lookup the work has waited for. */
+  #subscribeOnMember<T>(
+    work: (member: Member) => Observable<T>,
+    subscriber: Subscriber<T>,
+    awaited?: Tenant,
+  ): void {
     if (subscriber.closed) return;
     const context = contextOf(subscriber);
-    const { member, lookup, tenant } = this.#router.place(context);
+    const { member, lookup, tenant } = this.#router.place(context, awaited);
     if (tenant) subscriber.add(tenant.hold());
     if (lookup) {
-      const resume = (): void => runIn(context, () => this.#subscribeOnMember(work, subscriber));
-      lookup.then(resume).catch(observerFor(subscriber).error);
+      const resume = (): void => runIn(context, () => this.#subscribeOnMember(work, subscriber, tenant));
+      // Savepoints and the pool's statements take their turns at once, and must not overtake this work.
+      const turn = activeTransactionIn(context, this)?.queue.take();
+      lookup.then(turn ? () => turn.queue.fill(turn, resume) : resume).catch(observerFor(subscriber).error);
       return;
     }
     const source: unknown = work(member as Member);

@@ -113,7 +113,7 @@ export class TenantCache {
       if (!(await finishesWithin(lookupTimeout, answer))) {
         const error = lookupTimedOut(key, lookupTimeout);
         timeout.abort(error);
-        answer.then((late) => late && this.#closeLate(key, late), noop);
+        answer.then((late) => late && this.#close(key, late), noop);
         throw error;
       }
       const target = await answer;
@@ -212,22 +212,19 @@ export class TenantCache {
     entry.state = next;
   }
 
-  /** A later lookup of the key may be about to give the same adapters, so it is waited for. */
-  async #closeLate(key: string, target: Target): Promise<void> {
-    await this.#entries.get(key)?.lookup?.catch(noop);
-    this.#close(key, target);
-  }
-
   /** Calls `onEvict` in a later tick, unless another tenant has the same primary by then. */
   #close(key: string, { primary, onEvict }: Target): void {
     if (!onEvict) return;
     this.#supervisor.hold();
     runIn(Context.EMPTY, () => {
-      const closed = Promise.resolve()
+      // A lookup of the key that is under way may be about to give the same adapters.
+      const answered = Promise.resolve(this.#entries.get(key)?.lookup).catch(noop);
+      const closed = answered
         .then(() => (this.#users.get(primary) ? undefined : onEvict()))
         .catch((error: unknown) => this.#supervisor.report(error, 'onEvict', undefined));
       // A callback that hangs must not shut the tenant out for good.
-      const closing = finishesWithin(CLEAN_UP_TIMEOUT, closed).then(() => {
+      const closing = answered.then(async () => {
+        await finishesWithin(CLEAN_UP_TIMEOUT, closed);
         if (this.#closing.get(key) === closing) this.#closing.delete(key);
       });
       this.#closing.set(key, closing);

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { concat, concatMap, EMPTY, map, Observable } from 'rxjs';
+import { concat, concatMap, EMPTY, map, merge, Observable } from 'rxjs';
 import sinon from 'sinon';
 import {
   CannotCreateTransactionError,
@@ -12,6 +12,7 @@ import {
 } from '../../../lib';
 import { RecordingAdapter } from '../../../lib/testing';
 import { manage } from '../../support/clean-up';
+import { setUp } from '../../support/fixture';
 import { boom, boom$, deferred, failure, hang, ids, value, watch } from '../../support/observe';
 import { setUpTenants, stored, withSecondSchema } from './tenants';
 
@@ -71,6 +72,43 @@ describe("A RoutingAdapter's asynchronous lookup", () => {
     answer();
     await adding;
     expect(await stored()).to.eql({ a: [], b: [1] });
+  });
+
+  it('keeps the order of the statements and savepoints that such a method does not wait for', async () => {
+    const { b, db, tm, answer } = setUpSlow({ template: setUp().db });
+    const next = "select set_config('app.n', concat(current_setting('app.n', true), $1::text), true) as n";
+    class Items {
+      @Transactional(tm)
+      all() {
+        const first = [value(db.query(next, ['a'])), db.pool.query(next, ['b']), this.nested()];
+        return Promise.all([...first, value(db.query(next, ['e'])), db.pool.query(next, ['f'])]);
+      }
+      @Transactional(tm, { propagation: 'NESTED' })
+      nested() {
+        const both$ = db.route((member) => merge(member.query(next, ['c']), member.query(next, ['C'])));
+        return Promise.all([value(both$), db.pool.query(next, ['d'])]);
+      }
+    }
+    const running = new Items().all();
+    answer();
+    expect((await running).at(-1).rows).to.eql([{ n: 'abcCdef' }]);
+    expect(b.counts.acquired).to.equal(1);
+  });
+
+  it('refuses such a method if it returns a plain value, whose statement would be lost', async () => {
+    const { tm, insert, answer } = setUpSlow();
+    let inserting;
+    class Items {
+      @Transactional(tm)
+      add() {
+        inserting = failure(insert(1));
+        return 'added';
+      }
+    }
+    expect(() => new Items().add()).to.throw(TypeError, 'returned a plain value');
+    answer();
+    await inserting;
+    expect(await stored()).to.eql({ a: [], b: [] });
   });
 
   it('gives its failure to all who wait, and is asked again by the next', async () => {

@@ -110,6 +110,31 @@ describe("A RoutingAdapter's eviction", () => {
     await running;
   });
 
+  it('leaves nothing open if evictAll() comes while a statement waits for its lookup', async () => {
+    const { db, use, asked, evicted } = setUp();
+    await Promise.all([use('a'), db.evictAll()]);
+    expect([asked, evicted]).to.eql([['a'], ['a']]);
+  });
+
+  it('does not close a target that the lookup which followed evict() is about to give again', async () => {
+    const [primary, onEvict] = [new RecordingAdapter(), sinon.spy()];
+    const [begun, working, answering] = [deferred(), deferred(), deferred()];
+    const lookup = sinon.stub().callsFake(() => answering.promise.then(() => ({ primary, onEvict })));
+    lookup.onFirstCall().resolves({ primary, onEvict });
+    const { db, tm, use } = setUp({ lookup });
+    const running = db.runWithKey('a', () => tm.run(() => (begun.resolve(), working.promise)));
+    await begun.promise;
+    db.evict('a');
+    const again = use('a');
+    working.resolve();
+    await running.then(turn);
+    answering.resolve();
+    await again;
+    expect(onEvict.callCount).to.equal(0);
+    await db.evictAll();
+    expect(onEvict.callCount).to.equal(1);
+  });
+
   it('looks a key up again only when its onEvict has finished', async () => {
     const closing = deferred();
     const { db, use, asked } = setUp({}, () => ({ onEvict: () => closing.promise }));
