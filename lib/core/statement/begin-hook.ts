@@ -1,8 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
 import { Subscription } from 'rxjs';
+import { currentContext } from '../context/context';
 import { settle } from '../context/settle';
 import { IllegalTransactionStateError } from '../errors';
-import { bind, type OpenLoan } from '../transaction/bindings';
+import { bind, loansIn, type OpenLoan } from '../transaction/bindings';
 import type { FirstWork, PhysicalTransaction } from '../transaction/physical-transaction';
 import type { Scope } from '../transaction/scope';
 import type { ScopeTask } from '../transaction/scope-tasks';
@@ -13,6 +14,15 @@ import { startStallTimer } from './stall-timer';
 
 /** A manager's `onBegin`. It may return a value, a Promise or an Observable. */
 export type BeginHandler = (transaction: Transaction) => unknown;
+
+/** Whether the running code was called from the `onBegin` of the transaction that `scope` is in. */
+export function isInBeginHook(scope: Scope): boolean {
+  const transaction = scope.unit?.transaction;
+  if (!transaction?.firstWork) return false;
+  return loansIn(currentContext()).some(
+    ({ unit, queue }) => unit === transaction && queue?.root !== transaction.queue,
+  );
+}
 
 /**
  * Runs `onBegin` when a transaction's first statement is issued, and holds every statement back until it is done.

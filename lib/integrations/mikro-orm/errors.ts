@@ -63,3 +63,10 @@ export function hasSessionContext(): Error {
       'the start of the transaction instead.',
   );
 }
+
+export function unitOfWorkInOnBegin(): Error {
+  return new IllegalTransactionStateError(
+    "onBegin used MikroORM's unit of work, whose changes wait for onBegin. In place of persist(), remove(), " +
+      'flush() or a nested transaction, use em.insert(), em.nativeUpdate() or em.execute() there.',
+  );
+}

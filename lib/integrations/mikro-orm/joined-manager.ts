@@ -1,7 +1,8 @@
 import { noop } from 'rxjs';
 import { type ContextKey, currentContext, runIn } from '../../core/context/context';
+import { isInBeginHook } from '../../core/statement/begin-hook';
 import { isEntity } from './entities';
-import { notBegun } from './errors';
+import { notBegun, unitOfWorkInOnBegin } from './errors';
 import type { JoinedOrm } from './joined-orm';
 import { guardLoaders } from './loaders';
 import { separateSettings, tieToTransactions } from './manager-calls';
@@ -63,7 +64,8 @@ export function joinedManagerClass(Base: ManagerClass, orm: JoinedOrm): ManagerC
     override tryFlush(name: unknown, options: { readonly flushMode?: string }): Promise<void> {
       const scope = orm.currentScope;
       if (!scope) return super.tryFlush(name, options);
-      if (currentContext().get(LOADING) === this) return Promise.resolve();
+      // The changes must be written after onBegin, and their flush may be what waits for it.
+      if (currentContext().get(LOADING) === this || isInBeginHook(scope)) return Promise.resolve();
       const context = orm.contextOf(scope);
       const flushMode = options.flushMode ?? currentContext().get(CALLBACK_OPTIONS).flushMode;
       if (!context.isOutOfTurn(scope)) return super.tryFlush(name, { flushMode });
@@ -160,6 +162,7 @@ export function joinedManagerClass(Base: ManagerClass, orm: JoinedOrm): ManagerC
   ): EntityManager {
     const target = em.getContext();
     const scope = orm.currentScope;
+    if (scope && isInBeginHook(scope)) throw unitOfWorkInOnBegin();
     const context = scope && stateOf(target).owner && orm.contextOf(scope);
     if (context && context.isOutOfTurn(scope)) {
       // create() has put a new entity in the identity map, where a flush would find it.

@@ -1,13 +1,14 @@
 import { type ContextKey, currentContext, runIn } from '../../core/context/context';
 import { activeTransactionIn } from '../../core/transaction/active-transaction';
 import { bindScope } from '../../core/transaction/bindings';
+import { isInBeginHook } from '../../core/statement/begin-hook';
 import { inExclusiveTurn } from '../../core/statement/exclusive-turn';
 import type { ChangeCheck, Participant } from '../../core/transaction/participant';
 import type { Scope } from '../../core/transaction/scope';
 import type { TransactionAdapter } from '../../core/adapter/adapter';
 import { ChangeTracker } from './change-tracker';
 import type { EntityValues } from './entities';
-import { hasSessionContext } from './errors';
+import { hasSessionContext, unitOfWorkInOnBegin } from './errors';
 import { markEnded, plainFork, stateOf, unresolved } from './manager-state';
 import type { EntityManager } from './orm-types';
 import { markFailed } from './outside-entities';
@@ -122,6 +123,7 @@ export class PersistenceContext implements Participant {
 
   /** Flushes `managers`, and with the first of them the entities from outside that have been changed. */
   async write(managers: Iterable<EntityManager>): Promise<void> {
+    if (isInBeginHook(this.owner)) throw unitOfWorkInOnBegin();
     const { outside } = this.tracker;
     const changed = outside.isEmpty ? [] : outside.changed();
     const [source] = outside.sources;
