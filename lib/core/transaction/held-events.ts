@@ -47,7 +47,10 @@ export class EventOrigin {
     const emitter = new AsyncResource('TransactionEvent');
     const wait = async (index: number, soFar?: EventOutcome): Promise<void> => {
       const scope = this.scopes[index];
-      if (scope) return whenEnded(scope, (outcome) => wait(index + 1, verdict(scope, outcome, soFar)));
+      if (scope) {
+        whenEnded(scope, (outcome) => wait(index + 1, verdict(scope, outcome, soFar)));
+        return;
+      }
       try {
         await emitter.runInAsyncScope(() =>
           outsideSpan(outermost, () => runIn(this.#outside, () => listener(soFar ?? 'unknown'))),
