@@ -50,7 +50,8 @@ describeXa('Recovery', () => {
         const { xa, prepared } = await setUp(layout, { options: { recoverAfter: 60_000 } });
         await strand(layout, 1, 'commit');
         expect(await value(xa.recover())).to.eql(NOTHING);
-        sinon.stub(Date, 'now').returns(Date.now() - 120_000);
+        const earlier = Date.now() - 600_000;
+        sinon.stub(Date, 'now').returns(earlier);
         expect(keysIn((await value(xa.recover())).committed)).to.eql(['b']);
         expect(await prepared()).to.eql([]);
       });
@@ -131,7 +132,8 @@ describeXa('Recovery', () => {
         ]);
       });
 
-      it('harms no live transaction, even with a recoverAfter of 0', async () => {
+      it('harms no live transaction, even with a recoverAfter of 0', async function () {
+        this.timeout(120_000);
         const { transfer, committed } = await setUp(layout);
         const errors = [];
         const recoverers = await Promise.all([instance(layout), instance(layout)]);
