@@ -30,10 +30,16 @@ export interface Resolution extends ResolveOptions {
  */
 export async function resolveBranch(context: RecoveryContext, resolution: Resolution): Promise<boolean> {
   const { resource, transactionId, outcome } = resolution;
+  const details = { transactionId, resource: resource.key };
   const find = async (): Promise<BranchId | undefined> => {
-    const { ids } = await preparedOn(resource, context).catch((error: unknown) => {
+    const { ids, unreadable } = await preparedOn(resource, context).catch((error: unknown) => {
       throw explainRecovery(resource, error);
     });
+    if (unreadable.includes(transactionId)) {
+      throw new IllegalTransactionStateError(
+        `${leftPrepared(details)}, because its id is of a later format. Resolve it with the release that made it.`,
+      );
+    }
     return ids.find(({ transaction }) => transaction === transactionId);
   };
 
@@ -42,7 +48,6 @@ export async function resolveBranch(context: RecoveryContext, resolution: Resolu
   const verdict = await verdictOn(id, context);
   // The verdict holds only for a branch that is still prepared, because a finished transaction's row gets pruned.
   if (!(await find())) return false;
-  const details = { transactionId, resource: resource.key };
   checkAgainst(verdict, resolution, details);
 
   const finishing = {
@@ -70,7 +75,7 @@ async function verdictOn(id: BranchId, { log, primaries }: RecoveryContext): Pro
 
 function checkAgainst(verdict: Verdict, resolution: Resolution, details: BranchDetails): void {
   const { outcome, againstDecision, withoutDecision } = resolution;
-  const refusal = `The branch of ${details.transactionId} on resource "${details.resource}" was left prepared`;
+  const refusal = leftPrepared(details);
   if (verdict.decision === undefined) {
     // A coordinator that is known to be deciding could still go the other way, whatever the operator believes.
     if (verdict === STILL_DECIDING) throw inDoubt(verdict.why, details);
@@ -86,4 +91,8 @@ function checkAgainst(verdict: Verdict, resolution: Resolution, details: BranchD
     `${refusal}, because the decision is '${verdict.decision}', not '${outcome}'. To make this resource disagree ` +
       'with the others, pass { againstDecision: true }.',
   );
+}
+
+function leftPrepared({ transactionId, resource }: BranchDetails): string {
+  return `The branch of ${transactionId} on resource "${resource}" was left prepared`;
 }

@@ -176,7 +176,10 @@ describeXa('The calls for operators', () => {
     await at[1].look(`begin; prepare transaction 'rxtx2:${NAME}:later:b'`);
     const other = await instance(layout, { options: { table: `${at[0].database.schema}.rxtx_decision` } });
     const listed = await value(other.xa.inDoubt());
-    await at[1].resolve(`'rxtx2:${NAME}:later:b'`, 'rollback');
+    await assertRefused(
+      xa.resolve(on(`rxtx2:${NAME}:later`), 'rollback', { withoutDecision: true }),
+      'later format',
+    ).finally(() => at[1].resolve(`'rxtx2:${NAME}:later:b'`, 'rollback'));
     expect(listed.map(({ transactionId, decision }) => [transactionId, decision])).to.eql([
       [branch.transactionId, 'unknown'],
       [`rxtx2:${NAME}:later`, 'unknown'],
