@@ -5,3 +5,4 @@ export { confirmedPublisher } from './confirmed-publisher';
 export type { ActiveMqMessage } from './incoming-message';
 export { WireFormatError } from './openwire/wire-format-error';
 export type { SendOptions, TypedNumber } from './outgoing-message';
+export { PartialCommitError } from '../listening/partial-commit-error';

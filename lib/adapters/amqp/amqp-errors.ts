@@ -1,11 +1,5 @@
 import { TransactionError } from '../../core/errors';
 
-/** The broker committed, but did not queue every message. The rest took effect. Never retried. */
-export class PartialCommitError extends TransactionError {
-  override readonly name = 'PartialCommitError';
-  readonly code = 'PARTIAL_COMMIT';
-}
-
 /** A message has no exchange or queue to go to, its headers do not fit a frame, or a queue would not take it. */
 export class PublishRefusedError extends TransactionError {
   override readonly name = 'PublishRefusedError';

@@ -1,10 +1,5 @@
 export { AmqpAdapter } from './amqp-adapter';
-export {
-  ConsumerLostError,
-  PartialCommitError,
-  PublishRefusedError,
-  StaleDeliveryError,
-} from './amqp-errors';
+export { ConsumerLostError, PublishRefusedError, StaleDeliveryError } from './amqp-errors';
 export type {
   AmqpAdapterOptions,
   AmqpListenOptions,
@@ -13,3 +8,4 @@ export type {
 } from './amqp-options';
 export { confirmedPublisher } from './confirmed-publisher';
 export type { AmqpMessage, Delivery } from './delivery';
+export { PartialCommitError } from '../listening/partial-commit-error';

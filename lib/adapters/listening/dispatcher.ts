@@ -82,13 +82,15 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
     else supervisor.hold();
     this.#dispatch();
     while (this.#state !== 'closing' || this.#running.size + this.#settling > 0) await this.#changed.wait();
+    // A consumer may report its own closing as a loss.
+    const end = this.#end;
     try {
       await this.#consumer.close();
     } catch (error) {
       if (!this.#isLost) this.#listening.report(error, 'the closing of the consumer');
     }
     supervisor.release();
-    return this.#end;
+    return end;
   }
 
   deliver(delivery: BrokerDelivery<Message>): void {
@@ -168,15 +170,15 @@ export class Dispatcher<Message> implements DeliverySink<Message> {
       // To run it again or dead-letter it could do so twice. A new consumer gets it only if it was not acknowledged.
       this.close();
     } else {
-      this.#fail(attempt, failure.error);
+      this.#fail(attempt, failure.error, outcome === 'partial');
     }
   }
 
-  #fail({ delivery, number }: Attempt<Message>, error: unknown): void {
+  #fail({ delivery, number }: Attempt<Message>, error: unknown, isFinal: boolean): void {
     const { maxAttempts, retryDelay } = this.#listening;
     if (this.#isLost) return;
     delivery.countFailure(number);
-    if (number >= maxAttempts) this.#deadLetter(delivery, error, number);
+    if (isFinal || number >= maxAttempts) this.#deadLetter(delivery, error, number);
     else this.#after(delayAfter(number, retryDelay), () => this.#bringAgain(delivery, number + 1));
   }
 

@@ -8,6 +8,7 @@ import {
 } from '../../core/manager/reactive-transaction-manager';
 import { RUN_WATCHER } from '../../core/manager/run-watcher';
 import { aFunction } from '../../core/options/checks';
+import { onAbort } from '../../core/timing/on-abort';
 import { pause } from '../../core/timing/pause';
 import { BINDINGS_KEY } from '../../core/transaction/bind';
 import { ColdObservable } from '../../core/transaction/cold-observable';
@@ -56,14 +57,21 @@ export function listen<Message, Connection extends AdapterConnection>(
   });
 }
 
-/** Runs one consumer after another until the subscriber leaves. Rejects with an error that no reconnection mends. */
+/**
+ * Runs one consumer after another until the subscriber leaves. Rejects with an error that no reconnection mends,
+ * or with the reason of the manager's signal.
+ */
 async function keepConsuming<Message>(
   listening: Listening<Message>,
   subscriber: Subscriber<Message>,
 ): Promise<void> {
   let dispatcher: Dispatcher<Message> | undefined;
-  subscriber.add(() => dispatcher?.close());
+  const { signal } = listening.plan.defaults;
+  const close = (): void => dispatcher?.close();
+  subscriber.add(close);
+  if (signal) subscriber.add(onAbort(signal, close));
   for (let setbacks = 1; !subscriber.closed; setbacks++) {
+    if (signal?.aborted) throw signal.reason;
     const since = performance.now();
     dispatcher = new Dispatcher(listening);
     const { failure, isFatal } = await dispatcher.run();
@@ -72,7 +80,7 @@ async function keepConsuming<Message>(
     if (isFatal) throw failure?.error;
     if (failure) listening.report(failure.error, 'the consumer');
     if (dispatcher.hasHandledAny || performance.now() - since > LONGEST_PAUSE) setbacks = 1;
-    await pause(pauseAfter(setbacks), subscriber, undefined);
+    if (!signal?.aborted) await pause(pauseAfter(setbacks), subscriber, signal);
   }
 }
 

@@ -1,6 +1,7 @@
 import { catchError, concat, defer, EMPTY, from, ignoreElements, isObservable, mergeMap, noop } from 'rxjs';
 import { type Observable, Subscription } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../../core/adapter/adapter';
+import { summarise } from '../../core/connection/supervisor';
 import type { Context } from '../../core/context/context';
 import { subscribeIn } from '../../core/context/subscribers';
 import {
@@ -20,6 +21,7 @@ import { markedRollbackOnly } from '../../core/transaction/scope-errors';
 import { TransactionHandle } from '../../core/transaction/transaction-handle';
 import type { BrokerDelivery } from './broker';
 import type { MessageHandler } from './listen-options';
+import { PartialCommitError } from './partial-commit-error';
 
 /** How one listener's transactions are opened. */
 export interface TransactionPlan<Message> {
@@ -36,12 +38,13 @@ export interface TransactionPlan<Message> {
 /**
  * - `'handled'`: all is committed. A `failure` is an error that `noRollbackFor` let through.
  * - `'failed'`: the message is not acknowledged.
- * - `'unknown'`: only the broker knows whether it is.
+ * - `'partial'`: it is not acknowledged, but the manager has committed. Each further attempt would apply it again.
+ * - `'unknown'`: only the broker knows whether it is acknowledged.
  * - `'refused'`: no scope could be opened, or the manager's signal has aborted. Any other message would fare the same.
  */
 export type HandlingResult =
   | { readonly outcome: 'handled'; readonly failure: Failure | undefined }
-  | { readonly outcome: 'failed' | 'unknown' | 'refused'; readonly failure: Failure };
+  | { readonly outcome: 'failed' | 'partial' | 'unknown' | 'refused'; readonly failure: Failure };
 
 export function planTransactions<Message>(
   broker: TransactionAdapter,
@@ -77,6 +80,8 @@ export class MessageTransaction<Message> {
   #acknowledging: Scope | undefined;
   #exempted: Failure | undefined;
   #interruption: Failure | undefined;
+  /** Whether a manager that does not cover the broker has committed. */
+  #isApplied = false;
 
   constructor(plan: TransactionPlan<Message>, delivery: BrokerDelivery<Message>, message: Message) {
     this.#plan = plan;
@@ -89,7 +94,7 @@ export class MessageTransaction<Message> {
     const run$ = runScope(this.#withRetry(this.#plan.acknowledging), (scope) => this.#work(scope));
     subscribeIn(context, run$, new Subscription(), {
       next: noop,
-      error: (error: unknown) => end({ outcome: this.#outcomeOfError(), failure: { error } }),
+      error: (error: unknown) => end(this.#resultOf(error)),
       complete: () =>
         end(
           this.#acknowledging?.isRolledBack
@@ -120,6 +125,7 @@ export class MessageTransaction<Message> {
     const acknowledged$ = defer(() => {
       // After setRollbackOnly() a scope completes as if it had committed.
       if (this.#handling?.isRolledBack) scope.wantsRollback = true;
+      else this.#isApplied = handling !== acknowledging;
       return scope.wantsRollback ? EMPTY : statement(broker, acknowledge);
     });
     return concat(handled$, acknowledged$).pipe(ignoreElements());
@@ -163,9 +169,13 @@ export class MessageTransaction<Message> {
     return { ...request, options: { ...request.options, retry: { ...retry, when } } };
   }
 
-  #outcomeOfError(): 'failed' | 'unknown' | 'refused' {
-    if (this.#acknowledging && !this.#acknowledging.isRolledBack) return 'unknown';
-    return this.#handling && !this.#plan.defaults.signal?.aborted ? 'failed' : 'refused';
+  #resultOf(error: unknown): HandlingResult {
+    const { name, signal } = this.#plan.defaults;
+    const failure = { error };
+    if (this.#acknowledging && !this.#acknowledging.isRolledBack) return { outcome: 'unknown', failure };
+    if (this.#isApplied && !this.#interruption)
+      return { outcome: 'partial', failure: { error: appliedInPart(name, error) } };
+    return { outcome: this.#handling && !signal?.aborted ? 'failed' : 'refused', failure };
   }
 }
 
@@ -178,9 +188,13 @@ function completionOf(result: unknown): Observable<unknown> {
       "A message's handler returned an array of Observables, which nobody would subscribe to. Return concat(...array).",
     );
   }
-  if (typeof (result as Partial<PromiseLike<unknown>>).then === 'function')
-    return from(result as PromiseLike<unknown>).pipe(mergeMap(completionOf));
+  if (Array.isArray(result) && result.some(isThenable)) return completionOf(Promise.all(result));
+  if (isThenable(result)) return from(result).pipe(mergeMap(completionOf));
   return Symbol.asyncIterator in result ? from(result as AsyncIterable<unknown>) : EMPTY;
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
 }
 
 /** Keeps the manager from committing ahead of a broker's transaction that is known to be doomed. */
@@ -196,5 +210,13 @@ function askedForRollback({ name }: Scope): Error {
   return new UnexpectedRollbackError(
     "A message's handler called setRollbackOnly(), which counts as a failed attempt.",
     { transactionName: name },
+  );
+}
+
+function appliedInPart(transactionName: string | undefined, cause: unknown): Error {
+  return new PartialCommitError(
+    "A message's manager has committed, and then the broker's transaction rolled back, so nothing was sent. The " +
+      `message is dead-lettered rather than applied again. The broker's transaction failed with ${summarise(cause)}`,
+    { transactionName, cause },
   );
 }

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect } from 'chai';
 import { concat, firstValueFrom, NEVER } from 'rxjs';
 import { currentTransaction, ReactiveTransactionManager } from '../../../lib';
@@ -14,6 +15,7 @@ describeOnEachBroker('the handler of listen()', (broker) => {
       observable: ({ text }) => send(text),
       promise: async ({ text }) => void (await value(send(text))),
       promisedObservable: async ({ text }) => send(text),
+      promises: ({ text }) => [text].map((each) => nextTurn().then(() => value(send(each)))),
       nothing: ({ text }) => void send(text).subscribe(),
       async *generator({ text }) {
         yield await value(send(text));
@@ -21,7 +23,7 @@ describeOnEachBroker('the handler of listen()', (broker) => {
     };
     const names = Object.keys(forms);
     await fill(...names);
-    expect(await start((message, tx) => forms[message.text](message, tx)).stopAfter(5)).to.eql(names);
+    expect(await start((message, tx) => forms[message.text](message, tx)).stopAfter(6)).to.eql(names);
     expect(await state()).to.eql({ left: [], sent: names, dead: [] });
   });
 
@@ -176,6 +178,18 @@ describeOnEachBroker('the handler of listen()', (broker) => {
       expect((await start(handler, { maxAttempts: 1 }).ended).error).to.equal(boom);
       const { left, ...rest } = await state();
       expect([left.sort(), rest]).to.eql([['a', 'b'], { sent: [], dead: [] }]);
+    });
+
+    it('ends the stream when the signal aborts while no message is in hand, or has aborted before', async () => {
+      const shutdown = new AbortController();
+      const { fill, start, state } = await setUp(broker, { signal: shutdown.signal });
+      await fill('a');
+      const { ended, texts } = start(() => undefined);
+      await until('the message is handled', () => texts().length > 0);
+      shutdown.abort(boom);
+      expect((await ended).error).to.equal(boom);
+      expect((await start(() => undefined).ended).error).to.equal(boom);
+      expect(await state()).to.eql({ left: [], sent: [], dead: [] });
     });
 
     it('ends the stream, and blames no message, if no transaction can be opened with them', async () => {

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { expect } from 'chai';
 import { concat, lastValueFrom } from 'rxjs';
-import { transactional, type TransactionOptions } from '../../../lib';
+import { currentTransaction, transactional, type TransactionOptions } from '../../../lib';
 import { postgresIsMissing } from '../../../throwaway-servers/postgres';
 import { setUp as setUpDatabase } from '../../support/fixture';
 import { boom, boom$, step, swallow } from '../../support/observe';
@@ -86,6 +86,20 @@ describeOnEachBroker("listen() with a database's manager", (broker) => {
       }).stopAfter(1);
       expect(takeErrors()).not.to.eql([]);
       expect([await committed(), await state()]).to.eql([[2], { left: [], sent: ['a'], dead: [] }]);
+    });
+
+    it("dead-letters a message at once if the broker's transaction fails after the database has committed", async () => {
+      const { tm, insert, send, fill, left, sent, deadLetters, start, calls, takeErrors } = await setUpBoth();
+      const refuse$ = step(() => currentTransaction().beforeCommit(() => boom$)).pipe(transactional(tm));
+      await fill('b');
+      await start(({ text }) =>
+        concat(insert(calls.length), send(text), text === 'a' ? refuse$ : []),
+      ).stopAfter(1);
+      expect(takeErrors().map(({ code, cause }) => [code, cause])).to.eql([['PARTIAL_COMMIT', boom]]);
+      expect([await committed(), await left(), await sent()]).to.eql([[1, 2], [], ['b']]);
+      const [dead, ...others] = await deadLetters();
+      expect([dead.text, others]).to.eql(['a', []]);
+      expect(dead.cause).to.include('PartialCommitError');
     });
 
     it('runs the handler again if the broker is lost between the two commits', async () => {
