@@ -19,6 +19,7 @@ type FlagName = keyof typeof FLAGS;
 
 /** The flags that were given, by name. */
 export type Flags = { readonly [Name in FlagName]?: ReturnType<(typeof FLAGS)[Name]['parse']> } & {
+  readonly profile?: boolean;
   readonly smoke?: boolean;
   readonly help?: boolean;
 };
@@ -27,16 +28,17 @@ const CONTENDER_IDS = new Set(Object.values(CONTENDERS).flatMap((list) => list.m
 
 const FLAGS = {
   database: {
-    help: 'which databases (those of xa run only if named)',
+    help: 'which databases (mongodb and those of xa run only if named)',
     ...listOf(oneOf(DATABASE_IDS)),
   },
   only: { help: 'which contenders, besides the baseline', ...listOf(oneOf([...CONTENDER_IDS])) },
-  workload: { help: 'which workloads', ...listOf(oneOf(WORKLOAD_IDS)) },
+  workload: { help: 'which workloads, if not transfer and withdrawal', ...listOf(oneOf(WORKLOAD_IDS)) },
   link: { help: 'which links to the server', ...listOf(oneOf(['loopback', '2ms'])) },
-  concurrency: { help: 'transactions at a time', ...listOf(wholeNumber(LANES)) },
+  concurrency: { help: 'transactions at a time, if not 8', ...listOf(wholeNumber(LANES)) },
   orm: { help: 'which ORMs, each joined against its own transaction', ...listOf(oneOf(['all', ...ORM_IDS])) },
   micro: { help: 'which micro-benchmarks', ...listOf(oneOf(['all', ...MICRO_IDS])) },
-  rounds: { help: 'rounds in each cell', ...wholeNumber(1000) },
+  budget: { help: "each contender's share of a cell's time", ...seconds(60) },
+  rounds: { help: 'a fixed number of turns for each contender, in place of a budget', ...wholeNumber(1000) },
   seconds: { help: 'length of a turn', ...seconds(60) },
   'warm-up': { help: "length of each contender's warm-up", ...seconds(60) },
 };
@@ -45,19 +47,20 @@ export const USAGE = [
   'Usage: npm run bench -- [flags]',
   '',
   ...Object.entries(FLAGS).map(([name, { help, valid }]) => `  --${name.padEnd(12)} ${help}: ${valid}`),
+  '  --profile      after each cell, takes a CPU profile of each contender but the baseline',
   '  --smoke        checks only that everything runs and that the data agree',
   '  --help',
   '',
-  "A filter leaves out the micro-benchmarks, and --micro alone the databases. Only a run with no flags draws the docs' chart.",
-  'The ORMs are timed only with --orm, which leaves out the other contenders.',
+  'The ORMs are timed only with --orm, and the micro-benchmarks only with --micro. Either leaves out the other contenders.',
   '',
-  '  npm run bench -- --database postgresql --only ours --workload transfer --concurrency 8 --link loopback',
+  '  npm run bench -- --database postgresql --only ours-batch --link loopback --profile',
   '  npm run bench -- --orm typeorm --database postgresql',
 ].join('\n');
 
 export function parseFlags(args: string[]): Flags {
   const options: ParseArgsConfig['options'] = {
     ...Object.fromEntries(Object.keys(FLAGS).map((name) => [name, { type: 'string', multiple: true }])),
+    profile: { type: 'boolean' },
     smoke: { type: 'boolean' },
     help: { type: 'boolean' },
   };

@@ -41,17 +41,22 @@ async function measure(flags: Flags): Promise<Run> {
   const orms = plan.orms.filter(isPresent);
 
   const contests = [...databases, ...orms.flatMap((part) => part.contests)];
-  const rounds = sum(contests.flatMap(({ cells }) => cells.map((cell) => cell.rounds)));
-  const progress = new Progress(rounds + plan.micro.length);
-  try {
-    for (const database of databases) run.databases.push(await measureDatabase(database, progress));
-    // A smoke run times nothing and mostly waits for processes to start, so it takes both databases at once.
-    if (flags.smoke) {
-      run.orms.push(...(await Promise.all(orms.map((part) => measureOrms(part, progress.branch())))));
-    } else {
-      for (const part of orms) run.orms.push(await measureOrms(part, progress));
+  const progress = new Progress(sum(contests.map(({ cells }) => cells.length)) + plan.micro.length);
+  const jobs: ((own: Progress) => Promise<unknown>)[] = [
+    ...databases.map((part) => async (own: Progress) => run.databases.push(await measureDatabase(part, own))),
+    ...orms.map((part) => async (own: Progress) => run.orms.push(await measureOrms(part, own))),
+    ...plan.micro.map((part) => async (own: Progress) => run.micro.push(await measureMicro(part, own))),
+  ];
+  async function work(own: Progress): Promise<void> {
+    try {
+      while (jobs.length > 0) await jobs.shift()!(own);
+    } finally {
+      jobs.length = 0;
     }
-    for (const micro of plan.micro) run.micro.push(await measureMicro(micro, progress));
+  }
+  try {
+    // A smoke run times nothing and mostly waits for processes to start, so it takes two jobs at once.
+    await Promise.all(Array.from({ length: flags.smoke ? 2 : 1 }, () => work(progress.branch())));
   } finally {
     progress.clear();
   }

@@ -1,5 +1,5 @@
 import { CONTENDERS } from './contenders/catalogue.js';
-import type { Contender } from './contenders/contender.js';
+import { type Contender, hasWorkload } from './contenders/contender.js';
 import {
   ORM_DATABASE_IDS,
   ORM_IDS,
@@ -8,8 +8,8 @@ import {
   ORMS,
 } from './contenders/orms/catalogue.js';
 import { DATABASE_IDS, type DatabaseId, DATABASES } from './databases/catalogue.js';
-import type { Database } from './databases/database.js';
 import { type Flags, UsageError } from './flags.js';
+import type { Limits } from './measure/rounds.js';
 import { MICRO_BENCHMARKS, MICRO_IDS, type MicroBenchmark, type MicroId } from './micro/catalogue.js';
 import type { WorkloadId } from './workloads/catalogue.js';
 
@@ -24,21 +24,15 @@ export interface CellKey {
   readonly concurrency: number;
 }
 
-interface Rounds {
-  readonly rounds: number;
-  /** The length of each contender's turn in a round. */
+export interface Cell extends CellKey, Limits {
+  /** The length of a turn. */
   readonly seconds: number;
-}
-
-export interface Cell extends CellKey, Rounds {
-  readonly headline: boolean;
 }
 
 /** Contenders that take turns with each other. The first is the baseline. */
 export interface Contest {
   readonly warmUp: number;
-  /** The warm-up after the contenders have been opened anew on the proxy. */
-  readonly secondWarmUp?: number;
+  readonly isProfiled?: boolean;
   readonly contenders: readonly Contender[];
   readonly cells: readonly Cell[];
 }
@@ -63,62 +57,58 @@ export interface MicroPlan extends MicroBenchmark {
   readonly id: MicroId;
 }
 
-interface Pace {
-  readonly warmUp: number;
-  readonly headline: Rounds;
-  readonly other: Rounds;
-}
+/** The concurrency that the targets and the chart are for. */
+export const USUAL_CONCURRENCY = 8;
 
-const CONCURRENCIES = [1, 8, 64];
+const USUAL_WORKLOADS: readonly WorkloadId[] = ['transfer', 'withdrawal'];
 const FILTERS = ['database', 'only', 'workload', 'link', 'concurrency'] as const;
 
-/** Over 400 pairs of cell and contender share five minutes, so only the headline cells get much of it. */
-const PACES: Record<'full' | 'filtered' | 'smoke', Pace> = {
-  full: { warmUp: 3, headline: { rounds: 13, seconds: 0.12 }, other: { rounds: 3, seconds: 0.04 } },
-  filtered: { warmUp: 6, headline: { rounds: 15, seconds: 0.3 }, other: { rounds: 5, seconds: 0.15 } },
-  smoke: { warmUp: 0, headline: { rounds: 1, seconds: 0 }, other: { rounds: 1, seconds: 0 } },
+/**
+ * A run with no flags has 23 contenders to warm up, and 37 budgets on each link. That is at most six and a half
+ * minutes, and must stay under eight with the build and the servers' start.
+ */
+const WARM_UP = 3;
+const PACES: Record<Link, Omit<Cell, keyof CellKey>> = {
+  loopback: { seconds: 0.1, minTurns: 20, maxTurns: 200, budget: 4.8 },
+  '2ms': { seconds: 0.1, minTurns: 20, maxTurns: 200, budget: 3.6 },
 };
+const SMOKE_PACE = { seconds: 0, minTurns: 1, maxTurns: 1, budget: 0 };
 
-/** 32 contenders share eight minutes. Loopback is the noisier link, so it gets more of them. */
-const ORM_PACE: { readonly warmUp: number } & Record<Link, Rounds> = {
-  warmUp: 4.2,
-  loopback: { rounds: 25, seconds: 0.16 },
-  '2ms': { rounds: 11, seconds: 0.2 },
-};
-
-/** The cells that a target names. */
-const isHeadline = ({ workload, link, concurrency }: CellKey): boolean =>
-  concurrency === 8 && (workload === 'transfer' || (workload === 'transfer-merged' && link === '2ms'));
+/** An ORM has more code to compile. */
+const ORM_WARM_UP = 4.2;
 
 /** What to run. */
 export function planFor(flags: Flags): Plan {
-  if (flags.orm)
-    return { databases: [], orms: ormsOf(flags.orm, flags), micro: microOf(flags.micro ?? [], flags.smoke) };
+  const micro = microOf(flags.micro ?? [], flags.smoke);
+  if (flags.orm) return { databases: [], orms: ormsOf(flags.orm, flags), micro };
 
   const isFiltered = FILTERS.some((name) => flags[name]);
-  const pace = PACES[flags.smoke ? 'smoke' : isFiltered ? 'filtered' : 'full'];
-  const usual = DATABASE_IDS.filter((id) => flags.smoke || !DATABASES[id].isOnRequest);
-  const ids = flags.micro && !isFiltered ? [] : (flags.database ?? usual);
+  if (flags.micro && !isFiltered) return { databases: [], orms: [], micro };
 
-  const databases = ids
-    .filter((id) => !flags.only || CONTENDERS[id].some((contender) => flags.only?.includes(contender.id)))
-    .map((id) => ({
-      id,
-      warmUp: flags['warm-up'] ?? pace.warmUp,
-      contenders: CONTENDERS[id].filter(({ id }, index) => index === 0 || (flags.only?.includes(id) ?? true)),
-      cells: cellsOf(DATABASES[id], flags, pace),
-    }))
-    .filter(({ cells }) => cells.length > 0);
-  if (isFiltered && databases.length === 0) {
+  const ids = flags.database ?? DATABASE_IDS.filter((id) => flags.smoke || !DATABASES[id].isOnRequest);
+  const databases = ids.map((id) => databaseOf(id, flags)).filter(({ cells }) => cells.length > 0);
+  if (databases.length === 0) {
     throw new UsageError(
       'The filters leave nothing to run: no chosen database has those contenders and workloads.',
     );
   }
-  return {
-    databases,
-    orms: flags.smoke && !isFiltered && !flags.micro ? ormsOf(['all'], flags) : [],
-    micro: microOf(flags.micro ?? (isFiltered ? [] : ['all']), flags.smoke),
-  };
+  return flags.smoke && !isFiltered
+    ? { databases, orms: ormsOf(['all'], flags), micro: microOf(['all'], true) }
+    : { databases, orms: [], micro };
+}
+
+function databaseOf(id: DatabaseId, flags: Flags): DatabasePlan {
+  const [baseline, ...others] = CONTENDERS[id];
+  const chosen = others.filter(
+    (contender) => flags.only?.includes(contender.id) ?? (flags.smoke || !contender.isOnRequest),
+  );
+  const workloads = DATABASES[id].workloads
+    .filter(
+      (workload) => flags.workload?.includes(workload) ?? (flags.smoke || USUAL_WORKLOADS.includes(workload)),
+    )
+    .filter((workload) => chosen.some((contender) => hasWorkload(contender, workload)));
+  const rivals = chosen.filter((contender) => workloads.some((workload) => hasWorkload(contender, workload)));
+  return { id, ...contestOf([baseline, ...rivals], workloads, WARM_UP, flags) };
 }
 
 function ormsOf(ids: readonly (OrmId | 'all')[], flags: Flags): OrmsPlan[] {
@@ -132,44 +122,49 @@ function ormsOf(ids: readonly (OrmId | 'all')[], flags: Flags): OrmsPlan[] {
     throw new UsageError(`With --orm, --database takes only ${ORM_DATABASE_IDS.join(' and ')}.`);
   }
 
-  const warmUp = flags['warm-up'] ?? (flags.smoke ? PACES.smoke : ORM_PACE).warmUp;
-  const cells = linksOf(flags).flatMap((link) =>
-    (flags.concurrency ?? [8]).map((concurrency): Cell => {
-      const key = { workload: 'transfer', link, concurrency } as const;
-      const { rounds, seconds } = { ...(flags.smoke ? PACES.smoke.headline : ORM_PACE[link]), ...flags };
-      return { ...key, headline: isHeadline(key), rounds, seconds };
-    }),
-  );
   const contests = ORM_IDS.filter((orm) => ids.includes(orm) || ids.includes('all')).map((orm) => ({
     orm,
-    warmUp,
-    // A new instance of an ORM has empty caches, and generates its code again.
-    secondWarmUp: warmUp / 6,
-    contenders: ORMS[orm].contenders,
-    cells,
+    ...contestOf(ORMS[orm].contenders, ['transfer'], ORM_WARM_UP, flags),
   }));
   return databases.map((id) => ({ id, contests }));
 }
 
-const linksOf = (flags: Flags): Link[] => flags.link ?? (Object.keys(LINKS) as Link[]);
-
-function cellsOf(database: Database, flags: Flags, pace: Pace): Cell[] {
-  const cells: Cell[] = [];
-  for (const workload of database.workloads.filter((id) => flags.workload?.includes(id) ?? true)) {
-    for (const link of linksOf(flags)) {
-      for (const concurrency of concurrenciesOf(workload, flags)) {
-        const headline = isHeadline({ workload, link, concurrency });
-        const { rounds, seconds } = { ...(headline ? pace.headline : pace.other), ...flags };
-        cells.push({ workload, link, concurrency, headline, rounds, seconds });
-      }
-    }
-  }
-  // The headline cells go last, when the code is warmest.
-  return cells.sort((a, b) => Number(a.headline) - Number(b.headline));
+function contestOf(
+  contenders: readonly Contender[],
+  workloads: readonly WorkloadId[],
+  warmUp: number,
+  flags: Flags,
+): Contest {
+  const cells = workloads.flatMap((workload) =>
+    linksOf(workload, flags).flatMap((link) =>
+      (flags.concurrency ?? [USUAL_CONCURRENCY]).map((concurrency) => ({
+        workload,
+        link,
+        concurrency,
+        ...paceOf(link, flags),
+      })),
+    ),
+  );
+  return {
+    warmUp: flags['warm-up'] ?? (flags.smoke ? 0 : warmUp),
+    isProfiled: flags.profile,
+    contenders,
+    cells,
+  };
 }
 
-function concurrenciesOf(workload: WorkloadId, { concurrency, smoke }: Flags): number[] {
-  return concurrency ?? (smoke || workload === 'transfer-merged' ? [8] : CONCURRENCIES);
+/** The transfer is enough to show in a smoke run that a contender works through the proxy. */
+const linksOf = (workload: WorkloadId, { link, smoke }: Flags): Link[] =>
+  link ?? (smoke && workload !== 'transfer' ? ['loopback'] : ['loopback', '2ms']);
+
+function paceOf(link: Link, { smoke, seconds, rounds, budget }: Flags): Omit<Cell, keyof CellKey> {
+  const pace = smoke ? SMOKE_PACE : PACES[link];
+  return {
+    seconds: seconds ?? pace.seconds,
+    minTurns: rounds ?? pace.minTurns,
+    maxTurns: rounds ?? pace.maxTurns,
+    budget: budget ?? pace.budget,
+  };
 }
 
 function microOf(ids: readonly (MicroId | 'all')[], isSmoke = false): MicroPlan[] {

@@ -1,5 +1,30 @@
 import type { DatabaseId } from '../databases/catalogue.js';
-import type { Contender } from './contender.js';
+import type { Contender, ContenderOptions } from './contender.js';
+import { generatePrismaClient } from './orms/prisma-client.js';
+
+const PRISMA: Contender = {
+  id: 'prisma',
+  kind: 'library',
+  label: 'Prisma, prepared',
+  transferLabel: 'Prisma, batch, prepared',
+  module: 'prisma',
+  workloads: ['transfer', 'withdrawal'],
+  setUp: generatePrismaClient,
+};
+
+/** A batch cannot branch on a result, so it has only the transfer. */
+function ours(id: string, label: string, module: string, options: ContenderOptions = {}): Contender {
+  return { id, kind: 'ours', label, module, options, workloads: options.batch ? ['transfer'] : undefined };
+}
+
+function limit(id: string, label: string, module: string, options?: ContenderOptions): Contender {
+  return { id, kind: 'limit', label, module, options, workloads: ['transfer'] };
+}
+
+const PREPARE = { adapter: { prepare: true } };
+const PIPELINE = { pool: { pipeline: true } };
+const COMBINE = { mysqlAdapter: { combineStatements: true } };
+const MULTIPLE = { mysqlPool: { multipleStatements: true } };
 
 const XA: readonly Contender[] = [
   { id: 'by-hand', kind: 'by-hand', label: 'by hand, both servers at once', module: 'xa-by-hand' },
@@ -24,37 +49,49 @@ export const CONTENDERS: Record<DatabaseId, readonly Contender[]> = {
       module: 'pg-by-hand',
       options: { named: true },
     },
-    { id: 'postgres.js', kind: 'library', label: 'postgres.js (prepares by default)', module: 'postgres-js' },
+    {
+      id: 'postgres.js',
+      kind: 'library',
+      label: 'postgres.js',
+      transferLabel: 'postgres.js, pipelined',
+      module: 'postgres-js',
+    },
+    {
+      id: 'postgres.js-one-trip',
+      kind: 'library',
+      label: 'postgres.js, BEGIN to COMMIT pipelined',
+      module: 'postgres-js-one-trip',
+      workloads: ['transfer'],
+    },
+    PRISMA,
     { id: 'kysely', kind: 'library', label: 'Kysely', module: 'kysely' },
     { id: 'knex', kind: 'library', label: 'Knex', module: 'knex' },
     { id: 'typeorm', kind: 'library', label: 'typeorm-transactional', module: 'typeorm-transactional' },
     { id: 'nestjs-cls', kind: 'library', label: '@nestjs-cls/transactional (TypeORM)', module: 'nestjs-cls' },
-    { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'pg-ours' },
+    ours('ours', 'ours, defaults', 'pg-ours'),
+    ours('ours-prepare', 'ours, prepare', 'pg-ours', PREPARE),
+    { ...ours('ours-pipeline', 'ours, pipeline', 'pg-ours', PIPELINE), isOnRequest: true },
     {
-      id: 'ours-prepare',
-      kind: 'ours',
-      label: 'ours, prepare',
-      module: 'pg-ours',
-      options: { adapter: { prepare: true } },
+      ...ours('ours-pipeline-prepare', 'ours, pipeline, prepare', 'pg-ours', { ...PIPELINE, ...PREPARE }),
+      isOnRequest: true,
     },
-    {
-      id: 'ours-pipeline',
-      kind: 'ours',
-      label: 'ours, pipeline',
-      module: 'pg-ours',
-      options: { pool: { pipeline: true } },
-    },
-    {
-      id: 'ours-pipeline-prepare',
-      kind: 'ours',
-      label: 'ours, pipeline and prepare',
-      module: 'pg-ours',
-      options: { pool: { pipeline: true }, adapter: { prepare: true } },
-    },
+    ours('ours-batch', 'ours, batch', 'pg-ours', { batch: true }),
+    ours('ours-batch-prepare', 'ours, batch, prepare', 'pg-ours', { batch: true, ...PREPARE }),
+    limit('limit', 'the limit: bare pg, one Sync', 'pg-one-trip'),
+    limit('limit-prepared', 'the limit: bare pg, one Sync, prepared', 'pg-one-trip', { named: true }),
   ],
   mysql: [
     { id: 'mysql2', kind: 'by-hand', label: 'mysql2 by hand', module: 'mysql-by-hand' },
-    { id: 'ours', kind: 'ours', label: 'ours, defaults', module: 'mysql-ours' },
+    PRISMA,
+    ours('ours', 'ours, defaults', 'mysql-ours'),
+    ours('ours-combine', 'ours, combineStatements', 'mysql-ours', COMBINE),
+    ours('ours-batch', 'ours, batch', 'mysql-ours', { batch: true }),
+    ours('ours-batch-combine', 'ours, batch, combineStatements', 'mysql-ours', { batch: true, ...COMBINE }),
+    ours('ours-batch-multiple', 'ours, batch, multipleStatements', 'mysql-ours', {
+      batch: true,
+      ...MULTIPLE,
+    }),
+    limit('limit', 'the limit: bare mysql2, one text', 'mysql-one-trip'),
   ],
   mongodb: [
     { id: 'mongodb', kind: 'by-hand', label: "the driver's withTransaction", module: 'mongodb-driver' },

@@ -9,6 +9,7 @@ export function open(url: string, options: ContenderOptions): OpenContender {
   const db = new PgAdapter(pool, options.adapter);
   const workloads = withObservables(db, {
     query: ({ numbered }, values) => db.query<BalanceRow>(numbered, values),
+    batch: options.batch ? (statements) => db.batch(statements) : undefined,
     rowsOf: ({ rows }) => rows,
   });
   return { workloads, close: () => pool.end() };

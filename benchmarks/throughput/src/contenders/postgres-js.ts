@@ -14,5 +14,6 @@ export function open(url: string): OpenContender {
     rowsOf: (rows) => rows,
     overlaps: true,
   });
-  return { workloads, close: () => sql.end() };
+  // Both updates travel together, which is its way with statements that are known in advance.
+  return { workloads: { ...workloads, transfer: workloads['transfer-merged'] }, close: () => sql.end() };
 }

@@ -16,6 +16,7 @@ const balanceOf = (accounts: LaneDocument[]) => accounts.reduce((sum, { balance 
 
 export const mongodb: Database<MongoConnection> = {
   title: 'MongoDB',
+  isOnRequest: true,
   isMissing: mongodbIsMissing && 'jongodb, the stand-in server, is not installed for this platform',
   settings: [],
   // As few as the lanes allow, since jongodb copies all data for each transaction.

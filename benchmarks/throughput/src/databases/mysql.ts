@@ -12,11 +12,11 @@ interface MysqlConnection extends Connection {
 const SETTINGS = ['innodb-flush-log-at-trx-commit=0'];
 
 export const mysql: SqlDatabase<MysqlConnection> = {
-  title: 'MySQL',
+  title: 'MariaDB',
   isMissing: mysqlIsMissing && 'MariaDB is not installed',
   settings: SETTINGS,
   accounts: SQL_ACCOUNTS,
-  workloads: ['transfer', 'tpcb', 'inserts', 'savepoint', 'empty'],
+  workloads: ['transfer', 'withdrawal', 'tpcb', 'inserts', 'savepoint', 'empty'],
   start: (...overrides) => startMysql(...SETTINGS, ...overrides),
 
   async connect(url) {

@@ -12,6 +12,7 @@ export interface PostgresConnection extends Connection {
 
 // No background work may fall into one contender's turn.
 const SETTINGS = ['synchronous_commit=off', 'fsync=off', 'autovacuum=off', 'max_wal_size=4GB'];
+const ROOM_FOR_EVERY_POOL = 'max_connections=300';
 
 export const postgresql: SqlDatabase<PostgresConnection> = {
   title: 'PostgreSQL',
@@ -19,7 +20,7 @@ export const postgresql: SqlDatabase<PostgresConnection> = {
   settings: SETTINGS,
   accounts: SQL_ACCOUNTS,
   workloads: WORKLOAD_IDS,
-  start: (...overrides) => startPostgres(...SETTINGS, ...overrides),
+  start: (...overrides) => startPostgres(ROOM_FOR_EVERY_POOL, ...SETTINGS, ...overrides),
 
   async connect(url) {
     const client = new pg.Client(url);

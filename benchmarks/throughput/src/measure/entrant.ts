@@ -1,7 +1,7 @@
 import type { Contender } from '../contenders/contender.js';
 import type { Database } from '../databases/database.js';
 import { Child } from '../processes/child.js';
-import type { ContenderMethods, Turn, TurnRequest } from '../processes/contender.js';
+import type { ContenderMethods, ProfiledTurn, Turn, TurnRequest } from '../processes/contender.js';
 import type { WorkloadId } from '../workloads/catalogue.js';
 import type { Audit, WorkReport } from './audit.js';
 
@@ -22,9 +22,12 @@ export class Entrant {
   }
 
   /** Replaces its pool with one on `url`. */
-  open(url: string): Promise<void> {
-    const { kind, module, opener, options } = this.contender;
-    return this.#child.call('open', { kind, module, opener, options, url, accounts: this.#accounts });
+  async open(url: string): Promise<void> {
+    const { kind, module, opener, options, setUp } = this.contender;
+    await setUp?.(url);
+    const request = { kind, module, opener, options, url, accounts: this.#accounts };
+    // All contenders load their libraries at once, which takes long on a busy machine.
+    return this.#child.call('open', request, { timeout: 300_000 });
   }
 
   turn({ workload, concurrency, seconds }: TurnRequest): Promise<Turn> {
@@ -32,6 +35,10 @@ export class Entrant {
     return this.#audited(workload, () =>
       this.#child.call('turn', { workload, concurrency, seconds }, { timeout }),
     );
+  }
+
+  profile({ workload, concurrency, seconds }: TurnRequest): Promise<ProfiledTurn> {
+    return this.#audited(workload, () => this.#child.call('profile', { workload, concurrency, seconds }));
   }
 
   once(workload: WorkloadId): Promise<WorkReport> {

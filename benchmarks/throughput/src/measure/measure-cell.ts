@@ -2,62 +2,86 @@ import type { Cell } from '../plan.js';
 import type { Turn } from '../processes/contender.js';
 import type { Progress } from '../progress.js';
 import type { Entrant } from './entrant.js';
-import { median, pairedRatio, quantile, type Spread, sum } from './statistics.js';
+import { nextRound, shuffled, type Standing } from './rounds.js';
+import { type Estimate, marginOf, median, pairedRatio, quantile, type Rates, sum } from './statistics.js';
 
 /** One contender's figures in one cell. */
-interface ContenderResult {
-  readonly ratio: Spread;
+export interface ContenderResult {
+  readonly ratio: Estimate;
   readonly perSecond: number;
   readonly p50Ms: number;
   readonly p99Ms: number;
   readonly cpuMicros: number;
   readonly transactions: number;
-  /** Transactions per second, in each round. */
-  readonly rates: readonly number[];
+  readonly rates: Rates;
 }
 
 export interface CellResult extends Cell {
-  /** By the contender's id. */
+  /** By the contender's id. Those that do not have the workload are absent. */
   readonly results: Readonly<Record<string, ContenderResult>>;
 }
 
-/** Gives each entrant a turn in every round, and compares each with the first entrant. */
-export async function measureCell(
-  cell: Cell,
-  entrants: readonly Entrant[],
-  progress: Progress,
-): Promise<CellResult> {
-  const turns = entrants.map((): Turn[] => []);
-  for (let round = 0; round < cell.rounds; round++) {
-    progress.show(`${cell.workload}, ${cell.link}, concurrency ${cell.concurrency}`);
-    // However few the rounds, the first place goes all the way round the entrants.
-    const first = round * Math.max(1, Math.floor(entrants.length / cell.rounds));
-    for (let place = 0; place < entrants.length; place++) {
-      const index = (first + place) % entrants.length;
-      turns[index].push(await entrants[index].turn(cell));
-    }
-    progress.advance();
+/** An entrant's turns in one cell. */
+class Series implements Standing {
+  readonly entrant: Entrant;
+  readonly #baseline: Series;
+  readonly #turns: Turn[] = [];
+  readonly #rates: Record<number, number> = {};
+
+  constructor(entrant: Entrant, baseline?: Series) {
+    this.entrant = entrant;
+    this.#baseline = baseline ?? this;
   }
 
-  const baseline = turns[0].map(rateOf);
-  const results = entrants.map(
-    ({ contender }, index) => [contender.id, summarise(turns[index], baseline)] as const,
-  );
-  return { ...cell, results: Object.fromEntries(results) };
+  get turns(): number {
+    return this.#turns.length;
+  }
+
+  get margin(): number {
+    return marginOf(this.#ratio());
+  }
+
+  async takeTurn(cell: Cell, round: number): Promise<void> {
+    const turn = await this.entrant.turn(cell);
+    this.#turns.push(turn);
+    this.#rates[round] = (turn.transactions / turn.elapsedMs) * 1000;
+  }
+
+  summarise(): ContenderResult {
+    const latencies = this.#turns.flatMap((turn) => turn.latencies);
+    return {
+      ratio: this.#ratio(),
+      perSecond: median(Object.values(this.#rates)),
+      p50Ms: quantile(latencies, 0.5),
+      p99Ms: quantile(latencies, 0.99),
+      cpuMicros: median(this.#turns.map((turn) => turn.cpuMicros / turn.transactions)),
+      transactions: sum(this.#turns.map((turn) => turn.transactions)),
+      rates: this.#rates,
+    };
+  }
+
+  #ratio(): Estimate {
+    return pairedRatio(this.#rates, this.#baseline.#rates);
+  }
 }
 
-const rateOf = ({ transactions, elapsedMs }: Turn): number => (transactions / elapsedMs) * 1000;
+/** Compares each entrant with the first, which has a turn in every round. */
+export async function measureCell(
+  cell: Cell,
+  [first, ...others]: readonly Entrant[],
+  progress: Progress,
+): Promise<CellResult> {
+  const baseline = new Series(first);
+  const rivals = others.map((entrant) => new Series(entrant, baseline));
+  const start = performance.now();
+  for (let round = 0; ; round++) {
+    const chosen = nextRound(rivals, cell, (performance.now() - start) / 1000);
+    if (chosen.length === 0) break;
+    progress.show(`${cell.workload}, ${cell.link}, concurrency ${cell.concurrency}, round ${round + 1}`);
+    for (const series of shuffled([baseline, ...chosen])) await series.takeTurn(cell, round);
+  }
+  progress.advance();
 
-function summarise(turns: readonly Turn[], baseline: readonly number[]): ContenderResult {
-  const rates = turns.map(rateOf);
-  const latencies = turns.flatMap((turn) => turn.latencies);
-  return {
-    ratio: pairedRatio(rates, baseline),
-    perSecond: median(rates),
-    p50Ms: quantile(latencies, 0.5),
-    p99Ms: quantile(latencies, 0.99),
-    cpuMicros: median(turns.map((turn) => turn.cpuMicros / turn.transactions)),
-    transactions: sum(turns.map((turn) => turn.transactions)),
-    rates,
-  };
+  const results = [baseline, ...rivals].map((series) => [series.entrant.contender.id, series.summarise()]);
+  return { ...cell, results: Object.fromEntries(results) };
 }

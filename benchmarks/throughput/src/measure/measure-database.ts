@@ -1,7 +1,8 @@
-import type { Contender } from '../contenders/contender.js';
+import { type Contender, hasWorkload } from '../contenders/contender.js';
 import { type DatabaseId, DATABASES } from '../databases/catalogue.js';
 import type { Database, Server } from '../databases/database.js';
-import type { Contest, DatabasePlan, Link } from '../plan.js';
+import type { CellKey, Contest, DatabasePlan, Link } from '../plan.js';
+import type { ProfiledTurn } from '../processes/contender.js';
 import type { Progress } from '../progress.js';
 import { POOL_SIZE, type WorkloadId } from '../workloads/catalogue.js';
 import { Audit } from './audit.js';
@@ -9,8 +10,12 @@ import { Entrant } from './entrant.js';
 import { type CellResult, measureCell } from './measure-cell.js';
 import { type Delay, Wire } from './wire.js';
 
-export interface MeasuredContender extends Pick<Contender, 'id' | 'kind' | 'label'> {
+export interface MeasuredContender extends Pick<Contender, 'id' | 'kind' | 'label' | 'transferLabel'> {
   readonly roundTrips: Partial<Record<WorkloadId, number>>;
+}
+
+export interface Profile extends CellKey, ProfiledTurn {
+  readonly contender: string;
 }
 
 /** The server that a measurement ran on. */
@@ -25,6 +30,7 @@ export interface ServerResult extends Pick<Database, 'title' | 'settings' | 'acc
 export interface ContestResult {
   readonly contenders: readonly MeasuredContender[];
   readonly cells: readonly CellResult[];
+  readonly profiles: readonly Profile[];
 }
 
 export interface DatabaseResult extends ServerResult, ContestResult {}
@@ -36,6 +42,8 @@ interface Site {
   readonly audit: Audit;
   readonly progress: Progress;
 }
+
+const PROFILE_SECONDS = 3;
 
 /** Runs one database's part of the plan. */
 export const measureDatabase = (plan: DatabasePlan, progress: Progress): Promise<DatabaseResult> =>
@@ -93,19 +101,29 @@ async function compete(
 ): Promise<ContestResult> {
   await Promise.all(entrants.map((entrant) => entrant.open(server.url)));
   const workloads = [...new Set(plan.cells.map(({ workload }) => workload))];
+  const workloadsOf = ({ contender }: Entrant) => workloads.filter((id) => hasWorkload(contender, id));
   const cells: CellResult[] = [];
+  const profiles: Profile[] = [];
 
   async function warmUp(seconds: number): Promise<void> {
+    if (seconds === 0) return;
     for (const entrant of entrants) {
       progress.show(`warming up ${entrant.contender.label}`);
-      for (const workload of workloads) {
-        await entrant.turn({ workload, concurrency: POOL_SIZE, seconds: seconds / workloads.length });
+      const own = workloadsOf(entrant);
+      for (const workload of own) {
+        await entrant.turn({ workload, concurrency: POOL_SIZE, seconds: seconds / own.length });
       }
     }
   }
   async function measureOn(link: Link): Promise<void> {
-    for (const cell of plan.cells) {
-      if (cell.link === link) cells.push(await measureCell(cell, entrants, progress));
+    for (const cell of plan.cells.filter((each) => each.link === link)) {
+      const field = entrants.filter(({ contender }) => hasWorkload(contender, cell.workload));
+      cells.push(await measureCell(cell, field, progress));
+      for (const entrant of plan.isProfiled ? field.slice(1) : []) {
+        progress.show(`profiling ${entrant.contender.label}`);
+        const turn = await entrant.profile({ ...cell, seconds: PROFILE_SECONDS });
+        profiles.push({ ...cell, ...turn, contender: entrant.contender.id });
+      }
     }
   }
 
@@ -114,19 +132,19 @@ async function compete(
   await measureOn('loopback');
 
   await Promise.all(entrants.map((entrant) => entrant.open(wire.url)));
-  // The code is warm. This fills the new pools, and lets each connection prepare its statements.
-  await warmUp(plan.secondWarmUp ?? 0);
+  // The code is warm. This fills the new pools, their prepared statements, and an ORM's caches.
+  await warmUp(plan.warmUp / 8);
   await measureOn('2ms');
 
   progress.show('counting round trips');
   const contenders: MeasuredContender[] = [];
   for (const entrant of entrants) {
-    const { id, kind, label } = entrant.contender;
+    const { id, kind, label, transferLabel } = entrant.contender;
     const roundTrips: MeasuredContender['roundTrips'] = {};
-    for (const workload of workloads) {
+    for (const workload of workloadsOf(entrant)) {
       roundTrips[workload] = await wire.countRoundTrips(() => entrant.once(workload));
     }
-    contenders.push({ id, kind, label, roundTrips });
+    contenders.push({ id, kind, label, transferLabel, roundTrips });
   }
-  return { contenders, cells };
+  return { contenders, cells, profiles };
 }

@@ -2,13 +2,13 @@ import type { MicroPlan } from '../plan.js';
 import { Child } from '../processes/child.js';
 import type { MicroBenchmarkMethods } from '../processes/micro-benchmark.js';
 import type { Progress } from '../progress.js';
-import { medianWithSpread, type Spread } from './statistics.js';
+import { type Estimate, estimate } from './statistics.js';
 
 export interface MicroResult extends Pick<MicroPlan, 'id' | 'title' | 'unit'> {
   readonly points: readonly {
     readonly size: number;
     readonly timesMs: readonly number[];
-    readonly microsEach: Spread;
+    readonly microsEach: Estimate;
   }[];
 }
 
@@ -41,7 +41,7 @@ export async function measureMicro(
   const points = sizes.map((size, index) => ({
     size,
     timesMs: times[index],
-    microsEach: medianWithSpread(times[index].map((ms) => (ms * 1000) / size)),
+    microsEach: estimate(times[index].map((ms) => (ms * 1000) / size)),
   }));
   return { id, title, unit, points };
 }

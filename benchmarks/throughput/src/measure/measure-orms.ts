@@ -17,10 +17,9 @@ export function measureOrms(plan: OrmsPlan, progress: Progress): Promise<OrmsRes
   return onServer(plan.id, progress, async (hold) => {
     const contests: OrmResult[] = [];
     for (const contest of plan.contests) {
-      const { title, prepare } = ORMS[contest.orm];
+      const { title } = ORMS[contest.orm];
       progress.enter(`${title} on ${DATABASES[plan.id].title}`);
       progress.show('starting');
-      await prepare?.(plan.id);
       contests.push({ orm: contest.orm, ...(await hold(contest)) });
     }
     return { contests };

@@ -1,4 +1,5 @@
 /** One contender, alone: an AsyncLocalStorage in use slows every promise in its process. */
+import type { Profiler } from 'node:inspector';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import type { Contender, ContenderModule, OpenContender } from '../contenders/contender.js';
@@ -24,6 +25,10 @@ export interface Turn extends WorkReport {
   readonly latencies: number[];
 }
 
+export interface ProfiledTurn extends WorkReport {
+  readonly samples: Profiler.Profile;
+}
+
 export type ContenderMethods = typeof methods;
 
 const MAX_LATENCIES = 50_000;
@@ -34,7 +39,7 @@ let contender: OpenContender;
 let accounts: number;
 let serial = 0;
 
-const methods = { open, turn, once, failHalfway };
+const methods = { open, turn, profile, once, failHalfway };
 serve(methods);
 
 async function open(request: OpenRequest): Promise<void> {
@@ -80,6 +85,21 @@ async function turn({ workload, concurrency, seconds }: TurnRequest): Promise<Tu
   const elapsedMs = performance.now() - start;
   const { user, system } = process.cpuUsage(cpuBefore);
   return { transactions, elapsedMs, cpuMicros: user + system, latencies };
+}
+
+/** A turn under V8's sampling profiler. */
+async function profile(request: TurnRequest): Promise<ProfiledTurn> {
+  const { Session } = await import('node:inspector/promises');
+  const session = new Session();
+  session.connect();
+  try {
+    await session.post('Profiler.enable');
+    await session.post('Profiler.start');
+    const { transactions } = await turn(request);
+    return { transactions, samples: (await session.post('Profiler.stop')).profile };
+  } finally {
+    session.disconnect();
+  }
 }
 
 async function once({ workload }: Pick<TurnRequest, 'workload'>): Promise<WorkReport> {

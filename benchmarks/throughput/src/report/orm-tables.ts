@@ -1,7 +1,6 @@
 import type { OrmResult, OrmsResult } from '../measure/measure-orms.js';
-import { LINKS } from '../plan.js';
 import type { Run } from '../run.js';
-import { table, whole, withSpread } from './format.js';
+import { headingOf, table, whole, withInterval } from './format.js';
 import { inReadingOrder } from './tables.js';
 
 /** Blocks of Markdown: for each database, one table of all its ORMs, as the docs have it. */
@@ -13,12 +12,7 @@ export function ormTables({ orms }: Run): string[] {
 }
 
 function headerOf({ contests: [{ cells }] }: OrmsResult): string[] {
-  const columns = inReadingOrder(cells).map(
-    ({ link, concurrency, headline }) =>
-      LINKS[link].replace(/^./, (first) => first.toUpperCase()) +
-      (headline ? '' : `, ${concurrency} at once`),
-  );
-  return ['Contender', 'Round trips', ...columns, 'Client CPU µs'];
+  return ['Contender', 'Round trips', ...inReadingOrder(cells).map(headingOf), 'Client CPU µs'];
 }
 
 /** The processor time is that of the first column. */
@@ -28,7 +22,7 @@ function rowsOf({ contenders, cells }: OrmResult): string[][] {
     label,
     String(roundTrips.transfer),
     ...columns.map(({ results }) =>
-      index === 0 ? `${whole(results[id].perSecond)}/s` : withSpread(results[id].ratio),
+      index === 0 ? `${whole(results[id].perSecond)}/s` : withInterval(results[id].ratio),
     ),
     whole(columns[0].results[id].cpuMicros),
   ]);

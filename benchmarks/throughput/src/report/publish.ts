@@ -1,59 +1,64 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { ContestResult, DatabaseResult } from '../measure/measure-database.js';
+import type { ContestResult, Profile } from '../measure/measure-database.js';
 import { sum } from '../measure/statistics.js';
 import type { Run } from '../run.js';
 import { drawChart } from './chart.js';
 import { whole } from './format.js';
 import { ormTables } from './orm-tables.js';
+import { hotSpots } from './profiles.js';
 import { absences, details, microTable, overview, setting } from './tables.js';
 import { judge } from './targets.js';
 import { verdicts } from './verdicts.js';
 
 const RESULTS = fileURLToPath(new URL('../../results', import.meta.url));
-const DOCS_CHART = fileURLToPath(new URL('../../../../docs/benchmarks.svg', import.meta.url));
-
-/** Up to this many cells on a database are printed in detail. Of more, the terminal gets an overview. */
-const FEW_CELLS = 6;
 
 /** Writes the files and prints the report. Each kind of run has its own files, so tuning spoils no full run. */
 export function publish(run: Run): void {
   const isPartial = Object.keys(run.flags).length > 0;
-  const judgement = judge(run);
-  const chart = drawChart(run);
-  const report = (blocksOf: (database: DatabaseResult) => string[]) =>
-    [
-      ...setting(run),
-      ...absences(run),
-      ...run.databases.flatMap((database) => [`## ${database.title}`, ...blocksOf(database)]),
-      ...ormTables(run),
-      ...microTable(run),
-      ...verdicts(judgement, { isPartial }),
-    ].join('\n\n');
-
   const stem = path.join(
     RESULTS,
     run.flags.smoke ? 'smoke' : run.flags.orm ? 'orms' : isPartial ? 'partial' : 'full',
   );
-  fs.rmSync(`${stem}.svg`, { force: true });
-  write(`${stem}.json`, JSON.stringify({ ...run, ...judgement }, undefined, 2) + '\n');
-  write(`${stem}.md`, report(everything) + '\n');
-  if (chart) write(`${stem}.svg`, chart);
-  if (chart && !isPartial) write(DOCS_CHART, chart);
+  write(`${stem}.json`, JSON.stringify(run, (key, value) => (key === 'profiles' ? [] : value), 2) + '\n');
 
-  console.log(`\n${run.flags.smoke ? smokeSummary(run) : report(essentials)}`);
+  const profiles = profilesOf(run);
+  for (const [name, { samples }] of profiles) {
+    write(path.join(RESULTS, `${name}.cpuprofile`), JSON.stringify(samples));
+  }
+
+  const chart = drawChart(run);
+  if (chart) write(`${stem}.svg`, chart);
+  else fs.rmSync(`${stem}.svg`, { force: true });
+
+  const report = [
+    ...setting(run),
+    ...absences(run),
+    ...run.databases.flatMap(overview),
+    ...ormTables(run),
+    ...microTable(run),
+    ...verdicts(judge(run)),
+    ...run.databases.flatMap(details),
+    ...profiles.flatMap(([name, profile]) => hotSpots(name, profile)),
+  ].join('\n\n');
+  write(`${stem}.md`, report + '\n');
+  console.log(`\n${run.flags.smoke ? smokeSummary(run) : report}`);
 }
 
-const everything = (database: DatabaseResult): string[] => [
-  ...overview(database),
-  ...details(database, () => true),
-];
-
-const essentials = (database: DatabaseResult): string[] =>
-  database.cells.length <= FEW_CELLS
-    ? details(database, () => true)
-    : [...overview(database), ...details(database, ({ headline }) => headline)];
+function profilesOf({ databases, orms }: Run): [name: string, profile: Profile][] {
+  const named = (prefix: string, { profiles }: ContestResult) =>
+    profiles.map((profile): [string, Profile] => {
+      const { contender, workload, link, concurrency } = profile;
+      return [[prefix, contender, workload, link, concurrency].join('_'), profile];
+    });
+  return [
+    ...databases.flatMap((database) => named(database.id, database)),
+    ...orms.flatMap(({ id, contests }) =>
+      contests.flatMap((contest) => named(`${id}_${contest.orm}`, contest)),
+    ),
+  ];
+}
 
 function smokeSummary(run: Run): string {
   return [

@@ -3,7 +3,7 @@ import type { DatabaseResult } from '../measure/measure-database.js';
 import { LINKS } from '../plan.js';
 import type { Run } from '../run.js';
 import { WORKLOAD_IDS, WORKLOADS } from '../workloads/catalogue.js';
-import { figure, nameOfCell, table, whole, withSpread } from './format.js';
+import { figure, headingOf, labelOf, nameOfCell, table, whole, WIDE_NOTE, withInterval } from './format.js';
 
 // Each function gives blocks of Markdown.
 
@@ -28,8 +28,8 @@ export function setting({
         `${title}: ${[server, ...settings].join(', ')}. The proxy added ${figure(delay.addedMs)} ms to an idle ` +
         `round trip, and held data for ${figure(delay.meanHoldMs)} ms on average during the run.`,
     ),
-    `Every pool has ${poolSize} connections. A ratio is the median, over the rounds, of throughput over the baseline's.`,
-    'In brackets is its 95% confidence interval, or the whole range where there are fewer than nine rounds.',
+    `The load average at the start was ${figure(hardware.loadAtStart)}. Every pool has ${poolSize} connections.`,
+    `A ratio is throughput over the baseline's in the same rounds, with its 95% confidence interval. ${WIDE_NOTE}`,
   ];
   return ['## Setting', lines.map((line) => `- ${line}`).join('\n')];
 }
@@ -38,44 +38,49 @@ export function absences({ skipped }: Run): string[] {
   return [...skipped.map(({ title, reason }) => `${title} was skipped: ${reason}.`)];
 }
 
-/** For each workload, the ratios at every link and concurrency. */
+/** For each workload, the table that the docs have. */
 export function overview({ title, contenders, cells }: DatabaseResult): string[] {
   return WORKLOAD_IDS.flatMap((workload) => {
     const columns = inReadingOrder(cells).filter((cell) => cell.workload === workload);
     if (columns.length === 0) return [];
-    const header = columns.map(({ link, concurrency }) => `${LINKS[link]}, ${concurrency} at once`);
-    const rows = contenders.map(({ id, label, roundTrips }, index) => [
-      label,
-      String(roundTrips[workload]),
-      ...columns.map(({ results }) =>
-        index === 0 ? `${whole(results[id].perSecond)}/s` : withSpread(results[id].ratio),
-      ),
-    ]);
+    const header = columns.flatMap((cell) => [headingOf(cell), 'p50 / p99 ms']);
+    const rows = contenders
+      .filter(({ id }) => id in columns[0].results)
+      .map((contender, index) => [
+        labelOf(contender, workload),
+        String(contender.roundTrips[workload]),
+        ...columns.flatMap(({ results }) => {
+          const { ratio, perSecond, p50Ms, p99Ms } = results[contender.id];
+          return [
+            index === 0 ? `${whole(perSecond)}/s` : withInterval(ratio),
+            `${figure(p50Ms)} / ${figure(p99Ms)}`,
+          ];
+        }),
+      ]);
     return [
-      `### ${title}: ${WORKLOADS[workload].title}`,
+      `## ${title}: ${WORKLOADS[workload].title}`,
       table(['Contender', 'Round trips', ...header], rows),
     ];
   });
 }
 
-/** Every figure of the cells that `isWanted`. */
-export function details(
-  { title, contenders, cells }: DatabaseResult,
-  isWanted: (cell: CellResult) => boolean,
-): string[] {
-  const header = ['Contender', 'Ratio', 'Per second', 'p50 ms', 'p99 ms', 'Client CPU µs', 'Round trips'];
-  return inReadingOrder(cells.filter(isWanted)).flatMap((cell) => {
-    const rows = contenders.map(({ id, label, roundTrips }, index) => {
-      const { ratio, perSecond, p50Ms, p99Ms, cpuMicros } = cell.results[id];
-      return [
-        label,
-        index === 0 ? 'baseline' : withSpread(ratio),
-        whole(perSecond),
-        ...[p50Ms, p99Ms, cpuMicros].map(figure),
-        String(roundTrips[cell.workload]),
-      ];
-    });
-    return [`### ${title}: ${nameOfCell(cell)} (${cell.rounds} × ${cell.seconds} s)`, table(header, rows)];
+/** For each cell, the figures that tuning needs. */
+export function details({ title, contenders, cells }: DatabaseResult): string[] {
+  const header = ['Contender', 'Ratio', 'Per second', 'Client CPU µs', 'Turns'];
+  return inReadingOrder(cells).flatMap((cell) => {
+    const rows = contenders
+      .filter(({ id }) => id in cell.results)
+      .map((contender, index) => {
+        const { ratio, perSecond, cpuMicros, rates } = cell.results[contender.id];
+        return [
+          labelOf(contender, cell.workload),
+          index === 0 ? 'baseline' : withInterval(ratio),
+          whole(perSecond),
+          figure(cpuMicros),
+          `${Object.keys(rates).length} × ${cell.seconds} s`,
+        ];
+      });
+    return [`## ${title} in detail: ${nameOfCell(cell)}`, table(header, rows)];
   });
 }
 
@@ -84,8 +89,8 @@ export function microTable({ micro }: Run): string[] {
     points.map(({ size, microsEach }) => [
       title,
       whole(size),
-      figure((microsEach.median * size) / 1000),
-      withSpread(microsEach, ` µs a ${unit}`),
+      figure((microsEach.value * size) / 1000),
+      withInterval(microsEach, ` µs a ${unit}`),
     ]),
   );
   if (rows.length === 0) return [];

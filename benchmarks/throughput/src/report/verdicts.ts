@@ -1,36 +1,35 @@
-import { figure, table, withSpread } from './format.js';
+import { figure, table } from './format.js';
 import type { Judgement } from './targets.js';
 
-/** Blocks of Markdown for what `judge()` found. A partial run leaves out the targets that it did not measure. */
-export function verdicts({ targets, losses }: Judgement, { isPartial }: { isPartial: boolean }): string[] {
-  const lossRows = losses.map(({ database, ours, cell, ahead: [first, ...others] }) => [
-    `${database}, ${ours}`,
-    cell,
-    first.label,
-    withSpread(first.lead),
-    others.map(({ id, lead }) => `${id} ${figure(lead.median)}×`).join(', '),
+/** Blocks of Markdown for what `judge()` found. */
+export function verdicts({ targets, losses }: Judgement): string[] {
+  const targetRows = targets.map(({ name, goal, measured, isMet, isClose }) => [
+    name,
+    goal,
+    measured,
+    `${isMet ? 'met' : 'missed'}${isClose ? ', within the interval' : ''}`,
   ]);
-  const targetRows = targets
-    .filter(({ measured }) => measured || !isPartial)
-    .map(({ name, goal, measured, verdict, isWithinSpread }) => [
-      name,
-      goal,
-      measured,
-      isWithinSpread ? `${verdict}, within the spread` : verdict,
-    ]);
+  const lossRows = losses.map(({ cell, ours, ahead }) => {
+    const list = (isClear: boolean) =>
+      ahead
+        .filter(({ ratio }) => ratio.low > ours.ratio.high === isClear)
+        .map(({ label, ratio }) => `${label} ${figure(ratio.value)}×`)
+        .join('; ');
+    return [cell, `${ours.label} ${figure(ours.ratio.value)}×`, list(true), list(false)];
+  });
 
   return [
-    ...section(
-      'Where another is ahead of ours',
-      'The rivals are the libraries on PostgreSQL, and the driver elsewhere. A spread that reaches below 1 may be noise.',
-      ['Ours', 'Cell', 'Fastest rival', 'Its lead', 'Also ahead'],
-      lossRows,
-    ),
     ...section(
       'Targets',
       'Throughput is that of the transfer at concurrency 8, over the baseline.',
       ['Target', 'Goal', 'Measured', 'Verdict'],
       targetRows,
+    ),
+    ...section(
+      'Where another is ahead of ours',
+      'The rivals are the libraries and the hand-written code. A lead is clear if the two intervals do not overlap.',
+      ['Cell', 'Ours', 'Clearly ahead', 'Perhaps ahead'],
+      lossRows,
     ),
   ];
 }

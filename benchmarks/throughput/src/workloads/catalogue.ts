@@ -3,7 +3,8 @@ import type { Order } from './orders.js';
 /** Every contender has this many connections, so at concurrency 64 most transactions wait for one. */
 export const POOL_SIZE = 8;
 
-export type WorkloadId = 'transfer' | 'transfer-merged' | 'tpcb' | 'inserts' | 'savepoint' | 'empty';
+export type WorkloadId =
+  'transfer' | 'withdrawal' | 'transfer-merged' | 'tpcb' | 'inserts' | 'savepoint' | 'empty';
 
 /** A contender's code for each workload. A call runs one transaction. */
 export type Workloads = Record<WorkloadId, (order: Order) => Promise<unknown>>;
@@ -21,6 +22,11 @@ interface Workload {
 
 export const WORKLOADS: Record<WorkloadId, Workload> = {
   transfer: { title: 'transfer', effect: { payers: -1, payees: 1 } },
+  withdrawal: {
+    title: 'withdrawal that depends on the balance',
+    effect: { payers: -1 },
+    accepts: (balance) => (balance as number) <= 0,
+  },
   'transfer-merged': { title: 'transfer with both updates merged', effect: { payers: -1, payees: 1 } },
   tpcb: {
     title: 'TPC-B-like',

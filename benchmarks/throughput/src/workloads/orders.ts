@@ -28,6 +28,11 @@ export function orderFor(lane: number, serial: number, accounts: number): Order 
   };
 }
 
+/** Accounts start empty and may be overdrawn by this much, which no run reaches. */
+const OVERDRAFT = 1_000_000;
+
+export const isCovered = (balance: number, debit: number): boolean => balance + OVERDRAFT >= debit;
+
 /** The values of five rows of history. */
 export const entriesOf = ({ teller, branch, to }: Order): number[][] =>
   [1, 2, 3, 4, 5].map((delta) => [teller, branch, to, delta]);

@@ -6,7 +6,7 @@ export interface Statement {
   readonly template: TemplateStringsArray;
 }
 
-/** What `BALANCE`, the only statement that reads, selects. */
+/** What `BALANCE` and `LOCK`, the statements that read, select. */
 export interface BalanceRow {
   readonly balance: number;
 }
@@ -24,6 +24,7 @@ function statement(name: string, positional: string): Statement {
 export const DEBIT = statement('debit', 'update account set balance = balance - ? where id = ?');
 export const CREDIT = statement('credit', 'update account set balance = balance + ? where id = ?');
 export const BALANCE = statement('balance', 'select balance from account where id = ?');
+export const LOCK = statement('lock', 'select balance from account where id = ? for update');
 export const TELLER = statement('teller', 'update teller set balance = balance + ? where id = ?');
 export const BRANCH = statement('branch', 'update branch set balance = balance + ? where id = ?');
 export const HISTORY = statement(

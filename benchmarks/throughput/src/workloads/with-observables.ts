@@ -1,11 +1,21 @@
-import { concat, EMPTY, ignoreElements, lastValueFrom, map, merge, type Observable } from 'rxjs';
+import {
+  concat,
+  concatMap,
+  EMPTY,
+  ignoreElements,
+  lastValueFrom,
+  map,
+  merge,
+  type Observable,
+  of,
+} from 'rxjs';
 import {
   ReactiveTransactionManager,
   type TransactionAdapter,
   transactional,
 } from '../../../../dist/index.js';
 import type { Workloads } from './catalogue.js';
-import { entriesOf } from './orders.js';
+import { entriesOf, isCovered } from './orders.js';
 import {
   BALANCE,
   type BalanceRow,
@@ -13,13 +23,16 @@ import {
   CREDIT,
   DEBIT,
   HISTORY,
+  LOCK,
   type Statement,
   TELLER,
 } from './statements.js';
 
 interface ObservableClient<Result> {
   query(statement: Statement, values: number[]): Observable<Result>;
-  /** Only `tpcb` reads rows, so a contender that never runs it may leave this out. */
+  /** If given, the transfer is a batch. */
+  batch?(statements: Observable<Result>[]): Observable<unknown>;
+  /** A contender that runs no workload that reads rows may leave this out. */
   rowsOf?(result: Result): readonly BalanceRow[];
 }
 
@@ -30,13 +43,29 @@ export const commit = (tm: ReactiveTransactionManager, work$: Observable<unknown
 /** The SQL workloads for one of our adapters. */
 export function withObservables<Result>(
   db: TransactionAdapter,
-  { query, rowsOf }: ObservableClient<Result>,
+  { query, batch, rowsOf }: ObservableClient<Result>,
 ): Workloads {
   const tm = new ReactiveTransactionManager(db);
 
   return {
-    transfer: ({ from, to, debit, credit }) =>
-      commit(tm, concat(query(DEBIT, [debit, from]), query(CREDIT, [credit, to]))),
+    transfer: batch
+      ? ({ from, to, debit, credit }) =>
+          commit(tm, batch([query(DEBIT, [debit, from]), query(CREDIT, [credit, to])]))
+      : ({ from, to, debit, credit }) =>
+          commit(tm, concat(query(DEBIT, [debit, from]), query(CREDIT, [credit, to]))),
+
+    withdrawal: ({ from, debit }) =>
+      commit(
+        tm,
+        query(LOCK, [from]).pipe(
+          concatMap((result) => {
+            const [{ balance }] = rowsOf!(result);
+            return isCovered(balance, debit)
+              ? query(DEBIT, [debit, from]).pipe(map(() => balance))
+              : of(balance);
+          }),
+        ),
+      ),
 
     'transfer-merged': ({ from, to, debit, credit }) =>
       commit(tm, merge(query(DEBIT, [debit, from]), query(CREDIT, [credit, to]))),

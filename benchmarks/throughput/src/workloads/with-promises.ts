@@ -1,5 +1,5 @@
 import type { Workloads } from './catalogue.js';
-import { entriesOf } from './orders.js';
+import { entriesOf, isCovered } from './orders.js';
 import {
   BALANCE,
   type BalanceRow,
@@ -7,6 +7,7 @@ import {
   CREDIT,
   DEBIT,
   HISTORY,
+  LOCK,
   type Statement,
   TELLER,
 } from './statements.js';
@@ -45,6 +46,13 @@ export function withPromises<Tx, Result>({
       transaction(async (tx) => {
         await query(tx, DEBIT, [debit, from]);
         await query(tx, CREDIT, [credit, to]);
+      }),
+
+    withdrawal: ({ from, debit }) =>
+      transaction(async (tx) => {
+        const [{ balance }] = rowsOf(await query(tx, LOCK, [from]));
+        if (isCovered(balance, debit)) await query(tx, DEBIT, [debit, from]);
+        return balance;
       }),
 
     'transfer-merged': ({ from, to, debit, credit }) =>

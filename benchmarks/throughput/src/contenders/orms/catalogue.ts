@@ -10,8 +10,6 @@ interface Orm {
   readonly title: string;
   /** The first is the baseline: the ORM's own transaction. */
   readonly contenders: readonly Contender[];
-  /** What must be done before its contenders start. */
-  readonly prepare?: (database: OrmDatabaseId) => Promise<void>;
 }
 
 const TYPEORM_PEERS: readonly Contender[] = [
@@ -25,8 +23,8 @@ const TYPEORM_PEERS: readonly Contender[] = [
 ];
 
 export const ORMS: Record<OrmId, Orm> = {
-  typeorm: orm('TypeORM', 'orms/typeorm', TYPEORM_PEERS),
-  prisma: { ...orm('Prisma', 'orms/prisma'), prepare: generatePrismaClient },
+  typeorm: orm('TypeORM', 'orms/typeorm', { peers: TYPEORM_PEERS }),
+  prisma: orm('Prisma', 'orms/prisma', { setUp: generatePrismaClient }),
   'mikro-orm': orm('MikroORM', 'orms/mikro-orm'),
   sequelize: orm('Sequelize', 'orms/sequelize'),
   kysely: orm('Kysely', 'orms/kysely'),
@@ -36,13 +34,17 @@ export const ORMS: Record<OrmId, Orm> = {
 
 export const ORM_IDS = Object.keys(ORMS) as OrmId[];
 
-function orm(title: string, module: string, peers: readonly Contender[] = []): Orm {
+function orm(
+  title: string,
+  module: string,
+  { peers = [], setUp }: Pick<Contender, 'setUp'> & { peers?: readonly Contender[] } = {},
+): Orm {
   return {
     title,
     contenders: [
-      { id: 'own', kind: 'library', label: `${title}'s own transaction`, module },
+      { id: 'own', kind: 'library', label: `${title}'s own transaction`, module, setUp },
       ...peers,
-      { id: 'ours', kind: 'ours', label: `ours on ${title}`, module, opener: 'openJoined' },
+      { id: 'ours', kind: 'ours', label: `ours on ${title}`, module, opener: 'openJoined', setUp },
     ],
   };
 }
