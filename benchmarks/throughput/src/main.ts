@@ -42,21 +42,15 @@ async function measure(flags: Flags): Promise<Run> {
 
   const contests = [...databases, ...orms.flatMap((part) => part.contests)];
   const progress = new Progress(sum(contests.map(({ cells }) => cells.length)) + plan.micro.length);
-  const jobs: ((own: Progress) => Promise<unknown>)[] = [
-    ...databases.map((part) => async (own: Progress) => run.databases.push(await measureDatabase(part, own))),
-    ...orms.map((part) => async (own: Progress) => run.orms.push(await measureOrms(part, own))),
-    ...plan.micro.map((part) => async (own: Progress) => run.micro.push(await measureMicro(part, own))),
-  ];
-  async function work(own: Progress): Promise<void> {
-    try {
-      while (jobs.length > 0) await jobs.shift()!(own);
-    } finally {
-      jobs.length = 0;
-    }
-  }
   try {
-    // A smoke run times nothing and mostly waits for processes to start, so it takes two jobs at once.
-    await Promise.all(Array.from({ length: flags.smoke ? 2 : 1 }, () => work(progress.branch())));
+    for (const database of databases) run.databases.push(await measureDatabase(database, progress));
+    // A smoke run times nothing and mostly waits for processes to start, so it takes both databases at once.
+    if (flags.smoke) {
+      run.orms.push(...(await Promise.all(orms.map((part) => measureOrms(part, progress.branch())))));
+    } else {
+      for (const part of orms) run.orms.push(await measureOrms(part, progress));
+    }
+    for (const micro of plan.micro) run.micro.push(await measureMicro(micro, progress));
   } finally {
     progress.clear();
   }

@@ -135,7 +135,8 @@ function contestOf(
   warmUp: number,
   flags: Flags,
 ): Contest {
-  const cells = workloads.flatMap((workload) =>
+  // The transfer, which the catalogues list first, goes last, when the code is warmest.
+  const cells = workloads.toReversed().flatMap((workload) =>
     linksOf(workload, flags).flatMap((link) =>
       (flags.concurrency ?? [USUAL_CONCURRENCY]).map((concurrency) => ({
         workload,
