@@ -1,4 +1,4 @@
-import type { ConnectionOptions } from 'node:tls';
+import { type ConnectionOptions, createSecureContext } from 'node:tls';
 import { acquireTimeoutOf, ADAPTER_CHECKS } from '../../core/adapter/adapter-options';
 import {
   aTimeout,
@@ -91,15 +91,31 @@ const aCredential: Check<string> = (value, label) => {
   throw new TypeError(`Invalid ${label}: expected a string of at most 65535 bytes.`);
 };
 
+/** A key that cannot be read would fail every connection, and a listener would try again for ever. */
+const someTlsOptions: Check<ConnectionOptions> = (value, label) => {
+  const expected = `Invalid ${label}: expected the options of tls.connect()`;
+  if (typeof value !== 'object' || value === null) throw new TypeError(`${expected}.`);
+  const problem = problemWith(value);
+  if (problem === undefined) return { ...value };
+  throw new TypeError(`${expected}, with the contents of any key or certificate. Node.js gave ${problem}.`);
+};
+
+/** Gives only the code of Node.js's error, whose message can show a passphrase. */
+function problemWith(options: ConnectionOptions): string | undefined {
+  try {
+    createSecureContext(options);
+    return undefined;
+  } catch (error) {
+    return (error as { code?: string }).code ?? 'an error';
+  }
+}
+
 const CHECKS: Checks<Omit<ActiveMqAdapterOptions, 'url'> & { url: Address }> = {
   ...ADAPTER_CHECKS,
   url: anAddress,
   username: aCredential,
   password: aCredential,
-  tls: (value, label) => {
-    if (typeof value === 'object' && value !== null) return { ...value };
-    throw new TypeError(`Invalid ${label}: expected the options of tls.connect().`);
-  },
+  tls: someTlsOptions,
   poolSize: aMessageCount,
   replyTimeout: aTimeout,
   inactivityTimeout: aTimeout,

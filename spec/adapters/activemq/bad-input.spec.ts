@@ -20,6 +20,13 @@ describe('new ActiveMqAdapter()', () => {
   refuses('parameters in the URL', make({ url: `${url}?jms.password=4711` }), 'no login or parameters');
   refuses('a password that is no string, without showing it', make({ url, password: 4711 }), '"password"');
   refuses('TLS options with a URL that is not encrypted', make({ url, tls: {} }), 'Use ssl://');
+  const secure = (tls) => make({ url: 'ssl://127.0.0.1:1', tls });
+  refuses('a TLS key that is the name of a file', secure({ key: '4711.pem' }), '"tls"');
+  refuses(
+    'a passphrase that is no string, without showing it',
+    secure({ key: 'k', passphrase: 4711 }),
+    '"tls"',
+  );
   refuses('a tiny maxFrameSize', make({ url, maxFrameSize: 10 }), 'from 4 KiB');
   refuses('an unknown option', make({ url, user: 'me' }), 'Unknown key "user"');
 });
