@@ -6,7 +6,8 @@ const QUERY_START = /(?:select|with|values|table)\b/iy;
 const PLAIN_START =
   /(?:select|insert|update|delete|replace|with|values|table|do|show|get|explain|describe|load\s+(?:data|xml)|savepoint|release|rollback\s+to)\b|set\s+(?!statement\b|password\b|default\b)[@\w]/iy;
 
-const ONE_RESULT_START = /(?:select|insert|update|delete|replace|with|values|table|do)\b/iy;
+/** DO is left out. On MariaDB it hides a deadlock, and the statements behind it would each autocommit. */
+const ONE_RESULT_START = /(?:select|insert|update|delete|replace|with|values|table)\b/iy;
 
 /**
  * Whether a text is one statement of a kind that cannot commit. The server's status shows all that such a
@@ -22,7 +23,10 @@ export function isQuery(sql: string): boolean {
   return startsWith(QUERY_START, sql) && !(startsWith(/with\b/iy, sql) && /\breturning\b/i.test(sql));
 }
 
-/** Whether a statement is plain, gives exactly one result, and leaves the way in which the next is read alone. */
+/**
+ * Whether a statement is plain, gives exactly one result, fails if the transaction is rolled back under it, and
+ * leaves the way in which the next is read alone.
+ */
 export function hasOneResult(sql: string): boolean {
   return startsWith(ONE_RESULT_START, sql);
 }

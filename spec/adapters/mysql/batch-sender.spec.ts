@@ -141,6 +141,20 @@ for (const [way, setup] of Object.entries(BATCH_PATHS)) {
       expect(await committed()).to.eql([1]);
     });
 
+    it('runs nothing behind a DO that hides a deadlock', async () => {
+      const { db, add } = start();
+      const other = await rival();
+      await other.query('insert into item values ?', [ids(20).map((id) => [100 + id])]);
+      await other.query('update account set balance = 0 where id = 2');
+      const lock = 'do (select balance from account where id = 2 for update)';
+      const debit$ = db.query('update account set balance = 1 where id = 1');
+      const { ended } = watch(db.batch([debit$, db.query(lock), add(1)]));
+      await untilRunning(lock);
+      await other.query('update account set balance = 0 where id = 1');
+      await other.query('rollback');
+      expect([(await ended).completed, await committed()]).to.eql([false, []]);
+    });
+
     it('has an unknown outcome if the reply to its COMMIT is lost', async () => {
       const proxy = await startProxy();
       const { db, add } = start(proxy.pool);
@@ -159,8 +173,8 @@ for (const [way, setup] of Object.entries(BATCH_PATHS)) {
       wiretap.rewrite = (text) => text.replace('COMMIT', signal(1180));
       expect((await failure(db.batch([add(1)]))).code).to.equal('COMMIT_OUTCOME_UNKNOWN');
       // A proxy that has lost the server answers with a client's number.
-      wiretap.rewrite = (text) => text.replace('do 1', signal(2013));
-      expect((await failure(db.batch([add(1), db.query('do 1')]))).code).to.equal('COMMIT_OUTCOME_UNKNOWN');
+      wiretap.rewrite = (text) => text.replace('select 1', signal(2013));
+      expect((await failure(db.batch([add(1), db.query('select 1')]))).code).to.equal('COMMIT_OUTCOME_UNKNOWN');
       expect(await committed()).to.eql([]);
     });
 
@@ -195,7 +209,7 @@ for (const [way, setup] of Object.entries(BATCH_PATHS)) {
 
     it('sends 10,000 statements in a few texts, and counts across them', async () => {
       const { db, add, sent } = start();
-      const echoes = ids(10_000).map((id) => db.query(`do ${id} /* ${'-'.repeat(30)} */`));
+      const echoes = ids(10_000).map((id) => db.query(`select ${id} /* ${'-'.repeat(30)} */`));
       const error = await failure(db.batch([add(1), ...echoes, add(1)]));
       expect([error.code, batchIndexOf(error)]).to.eql(['ER_DUP_ENTRY', 10_001]);
       expect(sent.length).to.be.below(7);

@@ -26,11 +26,11 @@ describeMysql('the option combineStatements', () => {
 
   it('leaves multiple statements off for every other text, after a success and after a failure', async () => {
     const { tm, db, pool, insert, counts } = start();
-    const two$ = db.query(`do 0; ${TRACE}`);
-    for (const work$ of [two$, concat(insert(1), two$), db.batch([db.query('do 0'), db.query('do 0'), two$])])
+    const two$ = db.query(`select 0; ${TRACE}`);
+    for (const work$ of [two$, concat(insert(1), two$), db.batch([db.query('select 0'), db.query('select 0'), two$])])
       expect((await failure(work$.pipe(transactional(tm)))).code).to.equal('ER_PARSE_ERROR');
     await failure(db.query('select nonsense').pipe(transactional(tm)));
-    expect((await failure(pool.query(`do 0; ${TRACE}`))).code).to.equal('ER_PARSE_ERROR');
+    expect((await failure(pool.query(`select 0; ${TRACE}`))).code).to.equal('ER_PARSE_ERROR');
     expect([await look('select id from untransactional'), counts.opened]).to.eql([[], 1]);
   });
 
@@ -46,15 +46,15 @@ describeMysql('the option combineStatements', () => {
       await pool.query(`set ${setting}`);
       const statement$ = db.query(sql, [given]);
       await values(statement$.pipe(transactional(tm), swallow));
-      await values(db.batch([statement$, db.query('do 0')]).pipe(swallow));
+      await values(db.batch([statement$, db.query('select 0')]).pipe(swallow));
       expect(await look('select id from untransactional')).to.eql([]);
     });
   }
 
   it('sends a letter alone if its encoding could make a quote of it', async () => {
     const { db, sent } = start({ charset: 'latin1' });
-    await values(db.batch([db.query('do 0'), db.query('do ?', [`\u0127; ${TRACE}; -- `])]).pipe(swallow));
-    expect(sent[0]).to.equal('START TRANSACTION; do 0');
+    await values(db.batch([db.query('select 0'), db.query('select ?', [`\u0127; ${TRACE}; -- `])]).pipe(swallow));
+    expect(sent[0]).to.equal('START TRANSACTION; select 0');
     expect(await look('select id from untransactional')).to.eql([]);
   });
 
