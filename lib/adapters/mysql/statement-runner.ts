@@ -72,7 +72,7 @@ export class StatementRunner {
       if (!allowsMultipleStatements(native)) diagnostics.noteOptionSet();
       for (const { options } of request.statements) {
         const refusal = this.#admit(options.sql);
-        if (refusal) throw refusal;
+        if (refusal) return this.#refuse(refusal);
       }
       const replies = await this.#deferred.sendIn(request);
       if (request.commits) this.#watch.isInTransaction = false;
@@ -93,7 +93,7 @@ export class StatementRunner {
       if (trouble) return Promise.reject(loanIsOver(this.transactionName, trouble.cause));
       const admitted = (protocol: ProtocolHandler): Promise<T> => {
         const refusal = sql === undefined ? undefined : this.#admit(sql);
-        return refusal ? Promise.reject(refusal) : exchange(protocol);
+        return refusal ? this.#refuse(refusal) : exchange(protocol);
       };
       const observe = (): Promise<T> => this.#watch.observe(sql, admitted);
       return !this.#deferred.isEmpty && !carriesDeferred ? this.#deferred.send().then(observe) : observe();
@@ -116,6 +116,12 @@ export class StatementRunner {
     if (this.protocol.status & STATUS.inTransaction) throw transactionLeftOpen();
     return result;
   };
+
+  /** The watch looks at the server after an error, and would take a BEGIN that was never sent for a rollback. */
+  async #refuse(refusal: Error): Promise<never> {
+    if (!this.#deferred.isEmpty) await this.#deferred.send();
+    throw refusal;
+  }
 
   /** Records the session state that `sql` leaves. Gives an error if it asks for diagnostics that were replaced. */
   #admit(sql: string): Error | undefined {

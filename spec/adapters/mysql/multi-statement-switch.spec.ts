@@ -67,6 +67,12 @@ describeMysql('the option combineStatements', () => {
     expect((await failure(after(insert(1), 'select row_count()'))).message).to.include('combineStatements');
   });
 
+  it('keeps a transaction whose first statement it has refused', async () => {
+    const { tm, scalar, insert } = start();
+    await values(concat(scalar('select row_count()').pipe(swallow), insert(1)).pipe(transactional(tm)));
+    expect(await committed()).to.eql([1]);
+  });
+
   it('reads a reply whose packet numbers wrap around', async () => {
     const { tm, db } = start();
     const rows$ = db.query(`select 1 from ${[...'abcdefghi'].map((name) => `account ${name}`).join()}`);
