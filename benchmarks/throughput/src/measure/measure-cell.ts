@@ -3,7 +3,7 @@ import type { Turn } from '../processes/contender.js';
 import type { Progress } from '../progress.js';
 import type { Entrant } from './entrant.js';
 import { nextRound, shuffled, type Standing } from './rounds.js';
-import { type Estimate, marginOf, median, pairedRatio, quantile, type Rates, sum } from './statistics.js';
+import { type Estimate, marginOf, median, ratioByRound, quantile, type Rates, sum } from './statistics.js';
 
 /** One contender's figures in one cell. */
 export interface ContenderResult {
@@ -61,7 +61,7 @@ class Series implements Standing {
   }
 
   #ratio(): Estimate {
-    return pairedRatio(this.#rates, this.#baseline.#rates);
+    return ratioByRound(this.#rates, this.#baseline.#rates);
   }
 }
 

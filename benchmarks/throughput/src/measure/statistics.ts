@@ -53,7 +53,7 @@ function studentT(freedom: number): number {
 }
 
 /** Compares round by round, so that a slow spell of the machine weighs on both sides. */
-export function pairedRatio(rates: Rates, others: Rates): Estimate {
+export function ratioByRound(rates: Rates, others: Rates): Estimate {
   const shared = Object.keys(rates).map(Number);
   return estimate(shared.filter((round) => round in others).map((round) => rates[round] / others[round]));
 }
@@ -61,3 +61,30 @@ export function pairedRatio(rates: Rates, others: Rates): Estimate {
 /** How far the interval reaches, as a share of the figure. A single sample says nothing of that. */
 export const marginOf = ({ value, low, high }: Estimate): number =>
   low < high ? high / value - 1 : Infinity;
+
+/** A median, and the bounds of its confidence interval. */
+export interface Spread {
+  readonly median: number;
+  readonly low: number;
+  readonly high: number;
+}
+
+/**
+ * The median, and its 95% confidence interval by the sign test, which assumes no distribution.
+ * With fewer than nine values, that is their whole range.
+ */
+export function medianWithSpread(values: readonly number[]): Spread {
+  const sorted = ascending(values);
+  const { length } = sorted;
+  let trimmed = 0;
+  let chance = length / 2 ** length;
+  for (let tail = 1 / 2 ** length + chance; tail <= 0.025; tail += chance) {
+    trimmed++;
+    chance *= (length - trimmed) / (trimmed + 1);
+  }
+  return { median: median(sorted), low: sorted[trimmed], high: sorted[length - 1 - trimmed] };
+}
+
+/** The median ratio of two series in which each has had a turn in every round. */
+export const pairedRatio = (rates: readonly number[], others: readonly number[]): Spread =>
+  medianWithSpread(rates.map((rate, round) => rate / others[round]));

@@ -2,7 +2,7 @@ import { ORMS } from '../contenders/orms/catalogue.js';
 import type { DatabaseId } from '../databases/catalogue.js';
 import type { DatabaseResult } from '../measure/measure-database.js';
 import type { OrmsResult } from '../measure/measure-orms.js';
-import { type Estimate, pairedRatio } from '../measure/statistics.js';
+import { type Estimate, ratioByRound } from '../measure/statistics.js';
 import { type Link, LINKS, USUAL_CONCURRENCY } from '../plan.js';
 import type { Run } from '../run.js';
 import { figure, labelOf, nameOfCell, withInterval } from './format.js';
@@ -100,7 +100,7 @@ function judgeOrms({ title, contests }: OrmsResult): JudgedTarget[] {
         const leads = others
           .filter(({ kind }) => kind !== 'ours')
           .map(({ id, label }) =>
-            judgeRatio(`${name}, over ${label}`, pairedRatio(results.ours.rates, results[id].rates), 1),
+            judgeRatio(`${name}, over ${label}`, ratioByRound(results.ours.rates, results[id].rates), 1),
           );
         return [judgeRatio(name, results.ours.ratio, ORM_RATIOS[link]), ...leads];
       }),
