@@ -43,7 +43,10 @@ function whenEnded<T>(
         const origin = end ? undefined : originOf(emitter);
         if (!origin) return;
         const own = origin.scopes.find((scope) => isPartOf(scope, fixedContextOf(subscriber)));
-        if (own) return subscriber.error(insideOwnTransaction(operator, own));
+        if (own) {
+          subscriber.error(insideOwnTransaction(operator, own));
+          return;
+        }
         held++;
         void origin.whenEnded((outcome) => {
           held--;
