@@ -197,7 +197,7 @@ export class PgConnection implements SqlConnection, BatchConnection<Statement>, 
   batch(statements: readonly Statement[]): Promise<unknown[]> {
     if (this.#protocol.watch.isOver) return Promise.reject(loanIsOver(this.#name));
     return queryInternalsOf(this.#client)
-      ? this.#sendBatch(statements, false).then(resultsOf)
+      ? this.#sendBatch(statements, false).then((reply) => resultsOf(reply, this.#protocol))
       : sendOneByOne(statements, (statement) => this.run(statement));
   }
 

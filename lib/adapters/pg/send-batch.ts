@@ -1,3 +1,4 @@
+import { noop } from 'rxjs';
 import type { BatchReply } from '../../core/adapter/batch-connection';
 import { markBatchIndex } from '../../core/statement/batch-index';
 import { BatchExchange } from './batch-exchange';
@@ -8,6 +9,8 @@ import { type Client, isRefusal } from './driver';
 import type { ProtocolHandler } from './protocol-handler';
 import type { Statement } from './query-config';
 import type { QueryInternals } from './query-internals';
+
+const FAIL = "SELECT 'the client could not decode a row of a batch'::integer";
 
 /** A batch, and the connection that it is for. */
 export interface BatchRequest {
@@ -74,10 +77,21 @@ export function sendBatch(request: BatchRequest): Promise<BatchReply> {
 }
 
 /** What a batch that was sent without COMMIT gives its subscriber. */
-export function resultsOf(reply: BatchReply): unknown[] {
+export function resultsOf(reply: BatchReply, protocol: ProtocolHandler): unknown[] | Promise<never> {
   if (reply.outcome !== 'committed') throw reply.error;
-  if (reply.unreadable) throw reply.unreadable.error;
-  return reply.results;
+  return reply.unreadable ? failTransaction(protocol, reply.unreadable.error) : reply.results;
+}
+
+/**
+ * The server has run the statements behind a row that could not be decoded. It is made to fail the transaction, as
+ * after any other failure in a batch, so that catching `error` cannot commit them and a savepoint can undo them.
+ */
+async function failTransaction(protocol: ProtocolHandler, error: unknown): Promise<never> {
+  await protocol.send({ text: FAIL }).catch(noop);
+  const { watch } = protocol;
+  if (watch.trouble?.kind === 'failed') watch.trouble = { kind: 'failed', cause: error };
+  else protocol.lose(error);
+  throw error;
 }
 
 /** For a version of pg whose queries cannot be joined in one exchange. */

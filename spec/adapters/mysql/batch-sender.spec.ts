@@ -174,7 +174,9 @@ for (const [way, setup] of Object.entries(BATCH_PATHS)) {
       expect((await failure(db.batch([add(1)]))).code).to.equal('COMMIT_OUTCOME_UNKNOWN');
       // A proxy that has lost the server answers with a client's number.
       wiretap.rewrite = (text) => text.replace('select 1', signal(2013));
-      expect((await failure(db.batch([add(1), db.query('select 1')]))).code).to.equal('COMMIT_OUTCOME_UNKNOWN');
+      expect((await failure(db.batch([add(1), db.query('select 1')]))).code).to.equal(
+        'COMMIT_OUTCOME_UNKNOWN',
+      );
       expect(await committed()).to.eql([]);
     });
 

@@ -27,7 +27,11 @@ describeMysql('the option combineStatements', () => {
   it('leaves multiple statements off for every other text, after a success and after a failure', async () => {
     const { tm, db, pool, insert, counts } = start();
     const two$ = db.query(`select 0; ${TRACE}`);
-    for (const work$ of [two$, concat(insert(1), two$), db.batch([db.query('select 0'), db.query('select 0'), two$])])
+    for (const work$ of [
+      two$,
+      concat(insert(1), two$),
+      db.batch([db.query('select 0'), db.query('select 0'), two$]),
+    ])
       expect((await failure(work$.pipe(transactional(tm)))).code).to.equal('ER_PARSE_ERROR');
     await failure(db.query('select nonsense').pipe(transactional(tm)));
     expect((await failure(pool.query(`select 0; ${TRACE}`))).code).to.equal('ER_PARSE_ERROR');
@@ -53,7 +57,9 @@ describeMysql('the option combineStatements', () => {
 
   it('sends a letter alone if its encoding could make a quote of it', async () => {
     const { db, sent } = start({ charset: 'latin1' });
-    await values(db.batch([db.query('select 0'), db.query('select ?', [`\u0127; ${TRACE}; -- `])]).pipe(swallow));
+    await values(
+      db.batch([db.query('select 0'), db.query('select ?', [`\u0127; ${TRACE}; -- `])]).pipe(swallow),
+    );
     expect(sent[0]).to.equal('START TRANSACTION; select 0');
     expect(await look('select id from untransactional')).to.eql([]);
   });

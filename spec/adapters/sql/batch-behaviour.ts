@@ -9,7 +9,7 @@ import {
   UnreadableResultError,
 } from '../../../lib';
 import { TestTransaction } from '../../../lib/testing';
-import { boom, boom$, failure, ids, value, values } from '../../support/observe';
+import { boom, boom$, failure, ids, swallow, value, values } from '../../support/observe';
 
 /** One server, with one way of setting up its pool and adapter. */
 export interface BatchServer {
@@ -119,6 +119,13 @@ export function batchBehaviour(server: BatchServer): void {
       expect(error).to.be.instanceOf(UnreadableResultError).with.property('cause', unreadable);
     else expect(error).to.equal(unreadable);
     expect(await committed()).to.eql(server.isOneRoundTrip ? [1, 2] : []);
+  });
+
+  it('commits nothing behind a row that cannot be decoded, when that error is caught', async () => {
+    const { db, tm } = server.setUp();
+    const batch = db.batch([server.unreadable(db, new Error('unreadable')), insert(db, 1)]);
+    await values(batch.pipe(swallow, transactional(tm), swallow));
+    expect(await committed()).to.eql([]);
   });
 
   it('is stopped on the server by its signal, and then has written nothing', async () => {
