@@ -1,6 +1,7 @@
 import { Context, runIn } from '../context/context';
 import { describeTransaction, TransactionError } from '../errors';
 import { ConditionVariable } from '../timing/condition-variable';
+import { OpenList } from './open-list';
 
 /** Where an error that has no subscriber to go to came from. */
 export interface ErrorOrigin {
@@ -14,8 +15,8 @@ export type ErrorHandler = (error: unknown, origin: ErrorOrigin) => unknown;
 
 /** Tracks the work that `drain()` waits for, and reports the errors that have no subscriber to go to. */
 export class Supervisor {
-  /** The scope that began each open transaction, and when, by `performance.now()`. */
-  readonly transactions: Map<object, number> = new Map();
+  /** The scope that began each open transaction. */
+  readonly transactions: OpenList = new OpenList();
   readonly #onError: ErrorHandler;
   readonly #drained = new ConditionVariable();
   #held = 0;

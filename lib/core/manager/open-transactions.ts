@@ -19,11 +19,11 @@ export interface OpenTransaction {
 /** The transactions that are open under `supervisor`, oldest first. */
 export function listOpenTransactions(supervisor: Supervisor): OpenTransaction[] {
   const now = performance.now();
-  return [...supervisor.transactions].flatMap(([owner, openedAt]) => {
-    const { name, unit, isOpen, isRolledBack } = owner as Scope;
+  return supervisor.transactions.toArray().flatMap(({ member, since }) => {
+    const { name, unit, isOpen, isRolledBack } = member as Scope;
     if (!unit) return [];
     const { attempt, activity } = unit.transaction;
     const state = isOpen ? activity : isRolledBack ? 'rolling-back' : 'committing';
-    return { name, age: now - openedAt, attempt, state };
+    return { name, age: now - since, attempt, state };
   });
 }

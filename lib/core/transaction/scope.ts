@@ -1,5 +1,6 @@
 import { Subscription } from 'rxjs';
 import type { AdapterConnection, TransactionAdapter } from '../adapter/adapter';
+import type { OpenEntry } from '../connection/open-list';
 import type { Supervisor } from '../connection/supervisor';
 import { Context, runIn } from '../context/context';
 import type { Failure } from '../errors';
@@ -70,6 +71,7 @@ export class Scope implements ScopeTask {
   wantsRollback = false;
   readonly supervisor: Supervisor;
   readonly #tasks = new ScopeTasks();
+  readonly #listed: OpenEntry | undefined;
   #state: State = 'active';
   #failure: Failure | undefined;
   #resolveEnded!: (result: ScopeResult) => void;
@@ -90,7 +92,7 @@ export class Scope implements ScopeTask {
     parent?.addTask(this);
     if (role !== 'owner') return;
     supervisor.hold();
-    supervisor.transactions.set(this, performance.now());
+    this.#listed = supervisor.transactions.add(this);
   }
 
   /** The scope can still be rolled back. */
@@ -284,8 +286,8 @@ export class Scope implements ScopeTask {
     this.context = Context.EMPTY;
     this.limits.clear();
     this.#stop();
-    if (parent) parent.removeTask(this);
-    else this.supervisor.transactions.delete(this);
+    parent?.removeTask(this);
+    if (this.#listed) this.supervisor.transactions.remove(this.#listed);
     if (result.outcome === 'committed') for (const task of this.#tasks) parent?.addTask(task);
     this.#tasks.clear();
 
