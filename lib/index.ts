@@ -36,7 +36,6 @@ export {
   TransactionError,
   TransactionTimeoutError,
   UnexpectedRollbackError,
-  UnreadableResultError,
   UnsupportedTransactionOptionError,
 } from './core/errors';
 export type { TransactionEndMessage, TransactionInfo, TransactionStartMessage } from './core/events/messages';

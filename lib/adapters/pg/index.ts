@@ -1,2 +1,3 @@
+export { UnreadableResultError } from '../../core/errors';
 export type { PgBatchQuery, PgQuery } from './query-config';
 export { PgAdapter, type PgAdapterOptions } from './pg-adapter';

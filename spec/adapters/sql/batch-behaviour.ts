@@ -6,8 +6,8 @@ import {
   type ReactiveTransactionManager,
   transactional,
   TransactionTimeoutError,
-  UnreadableResultError,
 } from '../../../lib';
+import { UnreadableResultError } from '../../../lib/adapters/pg';
 import { TestTransaction } from '../../../lib/testing';
 import { boom, boom$, failure, ids, swallow, value, values } from '../../support/observe';
 
