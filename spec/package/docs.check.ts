@@ -140,7 +140,8 @@ describe('the code in the docs', () => {
 
   for (const { title, file, kind, code } of blocks) {
     it(`prints what ${title} says`, async () => {
-      await DATABASES[kind].reset(env[DATABASES[kind].variable]);
+      for (const [other, { variable, reset }] of Object.entries(DATABASES))
+        if (other === kind || code.includes(variable)) await reset(env[variable]);
       const promised = [...code.matchAll(/\/\/ → (.*)/g)].map(([, line]) => line);
       expect(project.node(`${file}.mjs`, env).trimEnd().split('\n')).to.eql(promised);
     });
