@@ -139,7 +139,7 @@ public class JavaClient {
       Message next = consumer.receive();
       if (markers.remove(next.getJMSMessageID())) continue;
       messages.add(describe(next));
-      if (messages.size() % 500 == 0) session.commit();
+      if (messages.size() % 100 == 0) session.commit();
     }
     session.commit();
     return messages;

@@ -109,12 +109,13 @@ export class CombinedRequest {
         switchAround(command, native, onFollowerAnswered);
       } else if (this.commits && !isCompressed(native)) {
         // Without COMMIT the outcome is no question, and the core closes a connection that does not answer.
-        this.#probe = () => {
+        const probe = (): void => {
           this.#probe = undefined;
           if (protocol.lost) return;
           hasFollower = true;
           probeBehind(command, native, onFollowerAnswered);
         };
+        this.#probe = probe;
       }
       this.#decodeEachByItsOptions(command, native.config.typeCast);
       this.#command = command;
@@ -125,15 +126,16 @@ export class CombinedRequest {
 
   /** The driver announces the fields of a result just before it reads its options to build a row parser. */
   #decodeEachByItsOptions(command: QueryCommand, poolTypeCast: unknown): void {
+    if (typeof poolTypeCast !== 'function' && !this.statements.some(({ options }) => hasOwnOptions(options)))
+      return;
     let shared: object | undefined;
     command.on('fields', (fields: unknown) => {
       const options = this.statements[this.index]?.options;
       if (!fields || !options) return;
       shared ??= command.options;
       const typeCast = [options.typeCast, poolTypeCast].find((cast) => typeof cast === 'function');
-      // Every statement has `sql` and `values`.
       command.options =
-        typeCast || Object.keys(options).length > 2
+        typeCast || hasOwnOptions(options)
           ? Object.assign({}, shared, options, typeCast && { typeCast: this.#guard(typeCast as TypeCast) })
           : shared;
     });
@@ -150,4 +152,9 @@ export class CombinedRequest {
       }
     };
   }
+}
+
+/** Every statement has `sql` and `values`. */
+function hasOwnOptions(options: QueryOptions): boolean {
+  return Object.keys(options).length > 2;
 }

@@ -33,7 +33,7 @@ export function switchAround(command: QueryCommand, native: NativeConnection, on
     }
   };
 
-  command.execute = (packet: Packet | undefined): boolean => {
+  const executeBetweenSwitches = (packet: Packet | undefined): boolean => {
     if (!packet) {
       send();
     } else if (awaited === 'text' && isOffReply(packet, received)) {
@@ -52,6 +52,7 @@ export function switchAround(command: QueryCommand, native: NativeConnection, on
     native.sequenceId = FIRST_REPLY;
     return false;
   };
+  command.execute = executeBetweenSwitches;
 }
 
 /** COM_SET_OPTION is answered with an EOF packet, which starts no other reply. */

@@ -38,7 +38,7 @@ export function handToPg(
   if (QueryClass) {
     const query = new QueryClass(config ? { ...config, text } : text, values, callback);
     if (prepared) sendAs(query, prepared);
-    else query.requiresPreparation = () => true;
+    else query.requiresPreparation = always;
     query.query_timeout = config?.query_timeout;
     client.query(query);
   } else if (config) {
@@ -57,10 +57,15 @@ export function handToPg(
 function sendAs(query: Query, { name, text }: Prepared): void {
   const { submit } = query;
   query.name = name;
-  query.submit = (wire) => {
+  const submitAsPrepared: Query['submit'] = (wire) => {
     query.text = text;
     return submit.call(query, wire);
   };
+  query.submit = submitAsPrepared;
+}
+
+function always(): boolean {
+  return true;
 }
 
 export function queryClassOf(client: Client): ClientClass['Query'] {

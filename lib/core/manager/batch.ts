@@ -63,17 +63,17 @@ export function batchablesOf<Statement>(
   observables: unknown,
 ): Batchable<unknown, Statement>[] {
   if (!Array.isArray(observables)) throw invalid('argument of batch()', observables, 'an array');
-  // Unlike map(), from() visits the holes of an array.
-  return Array.from(observables, (member: unknown, index) => {
-    if (member instanceof Batchable && member.adapter === adapter)
-      return member as Batchable<unknown, Statement>;
-    throw new TypeError(
-      `Statement ${index} of batch() ` +
-        (member instanceof Batchable
-          ? 'belongs to another adapter. Make it with the adapter whose batch() you call.'
-          : "is not an Observable straight from this adapter's query(). Put operators after the batch."),
-    );
-  });
+  // Unlike map() and every(), findIndex() visits the holes of an array.
+  const index = observables.findIndex(
+    (member) => !(member instanceof Batchable && member.adapter === adapter),
+  );
+  if (index < 0) return observables.slice() as Batchable<unknown, Statement>[];
+  throw new TypeError(
+    `Statement ${index} of batch() ` +
+      (observables[index] instanceof Batchable
+        ? 'belongs to another adapter. Make it with the adapter whose batch() you call.'
+        : "is not an Observable straight from this adapter's query(). Put operators after the batch."),
+  );
 }
 
 /** Makes the statements that depend on the transaction, and an observer that puts their results in place. */
