@@ -10,7 +10,8 @@ import Cursor from 'pg-cursor';
 import QueryStream from 'pg-query-stream';
 import { currentTransaction, IllegalTransactionStateError, TransactionClosedError } from '../../../lib';
 import { TestTransaction } from '../../../lib/testing';
-import { setUp } from '../../support/fixture';
+import { afterSpec } from '../../support/clean-up';
+import { setUp as setUpPostgres } from '../../support/fixture';
 import * as mysql from '../../support/mysql';
 import { boom, deferred, failure, ids, value } from '../../support/observe';
 import { committed, look, terminate, until } from '../../support/server';
@@ -19,6 +20,14 @@ import { SERVERS } from './servers';
 const add = (id: number) => `insert into item (id) values (${id})`;
 const IMPATIENT = { adapter: { acquireTimeout: 400 } };
 const failingSink = () => new Writable({ objectMode: true, write: (_chunk, _encoding, done) => done(boom) });
+
+/** A cursor or a query object hears of an error before the server has ended the exchange and freed the connection. */
+function setUp(...setup: Parameters<typeof setUpPostgres>) {
+  const fixture = setUpPostgres(...setup);
+  const { pool } = fixture;
+  afterSpec('managers', () => until('every connection is back', () => pool.idleCount === pool.totalCount));
+  return fixture;
+}
 
 const DIGITS = `(${ids(10)
   .map((id) => `select ${id - 1} as d`)
